@@ -1,0 +1,1 @@
+"""Tiny probabilities on Dask."""

@@ -1,0 +1,1 @@
+"""What is random: inputs, models, processes and events. NumPy and SciPy only."""
