@@ -1,0 +1,214 @@
+"""From a user's SciPy distributions to marginals."""
+
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import lru_cache
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from dask_rare import checks
+from dask_rare.models.inputs.base import digest, spell
+from dask_rare.models.inputs.closed_forms import CLOSED_FORMS
+from dask_rare.models.inputs.discrete import Atoms, list_atoms
+from dask_rare.models.inputs.laws import ClassicLaw, Law, ListedLaw, VariableLaw, builtin_name
+from dask_rare.models.inputs.marginal import Marginal
+from dask_rare.models.inputs.quantiles import ClosedForm, Direct, Histogram, Quantiles
+from dask_rare.models.inputs.table import tabulate
+
+_FAMILIES = (stats.rv_continuous, stats.rv_discrete)
+
+
+def read_marginals(given: Any, argument: str) -> tuple[list[Marginal], tuple[str, ...] | None]:
+    """The marginals and names in a count, a distribution, or a list or dict of distributions."""
+    if isinstance(given, Real):
+        return [builtin("norm")] * checks.whole(argument, given), None
+    if isinstance(given, np.ndarray) and given.ndim == 1:
+        given = list(given)
+    if isinstance(given, str | bytes) or not isinstance(given, Mapping | Sequence):
+        return _read(given, argument), None
+    if not given:
+        raise ValueError(f"{argument} must hold at least one distribution, but is empty")
+    is_named = isinstance(given, Mapping)
+    seen: dict[int, list[Marginal]] = {}
+    marginals = []
+    items = list(given.items() if isinstance(given, Mapping) else enumerate(given))
+    for key, item in items:
+        if is_named and not isinstance(key, str):
+            raise TypeError(f"the names in {argument} must be strings, not {key!r}")
+        if id(item) not in seen:
+            seen[id(item)] = _read(item, f"{argument}[{key!r}]")
+        if is_named and len(seen[id(item)]) > 1:
+            raise ValueError(f"{argument}[{key!r}] has arrays as parameters: give one law per name")
+        marginals += seen[id(item)]
+    return marginals, tuple(map(str, given)) if is_named else None
+
+
+def builtin(name: str, *shapes: float, loc: float = 0.0, scale: float = 1.0) -> Marginal:
+    """The marginal of a family in ``scipy.stats``."""
+    label = _label(name, shapes, loc, scale)
+    if name == "uniform":
+        shapes, loc, scale = (loc, scale), 0.0, 1.0
+    return Marginal(_builtin_quantiles(name, shapes), label, _label(name, shapes), loc, scale)
+
+
+def listed(values: Any, masses: Any) -> Marginal:
+    """The marginal that takes each of the rising ``values`` with the given mass."""
+    law = ListedLaw(np.asarray(values, float), np.asarray(masses, float))
+    if not (np.isfinite(values).all() and np.isfinite(masses).all()):
+        raise ValueError("its values and masses must be finite")
+    label = f"rv_discrete({len(values)} values {digest(values, masses)})"
+    return Marginal(Atoms(law, law.values, law.log_masses), label, label)
+
+
+def _read(given: Any, argument: str) -> list[Marginal]:
+    """One marginal, or one for each entry of array-valued parameters."""
+    if isinstance(given, Marginal):
+        return [given]
+    is_variable = hasattr(given, "iccdf") and not isinstance(given, type)
+    family = given if isinstance(given, _FAMILIES) else getattr(given, "dist", None)
+    if not is_variable and not isinstance(family, _FAMILIES):
+        raise TypeError(_refusal(given, argument))
+    try:
+        if is_variable:
+            return _read_variable(given)
+        if given is family:
+            return _read_family(family, (), {})
+        return _read_family(family, given.args, given.kwds)
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{argument} is not a usable distribution: {error}") from error
+
+
+def _refusal(given: Any, argument: str) -> str:
+    if isinstance(given, type):
+        return f"{argument} is the class {given.__name__}: call it to make a distribution"
+    if argument.endswith("]"):
+        return (
+            f"{argument} must be a SciPy distribution of one number, such as stats.norm(0, 1), "
+            f"not {type(given).__name__}"
+        )
+    return (
+        f"{argument} must be a number of standard normals, a SciPy distribution, or a list or dict "
+        f"of them, not {type(given).__name__}. See Joint for dependent inputs, and Density for "
+        "other laws"
+    )
+
+
+def _read_family(family: Any, args: Sequence[Any], keywords: Mapping[str, Any]) -> list[Marginal]:
+    shapes = (family.shapes or "").replace(",", " ").split()
+    names = [*shapes, "loc", "scale"]
+    given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, args, strict=False)), **keywords}
+    if missing := [name for name in shapes if name not in given]:
+        raise TypeError(
+            f"{family.name} needs its parameters, as in {family.name}({missing[0]}=...)"
+        )
+    if family.name == "poisson_binom":
+        return [_poisson_binomial(np.asarray(given["p"], float), float(given["loc"]))]
+    columns = np.broadcast_arrays(*(np.asarray(given[name], float) for name in names))
+    if columns[0].ndim > 1 or not columns[0].size:
+        raise ValueError(f"its parameters must be numbers or 1-D, not of shape {columns[0].shape}")
+    rows = np.column_stack(columns).tolist()
+    return [_family_member(family, tuple(row[:-2]), *row[-2:]) for row in rows]
+
+
+def _family_member(family: Any, shapes: tuple[float, ...], loc: float, scale: float) -> Marginal:
+    label = _label(family.name, shapes, loc, scale)
+    if not (np.isfinite(loc) and 0 < scale < np.inf):
+        raise ValueError(f"{label} needs a finite location, and a positive and finite scale")
+    if name := builtin_name(family):
+        return builtin(name, *shapes, loc=loc, scale=scale)
+    if hasattr(family, "xk"):
+        return listed(family.xk + loc, family.pk)
+    law = ClassicLaw(family, shapes)
+    if isinstance(family, stats.rv_histogram):
+        edges = np.asarray(family._hbins, float)
+        if not np.isfinite(heights := law.call("pdf", edges[:-1])).all() or heights.min() < 0:
+            raise ValueError("its bins must hold finite, non-negative counts, and not all zero")
+        shape = f"rv_histogram({len(edges) - 1} bins {digest(edges, heights)})"
+        return Marginal(Histogram(law, edges), shape + _placing(loc, scale), shape, loc, scale)
+    return _custom(law, _label(type(family).__name__, shapes), loc, scale)
+
+
+def _poisson_binomial(chances: Any, loc: float) -> Marginal:
+    if chances.ndim != 1 or not ((chances >= 0) & (chances <= 1)).all():
+        raise ValueError("poisson_binom needs one list of probabilities")
+    masses = np.ones(1)
+    for chance in chances:
+        masses = np.convolve(masses, [1 - chance, chance])
+    return listed(np.arange(len(masses)) + loc, masses)
+
+
+def _read_variable(variable: Any) -> list[Marginal]:
+    kind = type(variable).__name__ if type(variable).__module__ == stats.Normal.__module__ else ""
+    if kind in ("Normal", "StandardNormal"):
+        return _read_family(stats.norm, (variable.mu, variable.sigma), {})
+    if kind == "Uniform":
+        return _read_family(stats.uniform, (variable.a, variable.b - variable.a), {})
+    if kind == "Binomial":
+        return _read_family(stats.binom, (variable.n, variable.p), {})
+    if kind == "Logistic":
+        return [builtin("logistic")]
+    if np.ndim(variable.support()[0]):
+        raise ValueError("it has arrays as parameters: give a list with one law per input")
+    text = re.sub(r"np\.\w+\(([^()]*)\)| at 0x\w+", r"\1", " ".join(repr(variable).split()))
+    return [_custom(VariableLaw(variable), text)]
+
+
+def _custom(law: Law, text: str, loc: float = 0.0, scale: float = 1.0) -> Marginal:
+    """A law whose name does not determine it, so that its quantiles have to."""
+    quantiles = _quantiles(law, text)
+    probes = quantiles.from_normal(
+        np.linspace(-8, 8, 17 if isinstance(quantiles, Direct) else 1025)
+    )
+    sample = probes[np.array([3, 9, 13]) * (len(probes) - 1) // 16]
+    label = f"{text}{_placing(loc, scale)} with quantiles {', '.join(f'{x:.6g}' for x in sample)}"
+    return Marginal(quantiles, label, f"{text} {digest(probes)}", loc, scale)
+
+
+@lru_cache(maxsize=256)
+def _builtin_quantiles(name: str, shapes: tuple[float, ...]) -> Quantiles:
+    law, label = ClassicLaw(getattr(stats, name), shapes), _label(name, shapes)
+    if name == "vonmises":  # SciPy repeats its density along the whole line.
+        law = ClassicLaw(stats.vonmises_line, shapes)
+    if name == "t" and shapes == (np.inf,):
+        return _builtin_quantiles("norm", ())
+    if np.isinf(shapes).any() and not name.startswith("trunc"):
+        raise ValueError(f"the parameters of {label} must be finite")
+    if name in CLOSED_FORMS and not np.isnan(law.support).any():
+        return ClosedForm(law, name, shapes)
+    return _quantiles(law, label)
+
+
+def _quantiles(law: Law, label: str) -> Quantiles:
+    """The best map to a law that has no closed form."""
+    if not law.support[0] <= law.support[1]:
+        raise ValueError(f"the parameters of {label} are NaN or out of range")
+    with _probing():
+        if law.discrete:
+            return list_atoms(law)
+        quantiles = (law.has_density and tabulate(law)) or Direct(law)
+    if 0 in quantiles.reach:
+        raise ValueError(f"the quantiles of {label} disagree with its distribution function")
+    return quantiles
+
+
+@contextmanager
+def _probing() -> Iterator[None]:
+    """Laws complain when tried at the limits of floats, which says nothing about the user's run."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
+
+
+def _label(name: str, shapes: Sequence[float], loc: float = 0.0, scale: float = 1.0) -> str:
+    placing = (loc, scale) if scale != 1 else (loc,) if loc != 0 else ()
+    return f"{name}({', '.join(map(spell, (*shapes, *placing)))})"
+
+
+def _placing(loc: float, scale: float) -> str:
+    return "" if (loc, scale) == (0, 1) else f" * {spell(scale)} + {spell(loc)}"

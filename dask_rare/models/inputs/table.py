@@ -1,0 +1,195 @@
+"""A checked table of a continuous law's quantiles, built from its log-density alone.
+
+The method follows Derflinger, Hörmann and Leydold (2010), "Random variate generation by numerical
+inversion when only the density is known": integrate the density over short pieces, interpolate the
+inverse on each, and split those that miss. Here masses are logarithms, summed from each end, and
+the error is measured on the normal scale, so the far tails are as accurate as the centre.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from dask_rare.arrays import Array, Floats
+from dask_rare.models.inputs.laws import FARTHEST, Law, normal_score
+from dask_rare.models.inputs.quantiles import Quantiles, attempt
+from dask_rare.models.inputs.stretched import Axis, StretchedDensity
+
+_TOLERANCE = 1e-10
+_USABLE = 1e-6
+_MOST_PIECES = 4000
+_DEGREE = 5
+_CELLS_PER_UNIT = 32
+
+# The even nodes of a piece fix its polynomial, and the odd ones check it.
+_NODES = (1 - np.cos(np.linspace(0, np.pi, 2 * _DEGREE + 1))) / 2
+# Lobatto's five-point rule includes both ends, so no jump of the density slips between two nodes.
+_RULE = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
+_WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """For each piece: normal scores at its nodes, its polynomial, and how far that misses."""
+
+    scores: Floats
+    coefficients: Floats
+    errors: Floats
+    log_total: float
+
+
+class Table(Quantiles):
+    """Rising polynomials from the normal scale to a stretched axis."""
+
+    def __init__(self, law: Law, axis: Axis, fit: _Fit, reach: tuple[float, float]) -> None:
+        super().__init__(law)
+        self._axis, self.reach = axis, reach
+        starts, ends = fit.scores[:, 0], fit.scores[:, -1]
+        kept = (
+            (ends > starts) & (ends > -FARTHEST) & (starts < FARTHEST) & np.isfinite(ends - starts)
+        )
+        self._starts, self._widths = starts[kept], (ends - starts)[kept]
+        self._ends = np.r_[self._starts[1:], np.inf]
+        self._coefficients = np.ascontiguousarray(fit.coefficients[kept].T)
+        self._range = max(self._starts[0], -FARTHEST), min(ends[kept][-1], FARTHEST)
+        # Each cell of an even grid knows a piece at or just before it, which spares most searches.
+        cells = self._range[0] + np.arange(2 * FARTHEST * _CELLS_PER_UNIT + 1) / _CELLS_PER_UNIT
+        self._guide = np.searchsorted(self._ends, cells - 1e-9).astype(np.int16)
+
+    def from_normal(self, u: Floats) -> Floats:
+        flat = np.minimum(np.maximum(u, self._range[0]), self._range[1]).ravel()
+        cells = ((flat - self._range[0]) * _CELLS_PER_UNIT).astype(np.intp)
+        pieces = self._guide.take(cells).astype(np.intp)
+        later = np.flatnonzero(flat > self._ends.take(pieces))
+        pieces[later] = self._ends.searchsorted(flat[later])
+        along = (flat - self._starts.take(pieces)) / self._widths.take(pieces)
+        y = _polynomial(self._coefficients.take(pieces, axis=1), along)
+        with np.errstate(over="ignore"):
+            return self._axis.restore(y).reshape(u.shape)
+
+    def to_normal(self, x: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            y = self._axis.stretch(x)
+        pieces = np.searchsorted(self._coefficients[0, 1:], y)
+        coefficients = self._coefficients[:, pieces]
+        slopes = np.polynomial.polynomial.polyder(coefficients)
+        along = np.full(y.shape, 0.5)
+        for _ in range(6):
+            miss = _polynomial(coefficients, along) - y
+            along = np.clip(along - miss / _polynomial(slopes, along), 0, 1)
+        return self._starts[pieces] + along * self._widths[pieces]
+
+
+def tabulate(law: Law) -> Table | None:
+    """A table of the law, or None if its density does not yield one that passes the checks."""
+    scores = np.array([-4.0, -2, -0.7, 0, 0.7, 2, 4])
+    marks = attempt(law.from_normal, scores)
+    if not (np.isfinite(marks[2:5]).all() and law.support[0] < marks[2] < marks[3] < marks[4]):
+        return None
+    if marks[3] >= law.support[1]:
+        return None
+    axis = Axis(*law.support, marks[3], marks[4] - marks[2])
+    with np.errstate(all="ignore"):
+        density = StretchedDensity(law, axis, np.r_[marks, law.landmarks()])
+        fit = _refine(density)
+        reach = _reach(density, fit)
+    if not (abs(fit.log_total) < _USABLE and reach[0] < -4 and reach[1] > 4):
+        return None
+    table = Table(law, axis, fit, reach)
+    # Compare with the distribution function, allowing for the rounding of each value.
+    x = table.from_normal(scores)
+    least, most = (law.call("cdf", x + side * 4 * np.abs(np.spacing(x))) for side in (-1, 1))
+    agrees = (least - 10 * _USABLE < ndtr(scores)) & (ndtr(scores) < most + 10 * _USABLE)
+    return table if agrees.all() else None
+
+
+def _refine(density: StretchedDensity) -> _Fit:
+    """Split pieces until each is accurate, or there are too many."""
+    knots = density.knots
+    masses = _log_masses(density, knots[:-1], knots[1:])
+    for _ in range(80):
+        fit = _fit(density.axis, knots, masses)
+        widths = np.diff(knots)
+        split = (fit.errors > _TOLERANCE) & (widths > 256 * np.abs(np.spacing(knots[1:])))
+        # Errors fall as the sixth power of the width.
+        needed = np.ceil(1.1 * (fit.errors / _TOLERANCE) ** (1 / (_DEGREE + 1))).clip(2, 6)
+        counts = np.where(split, needed, 1).astype(int)
+        if not split.any() or counts.sum() > _MOST_PIECES:
+            break
+        parents = np.repeat(np.arange(len(counts)), counts)
+        ranks = np.arange(len(parents)) - (np.cumsum(counts) - counts)[parents]
+        knots = np.r_[knots[parents] + (widths / counts)[parents] * ranks, knots[-1]]
+        masses, fresh = masses[parents], split[parents]
+        masses[fresh] = _log_masses(density, knots[:-1][fresh], knots[1:][fresh])
+    return fit
+
+
+def _log_masses(density: StretchedDensity, starts: Floats, ends: Floats) -> Floats:
+    """The mass between each two neighbouring nodes of each piece."""
+    widths, gaps = (ends - starts)[:, None], np.diff(_NODES)
+    along = np.r_[(_NODES[:-1, None] + gaps[:, None] * _RULE[:-1]).ravel(), 1]
+    logs = density(starts[:, None] + widths * along)
+    logs = logs[:, 4 * np.arange(len(gaps))[:, None] + np.arange(5)]
+    peaks = logs.max(axis=2).clip(-1e300)
+    return peaks + np.log((np.exp(logs - peaks[..., None]) * _WEIGHTS).sum(axis=2) * widths * gaps)
+
+
+def _fit(axis: Axis, knots: Floats, masses: Floats) -> _Fit:
+    below = np.r_[-np.inf, np.logaddexp.accumulate(masses.ravel())]
+    above = np.r_[np.logaddexp.accumulate(masses.ravel()[::-1])[::-1], -np.inf]
+    scores = np.maximum.accumulate(normal_score(below - below[-1], above - above[0]))
+    scores = scores[2 * _DEGREE * np.arange(len(masses))[:, None] + np.arange(len(_NODES))]
+    spans, widths = scores[:, -1] - scores[:, 0], np.diff(knots)
+    along = (scores - scores[:, :1]) / spans[:, None]
+    shape = _interpolate(along[:, ::2], _NODES[::2])
+    misses = np.abs(_polynomial(shape.T[..., None], along[:, 1::2]) - _NODES[1::2]).max(axis=1)
+    # The derivative stays above a fifth of its first value on these, and the rest become lines.
+    rises = 0.8 * shape[:, 1] > (np.abs(shape[:, 2:]) * np.arange(2, _DEGREE + 1)).sum(axis=1)
+    shape[~rises] = np.eye(_DEGREE + 1)[1]
+    x = axis.restore(knots)
+    rounding = np.abs(np.spacing(x)) / np.exp(axis.log_slope(x)) + np.abs(np.spacing(knots))
+    rounding = 4 * np.fmin(np.fmax(rounding[:-1], rounding[1:]), 1e-7) / widths
+    errors = spans * np.maximum(np.where(rises, misses, 1) - rounding, 0)
+    errors[np.isnan(errors)] = np.inf
+    errors[(scores[:, -1] < -FARTHEST) | (scores[:, 0] > FARTHEST)] = 0
+    coefficients = shape * widths[:, None]
+    coefficients[:, 0] = knots[:-1]
+    return _Fit(scores, coefficients, errors, float(below[-1]))
+
+
+def _reach(density: StretchedDensity, fit: _Fit) -> tuple[float, float]:
+    """The normal scores between which no piece misses, and no guessed tail carries weight."""
+    starts, ends = fit.scores[:, 0], fit.scores[:, -1]
+    poor = fit.errors > _USABLE
+    reach = [
+        ends[poor & (starts < 0)].max(initial=-38.0),
+        starts[poor & (ends > 0)].min(initial=38.0),
+    ]
+    for index, tail in enumerate((density.lower, density.upper)):
+        if tail.is_guess:
+            log_mass = np.array(tail.height - np.log(tail.decay) + np.log(1e4))
+            trusted = -float(normal_score(log_mass, np.array(0.0)))
+            reach[index] = min(reach[1], trusted) if index else max(reach[0], -trusted)
+    return float(reach[0]), float(reach[1])
+
+
+def _interpolate(points: Floats, values: Floats) -> Floats:
+    """Coefficients, constant first, of the polynomial through each row of points."""
+    differences = np.tile(values, (len(points), 1))
+    for order in range(1, _DEGREE + 1):
+        gaps = points[:, order:] - points[:, :-order]
+        differences[:, order:] = np.diff(differences[:, order - 1 :]) / gaps
+    coefficients = np.zeros_like(differences)
+    for order in range(_DEGREE, -1, -1):
+        raised = np.column_stack([differences[:, order], coefficients[:, :-1]])
+        coefficients = raised - points[:, order, None] * coefficients
+    return coefficients
+
+
+def _polynomial(coefficients: Array, at: Floats) -> Floats:
+    total = coefficients[-1] * at
+    for coefficient in coefficients[-2:0:-1]:
+        total += coefficient
+        total *= at
+    return total + coefficients[0]
