@@ -45,7 +45,7 @@ def _root(correlation: Floats) -> Floats:
     """A Cholesky factor, with as many columns as the matrix has rank."""
     factor, pivots, rank, _ = linalg.lapack.dpstrf(correlation, lower=True, tol=1e-13)
     if rank == len(correlation):
-        return np.linalg.cholesky(correlation)
+        return linalg.cholesky(correlation, lower=True)
     return np.tril(factor)[np.argsort(pivots), :rank]
 
 

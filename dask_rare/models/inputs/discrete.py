@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import log_ndtr, logsumexp
 
-from dask_rare.arrays import Floats
+from dask_rare.arrays import Array, Floats
 from dask_rare.models.inputs.laws import Law, normal_score
 from dask_rare.models.inputs.quantiles import Quantiles, attempt
 from dask_rare.models.inputs.stretched import NEGLIGIBLE
@@ -27,7 +27,8 @@ class Atoms(Quantiles):
         self.is_complete = max(outside) == -np.inf
         below = np.logaddexp.accumulate(np.r_[outside[0], self.log_masses])
         above = np.logaddexp.accumulate(np.r_[outside[1], self.log_masses[::-1]])[::-1]
-        self.thresholds = np.maximum.accumulate(normal_score(below - below[-1], above - above[0]))
+        total = np.logaddexp(below[-1], outside[1])
+        self.thresholds = np.maximum.accumulate(normal_score(below - total, above - total))
 
     def from_normal(self, u: Floats) -> Floats:
         x = self.values.take(self.thresholds[1:-1].searchsorted(u))
@@ -45,7 +46,7 @@ class Atoms(Quantiles):
         """Values off the list: double a stride away from it, then bisect on the law's tail."""
         target = log_ndtr(-side * u)
 
-        def is_short(x: Floats, which: Floats) -> Floats:
+        def is_short(x: Floats, which: Array) -> Array:
             tail = self.law.call("logsf", x) if side > 0 else self.law.call("logcdf", x - 1)
             return (tail > target[which]) & (np.abs(x) < 1e300)
 
@@ -108,17 +109,28 @@ def _mass_outside(law: Law, values: Floats, logs: Floats, upper: int) -> float:
 def _reach(atoms: Atoms, outside: float, side: int) -> float:
     """How far the map is right in one direction."""
     law, end = atoms.law, -1 if side > 0 else 0
-    if atoms.values[end] == law.support[side > 0]:
+    last = atoms.log_masses[end]
+    # Masses that stop while still large have ended; those that stop when tiny have broken down.
+    if atoms.values[end] == law.support[side > 0] or (outside == -np.inf and last > -12):
         return np.inf
-    log_tail = max(outside, atoms.log_masses[end])
-    if outside == -np.inf and np.isfinite(law.support[side > 0]) and log_tail > -600:
-        return np.inf  # The last values of the support have no mass.
+    log_tail = max(outside, last)
     if outside > -np.inf and law.has_tails:
-        # The law's tail is believed for as long as it is no smaller than the next mass.
-        x = np.floor(atoms.values[end] + side * 2.0 ** np.arange(990))
-        x = x[(x > law.support[0]) & (x < law.support[1])]
-        tails = attempt(lambda x: law.call("logsf" if side > 0 else "logcdf", x), x)
-        sound = np.isfinite(tails) & ~(tails < attempt(law.logpdf, x + side) - 1e-6)
-        believed = tails[np.logical_and.accumulate(sound)].min(initial=log_tail)
-        log_tail = -np.inf if sound.all() else believed
+        log_tail = min(log_tail, _last_sound_tail(law, atoms.values[end], side))
     return min(-float(normal_score(np.array(log_tail), np.array(0.0))), 38.0)
+
+
+def _last_sound_tail(law: Law, start: float, side: int) -> float:
+    """The least log-tail down to which the law's tail function falls by its own masses."""
+    x = np.floor(start + side * 2.0 ** np.r_[10:64:0.125, 64:990:4])
+    x = x[(x > law.support[0]) & (x < law.support[1])]
+
+    def log_tail(x: Floats) -> Floats:
+        return law.call("logsf", x - 1) if side > 0 else law.call("logcdf", x)
+
+    tails, beyond = attempt(log_tail, x), attempt(log_tail, x + side)
+    share = np.exp(attempt(law.logpdf, x) - tails)
+    agrees = np.abs(share + np.expm1(beyond - tails)) < 1e-3 * share + 1e-9
+    sound = np.isfinite(tails) & agrees
+    if sound.all() and np.isfinite(law.support[side > 0]):
+        return -np.inf
+    return float(tails[np.logical_and.accumulate(sound)].min(initial=0.0))

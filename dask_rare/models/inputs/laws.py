@@ -28,6 +28,9 @@ class Law(ABC):
     # Whether these come from formulas. If not, SciPy integrates, differentiates or sums.
     has_density = True
     has_tails = True
+    has_quantiles = True
+    # Whether even one value of the density takes an integral or a long sum.
+    is_costly = False
 
     @abstractmethod
     def _call(self, method: str, values: Floats) -> Any:
@@ -66,8 +69,13 @@ class ClassicLaw(Law):
         self.discrete = isinstance(family, stats.rv_discrete)
         with np.errstate(all="ignore"):
             low, high = family.support(*arguments)
+        if self._family == "pearson3" and abs(skew := arguments[0]) > 1e-3:
+            # SciPy reports the whole line, though this is a shifted gamma law.
+            low, high = (-2 / skew, high) if skew > 0 else (low, -2 / skew)
         self.support = float(low), float(high)
-        self.has_density = _defines(family, "_pdf", "_logpdf") and family.name not in _INTEGRATED
+        self.has_density = _defines(family, "_pdf", "_logpdf")
+        self.has_quantiles = _defines(family, "_ppf")
+        self.is_costly = family.name in _COSTLY
         self.has_tails = _defines(family, "_cdf", "_sf") or self._family == "zipf"
 
     def _call(self, method: str, values: Floats) -> Any:
@@ -80,12 +88,12 @@ class ClassicLaw(Law):
         return getattr(family, method)(values, *self.arguments)
 
 
-_INTEGRATED = frozenset({"ksone", "kstwo", "levy_stable", "studentized_range"})
+_COSTLY = frozenset({"ksone", "kstwo", "levy_stable", "studentized_range"})
 
 
 def builtin_name(family: Any) -> str | None:
     """The name in ``scipy.stats`` of a family, unless it is the user's own."""
-    known = getattr(stats, str(family.name), None)
+    known: Any = getattr(stats, str(family.name), None)
     if type(known) is not type(family) or (known.a, known.b) != (family.a, family.b):
         return None
     # The stable laws have settings, such as their parameterisation, on the instance.

@@ -62,29 +62,6 @@ class Histogram(Quantiles):
         return np.clip(np.where(u > 0, right - inset, left + inset), left, right)
 
 
-class Direct(Quantiles):
-    """The law's own quantile function, as far out as its distribution function confirms it."""
-
-    def __init__(self, law: Law) -> None:
-        super().__init__(law)
-        self.reach = -self._confirmed(-1), self._confirmed(1)
-
-    def _confirmed(self, side: int) -> float:
-        reached = 0.0
-        for distance in (1, 2, 3, 4, 5, 6, 6.5, 7, 7.5, 8, 10, 13, 16, 20, 25, 30, 37):
-            u = np.array([side * distance], float)
-            x = attempt(self.law.from_normal, u)
-            tail = attempt(lambda x: self.law.call("sf" if side > 0 else "cdf", x), x)
-            at_end = np.isclose(x, self.law.support[side > 0], rtol=1e-13, atol=0) & np.isfinite(x)
-            if not (at_end or abs(tail / ndtr(-distance) - 1) < 1e-3):
-                break
-            reached = distance
-        return reached
-
-    def from_normal(self, u: Floats) -> Floats:
-        return self.law.from_normal(np.clip(u, *self.reach))
-
-
 def attempt(function: Callable[[Floats], Floats], values: Floats) -> Floats:
     """Call a law where it may break down. Values at which it raises give NaN."""
     try:

@@ -14,11 +14,11 @@ from scipy import stats
 from dask_rare import checks
 from dask_rare.models.inputs.base import digest, spell
 from dask_rare.models.inputs.closed_forms import CLOSED_FORMS
+from dask_rare.models.inputs.continuous import Direct, invert
 from dask_rare.models.inputs.discrete import Atoms, list_atoms
 from dask_rare.models.inputs.laws import ClassicLaw, Law, ListedLaw, VariableLaw, builtin_name
 from dask_rare.models.inputs.marginal import Marginal
-from dask_rare.models.inputs.quantiles import ClosedForm, Direct, Histogram, Quantiles
-from dask_rare.models.inputs.table import tabulate
+from dask_rare.models.inputs.quantiles import ClosedForm, Histogram, Quantiles
 
 _FAMILIES = (stats.rv_continuous, stats.rv_discrete)
 
@@ -191,7 +191,7 @@ def _quantiles(law: Law, label: str) -> Quantiles:
     with _probing():
         if law.discrete:
             return list_atoms(law)
-        quantiles = (law.has_density and tabulate(law)) or Direct(law)
+        quantiles = invert(law)
     if 0 in quantiles.reach:
         raise ValueError(f"the quantiles of {label} disagree with its distribution function")
     return quantiles

@@ -46,11 +46,14 @@ class Axis:
         return gaps - np.log(span) if np.isfinite(span) else gaps
 
     def limit(self, side: int) -> float:
-        """The last stretched value at which floats still resolve the law to eight digits."""
+        """The last stretched value at which floats still resolve the law."""
         end = self.high if side > 0 else self.low
         if np.isinf(end):
             return float(self.stretch(np.array(side * 1e290)))
-        gap = min(max(abs(end) * 2.0**-27, 1e-290), abs(self.centre - end) / 1024)
+        distance = abs(self.centre - end)
+        # Nearer the end values round too much, and further from it the law is not yet a power.
+        gap = 2.0**-27 * np.sqrt(abs(end)) * np.sqrt(distance + self.width)
+        gap = min(max(gap, 1e-290), distance / 4)
         return float(self.stretch(np.array(end - side * gap)))
 
     @staticmethod
@@ -119,11 +122,11 @@ class StretchedDensity:
         heights = self._evaluate(pair)
         decay = float((heights[0] - heights[1]) / abs(pair[1] - pair[0]))
         if not 0 < decay < np.inf:
-            return Tail(start, height, 1e9, True)
+            return Tail(start, height, 1e14, True)
         return Tail(start, height, decay, is_guess)
 
     def _last_above(self, path: Floats, floor: float) -> tuple[float, float]:
-        for _ in range(4):
+        for _ in range(9):
             heights = self._evaluate(path)
             last = np.flatnonzero(heights > floor).max(initial=0)
             found = float(path[last]), float(heights[last])

@@ -13,7 +13,7 @@ from scipy.special import ndtr
 
 from dask_rare.arrays import Array, Floats
 from dask_rare.models.inputs.laws import FARTHEST, Law, normal_score
-from dask_rare.models.inputs.quantiles import Quantiles, attempt
+from dask_rare.models.inputs.quantiles import Quantiles
 from dask_rare.models.inputs.stretched import Axis, StretchedDensity
 
 _TOLERANCE = 1e-10
@@ -81,27 +81,31 @@ class Table(Quantiles):
         return self._starts[pieces] + along * self._widths[pieces]
 
 
-def tabulate(law: Law) -> Table | None:
-    """A table of the law, or None if its density does not yield one that passes the checks."""
-    scores = np.array([-4.0, -2, -0.7, 0, 0.7, 2, 4])
-    marks = attempt(law.from_normal, scores)
-    if not (np.isfinite(marks[2:5]).all() and law.support[0] < marks[2] < marks[3] < marks[4]):
-        return None
-    if marks[3] >= law.support[1]:
-        return None
-    axis = Axis(*law.support, marks[3], marks[4] - marks[2])
-    with np.errstate(all="ignore"):
-        density = StretchedDensity(law, axis, np.r_[marks, law.landmarks()])
-        fit = _refine(density)
-        reach = _reach(density, fit)
+def tabulate(law: Law, axis: Axis, marks: Floats) -> Table | None:
+    """A table of the law, or None if its density does not yield one that passes the checks.
+
+    ``marks`` are values of the law at which to start looking for its mass.
+    """
+    density = StretchedDensity(law, axis, np.r_[marks, law.landmarks()])
+    fit = _refine(density)
+    reach = _reach(density, fit)
+    if abs(fit.log_total) > 1e-3 and not law.has_tails:
+        raise ValueError(f"its density integrates to {np.exp(fit.log_total):.6g}, not 1")
     if not (abs(fit.log_total) < _USABLE and reach[0] < -4 and reach[1] > 4):
         return None
     table = Table(law, axis, fit, reach)
-    # Compare with the distribution function, allowing for the rounding of each value.
-    x = table.from_normal(scores)
-    least, most = (law.call("cdf", x + side * 4 * np.abs(np.spacing(x))) for side in (-1, 1))
-    agrees = (least - 10 * _USABLE < ndtr(scores)) & (ndtr(scores) < most + 10 * _USABLE)
-    return table if agrees.all() else None
+    return table if not law.has_tails or _misses_no_mass(table) else None
+
+
+def _misses_no_mass(table: Table) -> bool:
+    """Whether the law's own tails are no heavier than the table's, allowing for rounding."""
+    for side, method in (-1, "cdf"), (1, "sf"):
+        distances = np.array([0, 0.7, 2, 4, 5.5, 7]).clip(0, abs(table.reach[side > 0]))
+        x = table.from_normal(side * distances)
+        tails = table.law.call(method, x + side * 4 * np.abs(np.spacing(x)))
+        if (tails > ndtr(-distances) * (1 + 1e-4) + 1e-13).any():
+            return False
+    return True
 
 
 def _refine(density: StretchedDensity) -> _Fit:
@@ -149,7 +153,7 @@ def _fit(axis: Axis, knots: Floats, masses: Floats) -> _Fit:
     shape[~rises] = np.eye(_DEGREE + 1)[1]
     x = axis.restore(knots)
     rounding = np.abs(np.spacing(x)) / np.exp(axis.log_slope(x)) + np.abs(np.spacing(knots))
-    rounding = 4 * np.fmin(np.fmax(rounding[:-1], rounding[1:]), 1e-7) / widths
+    rounding = 4 * np.fmin(np.fmax(rounding[:-1], rounding[1:]), 1e-4) / widths
     errors = spans * np.maximum(np.where(rises, misses, 1) - rounding, 0)
     errors[np.isnan(errors)] = np.inf
     errors[(scores[:, -1] < -FARTHEST) | (scores[:, 0] > FARTHEST)] = 0
