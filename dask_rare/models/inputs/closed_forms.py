@@ -1,7 +1,7 @@
 """Exact maps from a standard normal to common laws, by their names in ``scipy.stats``.
 
 Each takes the normal values and then the shape parameters, which may differ by column. None
-subtracts a small probability from one, so both tails keep their digits.
+takes a far tail as one minus the rest, so both tails keep their digits.
 """
 
 from collections.abc import Callable
@@ -57,6 +57,15 @@ def _triangular(u: Floats, mode: Any) -> Floats:
 
 
 def _truncated_normal(u: Floats, low: Any, high: Any) -> Floats:
+    below = ndtr(u)
+    mass = ndtr(high) - ndtr(low)
+    x = ndtri(ndtr(low) + mass * below)
+    if (outer := mass * np.minimum(below, 1 - below) < 1e-3).any():
+        x[outer] = _truncated_tail(*(part[outer] for part in np.broadcast_arrays(u, low, high)))
+    return x
+
+
+def _truncated_tail(u: Floats, low: Floats, high: Floats) -> Floats:
     below, above = log_ndtr(u), log_ndtr(-u)
     left = np.logaddexp(log_ndtr(low) + above, log_ndtr(high) + below)
     right = np.logaddexp(log_ndtr(-low) + above, log_ndtr(-high) + below)

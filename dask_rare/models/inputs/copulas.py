@@ -17,7 +17,7 @@ _ROUNDING = 1e-10
 def correlation_matrix(name: str, given: Any) -> Floats:
     """Check a correlation matrix. One number stands for the matrix of two inputs."""
     try:
-        matrix = np.array(given, float)
+        matrix = np.array(float(given) if np.ndim(given) == 0 else given, float)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a matrix of numbers, not {given!r:.60}") from None
     if matrix.ndim == 0:
@@ -104,12 +104,14 @@ class StudentCopula(Copula):
     correlation : array_like
         The correlation matrix of the underlying t, or one number for two inputs.
     df : float
-        Degrees of freedom. The fewer, the stronger the dependence in the tails.
+        Degrees of freedom, at least 0.5. The fewer, the stronger the dependence in the tails.
     """
 
     def __init__(self, correlation: Any, df: float) -> None:
         super().__init__(correlation)
         self.df = checks.positive("df", df)
+        if self.df < 0.5:
+            raise ValueError(f"df must be at least 0.5, not {df}: heavier tails overflow floats")
         self.dim += 1  # The last coordinate sets the scale that all inputs share.
         self._gamma = builtin("gamma", self.df / 2).quantiles
         self._student = builtin("t", self.df).quantiles

@@ -52,7 +52,7 @@ class Axis:
             return float(self.stretch(np.array(side * 1e290)))
         distance = abs(self.centre - end)
         # Nearer the end values round too much, and further from it the law is not yet a power.
-        gap = 2.0**-27 * np.sqrt(abs(end)) * np.sqrt(distance + self.width)
+        gap = 2.0**-33 * np.sqrt(abs(end)) * np.sqrt(distance + self.width)
         gap = min(max(gap, 1e-290), distance / 4)
         return float(self.stretch(np.array(end - side * gap)))
 
@@ -69,6 +69,7 @@ class Tail:
     height: float
     decay: float
     is_guess: bool
+    is_at_limit: bool = False
 
     @property
     def length(self) -> float:
@@ -99,8 +100,12 @@ class StretchedDensity:
 
     def __call__(self, y: Floats) -> Floats:
         inside = np.clip(y, self.lower.start, self.upper.start)
-        decay = np.where(y > inside, self.upper.decay, self.lower.decay)
-        return self._evaluate(inside.ravel()).reshape(y.shape) - decay * np.abs(y - inside)
+        logs = self._evaluate(inside.ravel()).reshape(y.shape)
+        upper = y > self.axis.stretch(np.array(self.axis.centre))
+        # Beside a finite end, the law saw a rounded value. Its line also makes up that difference.
+        rounds = np.where(upper, self.upper.is_at_limit, self.lower.is_at_limit)
+        seen = np.where(rounds, self.axis.stretch(self.axis.restore(inside)), inside)
+        return logs + np.where(upper, -self.upper.decay, self.lower.decay) * (y - seen)
 
     def _evaluate(self, y: Floats) -> Floats:
         x = self.axis.restore(y)
@@ -123,7 +128,7 @@ class StretchedDensity:
         decay = float((heights[0] - heights[1]) / abs(pair[1] - pair[0]))
         if not 0 < decay < np.inf:
             return Tail(start, height, 1e14, True)
-        return Tail(start, height, decay, is_guess)
+        return Tail(start, height, decay, is_guess, start == limit)
 
     def _last_above(self, path: Floats, floor: float) -> tuple[float, float]:
         for _ in range(9):

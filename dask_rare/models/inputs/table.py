@@ -24,9 +24,12 @@ _CELLS_PER_UNIT = 32
 
 # The even nodes of a piece fix its polynomial, and the odd ones check it.
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 2 * _DEGREE + 1))) / 2
-# Lobatto's five-point rule includes both ends, so no jump of the density slips between two nodes.
-_RULE = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
-_WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
+# Lobatto's seven-point rule includes both ends, so no jump of the density slips between two nodes.
+_LEGENDRE = np.polynomial.Legendre.basis(6, domain=[0, 1])
+_RULE = np.r_[0, _LEGENDRE.deriv().roots(), 1]
+_WEIGHTS = 1 / (42 * _LEGENDRE(_RULE) ** 2)
+# The rule is accurate on a piece across which the log-density falls by no more than this.
+_STEEPEST = 20
 
 
 @dataclass(frozen=True)
@@ -134,7 +137,7 @@ def _log_masses(density: StretchedDensity, starts: Floats, ends: Floats) -> Floa
     widths, gaps = (ends - starts)[:, None], np.diff(_NODES)
     along = np.r_[(_NODES[:-1, None] + gaps[:, None] * _RULE[:-1]).ravel(), 1]
     logs = density(starts[:, None] + widths * along)
-    logs = logs[:, 4 * np.arange(len(gaps))[:, None] + np.arange(5)]
+    logs = logs[:, (len(_RULE) - 1) * np.arange(len(gaps))[:, None] + np.arange(len(_RULE))]
     peaks = logs.max(axis=2).clip(-1e300)
     return peaks + np.log((np.exp(logs - peaks[..., None]) * _WEIGHTS).sum(axis=2) * widths * gaps)
 
@@ -153,8 +156,10 @@ def _fit(axis: Axis, knots: Floats, masses: Floats) -> _Fit:
     shape[~rises] = np.eye(_DEGREE + 1)[1]
     x = axis.restore(knots)
     rounding = np.abs(np.spacing(x)) / np.exp(axis.log_slope(x)) + np.abs(np.spacing(knots))
-    rounding = 4 * np.fmin(np.fmax(rounding[:-1], rounding[1:]), 1e-4) / widths
+    rounding = 4 * np.fmin(np.fmin(rounding[:-1], rounding[1:]), 1e-4) / widths
     errors = spans * np.maximum(np.where(rises, misses, 1) - rounding, 0)
+    falls = spans * np.abs(scores).max(axis=1)
+    errors = np.maximum(errors, _TOLERANCE * (falls / _STEEPEST) ** 12)
     errors[np.isnan(errors)] = np.inf
     errors[(scores[:, -1] < -FARTHEST) | (scores[:, 0] > FARTHEST)] = 0
     coefficients = shape * widths[:, None]
