@@ -1,0 +1,77 @@
+"""Decide whether a stored run is the one being asked for, and name the difference if not."""
+
+from typing import Any
+
+import numpy as np
+
+from dask_rare import records
+from dask_rare.arrays import Array
+from dask_rare.engine.method import Method
+from dask_rare.engine.run import Goal, Run
+from dask_rare.engine.task import Task
+from dask_rare.errors import CheckpointError
+from dask_rare.models.subject import Question, Witness
+
+#: Differences below this are another machine's rounding, single precision included.
+TOLERANCE = 1e-6
+
+
+def of(question: Question, method: Method) -> dict[str, Any]:
+    """Everything but the seed and the chunks that decides a run's bits."""
+    settings = {f"setting {name}": value for name, value in method.describe().items()}
+    described = {**question.describe(), "method": type(method).__name__, **settings}
+    as_stored = records.decode(records.encode(described, repr), str)
+    return {**as_stored, "fingerprint": question.subject.fingerprint()}
+
+
+def require_same(name: str, stored: dict[str, Any], given: dict[str, Any], *, failed: bool) -> None:
+    """``on_failure`` may change as long as no stored point has failed."""
+    for key, value in stored.items():
+        if key == "fingerprint" or (key == "on_failure" and not failed):
+            continue
+        if given.get(key) != value:
+            difference = f"its {key} is {value!r:.200}, but this run's is {given.get(key)!r:.200}"
+            raise _refusal(name, difference)
+    _require_close(name, stored["fingerprint"], given["fingerprint"])
+
+
+def require_same_behaviour(name: str, run: Run, witnesses: tuple[Witness, ...]) -> None:
+    """Call the user's code again on a few stored points. These calls are not counted."""
+    if witnesses:
+        uncounted = Run(run.question, Goal(), run.seed, None)
+        (outputs,) = uncounted.collect(_recheck, [1], witnesses)
+        for evidence, output in zip(witnesses, outputs, strict=True):
+            _require_close(name, evidence, output)
+
+
+def _recheck(task: Task, witnesses: tuple[Witness, ...]) -> list[Witness]:
+    return [task.subject.recheck(evidence, task) for evidence in witnesses]
+
+
+def _require_close(name: str, stored: Witness, given: Witness) -> None:
+    for key, now in given.items():
+        before = stored.get(key)
+        if before is None or before.shape != now.shape:
+            raise _refusal(name, f"the {key} has changed its shape")
+        if (apart := _apart(before, now)).any():
+            was, is_now = before[apart][0].item(), now[apart][0].item()
+            raise _refusal(
+                name, f"the model has changed: the {key} gave {was!r} and now gives {is_now!r}"
+            )
+
+
+def _apart(before: Array, now: Array) -> Array:
+    """Where values differ beyond rounding, measured by themselves and by others along the row."""
+    before, now = before.astype(float), now.astype(float)
+    sizes = np.abs(np.where(np.isfinite(before), before, 0.0))
+    typical = np.quantile(sizes, 0.5, axis=-1, keepdims=True, method="lower")
+    with np.errstate(invalid="ignore", over="ignore"):
+        close = np.abs(now - before) <= TOLERANCE * (sizes + typical)
+    return ~(close | (before == now) | (np.isnan(before) & np.isnan(now)))
+
+
+def _refusal(name: str, difference: str) -> CheckpointError:
+    return CheckpointError(
+        f"The checkpoint {name} is of another run: {difference}. "
+        "Undo the change to resume, or give another checkpoint. Nothing was changed."
+    )

@@ -1,0 +1,199 @@
+"""Keep a run's state in a checkpoint, and bring it back.
+
+Workers write and read their own blocks. A saved population is replaced by one that reads from the
+store, which cuts its lineage: after a lost worker only the step under way is computed again.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dask_rare import records
+from dask_rare.arrays import Array
+from dask_rare.engine import identity
+from dask_rare.engine.method import Method
+from dask_rare.engine.parcel import Parcel
+from dask_rare.engine.population import Population, from_nodes, per_block, split
+from dask_rare.engine.run import Run
+from dask_rare.engine.scheduler import boxed
+from dask_rare.engine.task import Block
+from dask_rare.errors import CheckpointError, RareWarning
+from dask_rare.models.subject import Question
+from dask_rare.result import Result
+from dask_rare.storage.arrays import StoredArray
+from dask_rare.storage.checkpoint import Checkpoint, Damaged, Generation, read_owner
+
+
+def load_result(location: Any) -> Result:
+    """The newest whole result in a checkpoint. Reads no population."""
+    checkpoint = Checkpoint(location)
+    result = checkpoint.newest(lambda found: _decode(found, "result"))
+    if result is None:
+        raise CheckpointError(f"There is no checkpoint at {checkpoint.name}.")
+    for note in checkpoint.notes:
+        warnings.warn(note, RareWarning, stacklevel=3)
+    return result
+
+
+def _decode(
+    generation: Generation, part: str, load: Callable[[dict[str, Any]], Any] | None = None
+) -> Any:
+    return records.decode(generation.manifest[part], load or generation.read_array)
+
+
+class Journal:
+    """The checkpoint of one question and one method."""
+
+    def __init__(self, location: Any, question: Question, method: Method) -> None:
+        self._checkpoint = Checkpoint(location)
+        self._files = Parcel(self._checkpoint.files, lasting=True)
+        self._identity = identity.of(question, method)
+        self._said = 0
+        self.name = self._checkpoint.name
+        #: The status in the newest whole generation, once one is known.
+        self.status: str | None = None
+
+    @property
+    def holds_a_run(self) -> bool:
+        return self.status is not None
+
+    @property
+    def notes(self) -> list[str]:
+        """The damage that was found and passed over."""
+        return self._checkpoint.notes
+
+    def agree(self, seed: int | None, chunks: int | None) -> tuple[int | None, int | None]:
+        """The stored seed and chunks, once it is sure that the stored run is this one."""
+
+        def read(found: Generation) -> tuple[Any, Any]:
+            return _decode(found, "identity"), _decode(found, "ledger")
+
+        if (found := self._checkpoint.newest(read)) is None:
+            return seed, chunks
+        stored, ledger = found
+        given = {"seed": seed, "chunks": chunks}
+        current = self._identity | {k: stored[k] if v is None else v for k, v in given.items()}
+        identity.require_same(self.name, stored, current, failed=ledger.failures > 0)
+        return stored["seed"], stored["chunks"]
+
+    def restore(self, run: Run) -> Any:
+        """The newest whole state, with ``run``'s ledger set to match; None for a new run."""
+
+        def read(found: Generation) -> tuple[Any, Any, Result]:
+            def load(leaf: dict[str, Any]) -> Any:
+                if "population" not in leaf:
+                    return found.read_array(leaf)
+                population = self._reading(leaf)
+                boxes = [1] * len(population.sizes)
+                run.scheduler.gather(per_block("verify", _count, boxes, population.blocks))
+                return population
+
+            return _decode(found, "state", load), _decode(found, "ledger"), _decode(found, "result")
+
+        self._require_shared(run)
+        if (found := self._checkpoint.newest(read)) is None:
+            return None
+        state, ledger, result = found
+        for note in self.notes[self._said :]:
+            warnings.warn(note, RareWarning, stacklevel=7)
+        self._said = len(self.notes)
+        identity.require_same_behaviour(self.name, run, ledger.witnesses)
+        run.ledger, self.status = ledger, result.status
+        return state
+
+    def can_fall_back(self, damage: Damaged) -> bool:
+        """Whether to try `restore` again after a task met damage in mid-run."""
+        self._checkpoint.require_ownership()
+        return self._checkpoint.claimed and not damage.final
+
+    def claim(self, run: Run) -> None:
+        """Become the store's one writer."""
+        self._checkpoint.claim()
+        self._require_shared(run)
+
+    def _require_shared(self, run: Run) -> None:
+        client, owner = run.scheduler.client, read_owner(self._checkpoint.files)
+        if client is None or owner is None:
+            return
+        seen = client.run(_owner_seen, self._files, on_error="ignore")
+        if blind := [worker for worker, token in seen.items() if token is None]:
+            raise CheckpointError(
+                f"The worker at {blind[0]} does not see the checkpoint {self.name}. Workers write "
+                "their own blocks, so use a folder that all of them share, or a URL such as s3://."
+            )
+
+    def save(self, run: Run, state: Any, result: Result) -> Any:
+        """Commit a generation, and return the state as it is read back from it."""
+        with self._checkpoint.writing() as generation:
+            kept: dict[int, Any] = {}
+
+            def store(leaf: Any) -> Any:
+                if id(leaf) not in kept:
+                    is_array = isinstance(leaf, np.ndarray)
+                    write = generation.write_array if is_array else self._writer(run, generation)
+                    kept[id(leaf)] = leaf, write(leaf)
+                return kept[id(leaf)][1]
+
+            stored = self._identity | {"seed": run.seed, "chunks": run.chunks}
+            parts = {"identity": stored, "ledger": run.ledger, "state": state, "result": result}
+            generation.manifest = records.encode(parts, store)
+        self.status = result.status
+        originals = {id(reference): leaf for leaf, reference in kept.values()}
+        return _decode(
+            generation,
+            "state",
+            lambda leaf: self._reading(leaf) if "population" in leaf else originals[id(leaf)],
+        )
+
+    def _writer(self, run: Run, generation: Generation) -> Callable[[Population], Any]:
+        def write(population: Population) -> dict[str, Any]:
+            sizes = population.sizes
+            if sizes != split(len(population), sizes[0]):
+                raise ValueError(f"A population in a state needs equal blocks, not {sizes}")
+            arrays = generation.create_population(population.schema, len(population), sizes[0])
+            target = Parcel(arrays)
+            boxes = [1] * len(sizes)
+            digests, _ = run.scheduler.gather(
+                per_block("save", _write, boxes, population.blocks, self._files, target)
+            )
+            generation.flush(arrays.values())
+            return {
+                "population": {
+                    name: array.reference([digest[name] for digest in digests])
+                    for name, array in arrays.items()
+                }
+            }
+
+        return write
+
+    def _reading(self, leaf: dict[str, Any]) -> Population:
+        references = leaf["population"]
+        arrays = {name: StoredArray.of(reference) for name, reference in references.items()}
+        first, source = next(iter(arrays.values())), Parcel(arrays)
+        sizes = split(first.shape[0], first.rows)
+        digests = zip(*(reference["digests"] for reference in references.values()), strict=True)
+        calls = [(_read, self._files, source, *block) for block in enumerate(digests)]
+        schema = {name: (array.dtype, array.shape[1:]) for name, array in arrays.items()}
+        return Population(from_nodes("load", calls, sizes), schema)
+
+
+def _owner_seen(files: Parcel) -> str | None:
+    return read_owner(files.open())
+
+
+def _write(block: Block, files: Parcel, arrays: Parcel, block_id: tuple[int, ...]) -> Array:
+    if block.tally.exhausted:
+        raise CheckpointError("max_time passed while a lost block was being computed again.")
+    targets = arrays.open().items()
+    return boxed({name: x.write(files.open(), block_id[0], block[name]) for name, x in targets})
+
+
+def _read(files: Parcel, arrays: Parcel, index: int, digests: tuple[str, ...]) -> Block:
+    sources = zip(arrays.open().items(), digests, strict=True)
+    return Block(**{name: x.read(files.open(), index, digest) for (name, x), digest in sources})
+
+
+def _count(block: Block) -> Array:
+    return boxed(len(block))

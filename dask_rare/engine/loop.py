@@ -1,0 +1,145 @@
+"""The one loop that every method runs in: stopping, budgets, checkpoints and progress."""
+
+import dataclasses
+import secrets
+import warnings
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from dask_rare.engine.interrupts import interruptible
+from dask_rare.engine.journal import Journal
+from dask_rare.engine.method import Method, Summary
+from dask_rare.engine.run import Goal, Run
+from dask_rare.engine.task import OutOfBudget
+from dask_rare.errors import RareWarning
+from dask_rare.models.subject import Question
+from dask_rare.result import Result, Status
+from dask_rare.storage.checkpoint import Damaged
+
+_MOST_RECOVERIES = 3
+
+
+def solve(
+    question: Question,
+    method: Method,
+    goal: Goal,
+    *,
+    seed: int | None,
+    chunks: int | None,
+    checkpoint: Any,
+    show: Callable[[Result], None],
+) -> Result:
+    """Run ``method`` until ``goal``, resuming from ``checkpoint`` if it holds a run."""
+    journal = None if checkpoint is None else Journal(checkpoint, question, method)
+    if journal:
+        seed, chunks = journal.agree(seed, chunks)
+    # A drawn seed stays below 2**53, so that every reader of JSON keeps it whole.
+    run = Run(question, goal, secrets.randbits(52) if seed is None else seed, chunks)
+    loop = _Loop(run, method, journal, show)
+    with (
+        interruptible(run.token, journal and journal.name),
+        run.scheduler.watched(),
+        _thread_pools().limit(limits=1, user_api="blas"),  # as on Dask's workers: the same bits
+    ):
+        result = loop.finish()
+    notes = (*run.advice, *(journal.notes if journal else ()))
+    for message in (*result.warnings, *run.advice):
+        warnings.warn(message, RareWarning, stacklevel=4)
+    return dataclasses.replace(result, warnings=result.warnings + notes)
+
+
+_thread_pools = cache(ThreadpoolController)
+
+
+class _Loop:
+    def __init__(
+        self, run: Run, method: Method, journal: Journal | None, show: Callable[[Result], None]
+    ) -> None:
+        self.run, self.journal, self.show = run, journal, show
+        self.name, self.method = type(method).__name__, method.resolve(run.question)
+
+    def finish(self) -> Result:
+        for _ in range(_MOST_RECOVERIES):
+            try:
+                return self._sit()
+            except Damaged as damage:
+                if not (self.journal and self.journal.can_fall_back(damage)):
+                    raise
+        return self._sit()
+
+    def _sit(self) -> Result:
+        run, journal = self.run, self.journal
+        state = journal.restore(run) if journal else None
+        if state is None:
+            state = self.method.start(run)
+        result = self._result(state)
+        if journal and result.status == "running":
+            journal.claim(run)
+            if not journal.holds_a_run:
+                state = journal.save(run, state, result)
+        while result.status == "running":
+            self.show(result)
+            try:
+                run.begin_step()
+                state = self.method.step(run, state)
+            except OutOfBudget:
+                result = self._result(state, "budget")
+            else:
+                run.ledger.steps += 1
+                result = self._result(state)
+            if journal:
+                state = journal.save(run, state, result)
+        if journal and journal.status != result.status:  # a looser goal ended an unfinished run
+            journal.claim(run)
+            journal.save(run, state, result)
+        self.show(result)
+        return result
+
+    def _result(self, state: Any, status: Status | None = None) -> Result:
+        run, summary = self.run, self.method.summarise(self.run, state)
+        status = status or self._status(summary)
+        return Result(
+            kind=run.question.kind,
+            status=status,
+            method=self.name,
+            calls=run.calls,
+            failures=run.ledger.failures,
+            seed=run.seed,
+            _estimate=summary.estimate,
+            _sample=summary.sample,
+            _width=run.subject.width,
+            levels=summary.levels,
+            warnings=(*summary.warnings, *run.ledger.warnings, *self._warnings(summary, status)),
+            details=summary.details,
+            names=run.subject.names,
+            curve=summary.curve,
+            paths=summary.paths,
+        )
+
+    def _status(self, summary: Summary) -> Status:
+        if not summary.settled:
+            return "running"
+        if not summary.estimate.seen():
+            return "not_reached"
+        target = self.run.goal.rel_error
+        met = target is None or summary.estimate.relative_error() <= target
+        return "complete" if met else "running"
+
+    def _warnings(self, summary: Summary, status: Status) -> list[str]:
+        estimate, ledger, messages = summary.estimate, self.run.ledger, []
+        if ledger.failures:
+            messages.append(
+                f"The score failed at {ledger.failures:,} of {ledger.calls:,} calls, "
+                "and on_failure decided those points."
+            )
+        if status == "budget" and not estimate.seen():
+            messages.append(
+                "The budget ended before the event was reached: the interval is only a bound. "
+                "Raise max_calls or max_time."
+            )
+        if estimate.point() == 0 and estimate.log_point() > -float("inf"):
+            messages.append("The value is too small for a float: read log_value and rel_error.")
+        return messages

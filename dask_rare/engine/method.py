@@ -1,0 +1,78 @@
+"""What a method is: frozen settings, and three functions that the run loop calls."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dask_rare.engine.run import Run
+from dask_rare.estimates import Estimate
+from dask_rare.models.subject import Question
+from dask_rare.sample import Sample
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a state shows so far.
+
+    ``settled`` says that the method has done what its settings ask. The run then ends, unless the
+    event was seen and ``rel_error`` is not yet met: then ``step`` is called again, and adds work.
+    """
+
+    estimate: Estimate
+    settled: bool
+    levels: tuple[dict[str, Any], ...] = ()
+    sample: Sample | None = None
+    warnings: tuple[str, ...] = ()
+    details: dict[str, Any] = field(default_factory=dict)
+    curve: Any = None
+    paths: Any = None
+
+
+class Method(ABC):
+    """Base of all methods. A state is a record (see `dask_rare.records`), and is never mutated."""
+
+    @classmethod
+    @abstractmethod
+    def fits(cls, question: Question) -> bool:
+        """Whether this kind of method can answer the question."""
+
+    def resolve(self, question: Question) -> "Method":
+        """The method that does the work: by default, this one."""
+        return self
+
+    @abstractmethod
+    def start(self, run: Run) -> Any:
+        """The first state. Refuse bad settings here; call no model and draw no random numbers."""
+
+    @abstractmethod
+    def step(self, run: Run, state: Any) -> Any:
+        """The state after a bounded piece of work, such as a level. Checkpoints fall between."""
+
+    @abstractmethod
+    def summarise(self, run: Run, state: Any) -> Summary:
+        """What any state shows, the first one too. Cheap: no tasks and no random numbers."""
+
+    def describe(self) -> dict[str, Any]:
+        """The settings as JSON. A checkpoint with different ones is refused, by key."""
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        return {setting.name: _describe(getattr(self, setting.name)) for setting in fields}
+
+    def _normalise(self, **settings: Any) -> None:
+        """Replace settings by their checked values, from ``__post_init__``."""
+        for name, value in settings.items():
+            object.__setattr__(self, name, value)
+
+
+def _describe(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, tuple | list):
+        return [_describe(item) for item in value]
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if hasattr(value, "describe"):
+        return value.describe()
+    return getattr(value, "__name__", type(value).__name__)

@@ -1,0 +1,279 @@
+"""The engine as a method sees it: launch block functions, select, resample, and keep accounts."""
+
+import copy
+import math
+import time
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import dask
+import numpy as np
+
+from dask_rare.arrays import Array
+from dask_rare.engine import resampling, selection
+from dask_rare.engine.parcel import Parcel
+from dask_rare.engine.population import Population, per_block, schema_of, split, unique
+from dask_rare.engine.scheduler import Scheduler, boxed
+from dask_rare.engine.task import Block, Launch, OutOfBudget, Tally, Task, execute, stream
+from dask_rare.models.subject import Question, Witness
+from dask_rare.records import record
+
+_BLOCK_BYTES = 2**24
+_LARGE_PARCEL = 2**16
+_SLOW_TASK_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class Goal:
+    """When to stop."""
+
+    rel_error: float | None = None
+    max_calls: int | None = None
+    max_time: float | None = None
+
+
+@record("ledger")
+@dataclass
+class Ledger:
+    """What a run has spent and noticed, over all its sittings."""
+
+    steps: int = 0
+    calls: int = 0
+    failures: int = 0
+    warnings: tuple[str, ...] = ()
+    witnesses: tuple[Witness, ...] = ()
+
+    def enter(self, tallies: Sequence[Tally]) -> None:
+        self.calls += sum(tally.calls for tally in tallies)
+        self.failures += sum(tally.failures for tally in tallies)
+        noticed = set().union(*(tally.warnings for tally in tallies))
+        self.warnings += tuple(sorted(noticed.difference(self.warnings)))
+        if (witness := tallies[0].witness) is not None:
+            self.witnesses = (*self.witnesses[:1], witness)
+
+
+@dataclass
+class _Sitting:
+    """What lasts only as long as this process works on the run."""
+
+    parcel: Any
+    deadline: float
+    launches: int = 0
+    advice: list[str] = field(default_factory=list)
+
+
+class Run:
+    """One estimation under way.
+
+    Random numbers come from position: the seed, the step, the count of earlier launches within the
+    step, and the block. So a step that is done again, anywhere, gives the same bits.
+    """
+
+    def __init__(self, question: Question, goal: Goal, seed: int, chunks: int | None) -> None:
+        self.question, self.goal, self.seed, self.chunks = question, goal, seed, chunks
+        self.subject: Any = question.subject
+        self.scheduler, self.ledger, self.token = Scheduler(), Ledger(), uuid.uuid4().hex
+        parcel = Parcel(question.subject, lasting=True)
+        self._sitting = _Sitting(parcel, time.time() + (goal.max_time or math.inf))
+        self._view: Any = None
+        if self.scheduler.client and len(parcel.packed()) > _LARGE_PARCEL:
+            # One key that each worker fetches once, and that can be recomputed if it is lost.
+            large = dask.delayed(copy.copy)(parcel, dask_key_name=unique("model"))
+            self._sitting.parcel, self._original = self.scheduler.client.persist(large), parcel
+
+    @property
+    def calls(self) -> int:
+        """Model calls so far."""
+        return self.ledger.calls
+
+    @property
+    def remaining(self) -> float:
+        """The calls that ``max_calls`` still allows; infinite without it."""
+        return max((self.goal.max_calls or math.inf) - self.calls, 0)
+
+    @property
+    def advice(self) -> tuple[str, ...]:
+        """Warnings about this sitting's use of the cluster, which no checkpoint keeps."""
+        return tuple(self._sitting.advice)
+
+    def begin_step(self) -> None:
+        self._sitting.launches = 0
+        if time.time() > self._sitting.deadline:
+            raise OutOfBudget
+
+    def viewing(self, view: Any) -> "Run":
+        """The same run, with the same accounts, on ``subject.view(view)``."""
+        other = copy.copy(self)
+        other._view, other.subject = view, self.question.subject.view(view)
+        return other
+
+    def rng(self) -> np.random.Generator:
+        """Fresh random numbers for the driver. Use them inside ``step`` only."""
+        return stream(*self._next_position())
+
+    def reserve(self, calls: float) -> None:
+        """End the run here, with status "budget", unless this many more calls are allowed."""
+        if calls > self.remaining:
+            raise OutOfBudget
+
+    def block_size(self, n: int, width: int) -> int:
+        """Particles per block, for ``n`` of ``width`` numbers each. The cluster plays no part."""
+        if self.chunks:
+            return min(self.chunks, n)
+        if self.subject.vectorized:
+            blocks = min(16, 2 ** max(0, (n // 2500).bit_length() - 1))
+        else:
+            blocks = max(min(128, n // 40), min(16, n // 10), n // 2000, 1)
+        return -(-n // max(blocks, -(-8 * (width + 2) * n // _BLOCK_BYTES)))
+
+    def sizes(self, n: int, width: int) -> tuple[int, ...]:
+        """``n`` particles in blocks of `block_size`."""
+        return split(n, self.block_size(n, width))
+
+    def require_memory(self, n: int, width: int, argument: str = "n") -> None:
+        """Refuse, naming ``argument``, a population that the cluster cannot hold."""
+        self.scheduler.require_memory(f"{argument}={n:,}", 8.0 * n * (width + 2))
+
+    def map(
+        self,
+        function: Callable[..., Block],
+        source: Population | Sequence[int],
+        *arguments: Any,
+        sizes: Sequence[int] | None = None,
+    ) -> tuple[Population, list[Any]]:
+        """A new population, and its blocks' reports.
+
+        Each block is ``function(task, block, *arguments)``, or ``function(task, *arguments)`` where
+        ``source`` is only the blocks' sizes. ``sizes`` are the new blocks' sizes, if they change.
+        """
+        blocks = self._launch(function, source, arguments, sizes, execute)
+        boxes = per_block("report", _report, [1] * blocks.npartitions, blocks)
+        receipts, (blocks,) = self.scheduler.gather(boxes, blocks)
+        reports = self._account(receipts, sum(blocks.chunks[0]))
+        return Population(blocks, receipts[0][2]), reports
+
+    def collect(
+        self, function: Callable[..., Any], source: Population | Sequence[int], *arguments: Any
+    ) -> list[Any]:
+        """Like `map`, but the function returns just its small report, and nothing is kept."""
+        boxes = self._launch(function, source, arguments, None, _execute_and_report)
+        rows = len(source) if isinstance(source, Population) else sum(source)
+        return self._account(self.scheduler.gather(boxes)[0], rows)
+
+    def select(
+        self,
+        population: Population,
+        name: str,
+        rank: int,
+        sketches: Sequence[selection.Sketch] | None = None,
+    ) -> selection.Cut:
+        """The exact ``rank``-th largest value of a field, counting from 1.
+
+        ``sketches`` saves a pass: each block's ``selection.sketch(values)``, from its report.
+        """
+        if not 1 <= rank <= len(population):
+            raise ValueError(f"rank {rank} is outside a population of {len(population)}")
+
+        def resketch(low: float, high: float) -> list[selection.Sketch]:
+            return self.collect(_bracket, population, name, low, high)
+
+        # However many passes it takes, a selection leaves later random numbers as they were.
+        launches = self._sitting.launches
+        cut = selection.select(rank, sketches or resketch(-np.inf, np.inf), resketch)
+        self._sitting.launches = launches
+        return cut
+
+    def resample(
+        self,
+        population: Population,
+        sizes: Sequence[int],
+        weigh: resampling.Weigh,
+        log_totals: Sequence[float] | Array | None = None,
+    ) -> Population:
+        """Equally weighted particles in blocks of ``sizes``, by global systematic resampling.
+
+        ``weigh(block)`` gives a boolean mask or log-weights, of which some must be above zero.
+        ``log_totals`` saves a pass: each block's ``resampling.log_total`` of them.
+        """
+        if log_totals is None:
+            log_totals = self.collect(_weigh, population, weigh)
+        totals = np.asarray(log_totals, dtype=float)
+        if not np.isfinite(totals.max()):
+            raise ValueError(f"Cannot resample weights whose logarithms add up to {totals.max()}")
+        lazy = resampling.resample(population, weigh, totals, sizes, self.rng().random())
+        return Population(self.scheduler.persist(lazy.blocks)[0], lazy.schema)
+
+    def subsample(self, population: Population, most: int) -> Block:
+        """At most ``most`` particles, evenly spread over the population, on the driver."""
+        parts = self.collect(_subsample, population, min(most, len(population)))
+        return Block(**{name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+
+    def _next_position(self) -> tuple[int, ...]:
+        self._sitting.launches += 1
+        return self.seed, self.ledger.steps, self._sitting.launches
+
+    def _launch(
+        self,
+        function: Callable[..., Any],
+        source: Population | Sequence[int],
+        arguments: tuple[Any, ...],
+        sizes: Sequence[int] | None,
+        wrapper: Callable[..., Any],
+    ) -> Any:
+        blocks = (source.blocks,) if isinstance(source, Population) else ()
+        sizes = tuple(sizes or (source.sizes if isinstance(source, Population) else source))
+        launch = Launch(
+            function,
+            arguments,
+            run=self.token,
+            view=self._view,
+            position=self._next_position(),
+            sizes=sizes,
+            allowance=self.remaining,
+            deadline=self._sitting.deadline,
+        )
+        if self.scheduler.client:
+            launch.call.packed()  # here, where a failure gets our own message
+        name = getattr(function, "__name__", "map").strip("_")
+        chunks = sizes if wrapper is execute else [1] * len(sizes)
+        return per_block(name, wrapper, chunks, launch, self._sitting.parcel, *blocks)
+
+    def _account(self, receipts: list[tuple[Any, Tally, Any]], rows: int) -> list[Any]:
+        tallies = [receipt[1] for receipt in receipts]
+        self.ledger.enter(tallies)
+        if any(tally.exhausted for tally in tallies):
+            raise OutOfBudget
+        slow = max(tally.seconds for tally in tallies if tally.calls or tally is tallies[0])
+        if slow > _SLOW_TASK_SECONDS and not self.advice and len(tallies) < rows:
+            self._advise(len(tallies), rows)
+        return [receipt[0] for receipt in receipts]
+
+    def _advise(self, blocks: int, rows: int) -> None:
+        if blocks < (threads := self.scheduler.threads()):
+            self._sitting.advice.append(
+                f"The model is slow, and {blocks} blocks leave some of {threads} threads idle. "
+                f"Pass chunks={max(1, rows // (2 * threads))} to a new run to use them all."
+            )
+
+
+def _report(block: Block) -> Array:
+    return boxed((block.report, block.tally, schema_of(block)))
+
+
+def _execute_and_report(*arguments: Any, block_id: tuple[int, ...]) -> Array:
+    return _report(execute(*arguments, block_id=block_id))
+
+
+def _bracket(task: Task, block: Block, name: str, low: float, high: float) -> selection.Sketch:
+    return selection.sketch(block[name], low, high, selection.MOST_GATHERED)
+
+
+def _weigh(task: Task, block: Block, weigh: resampling.Weigh) -> float:
+    return resampling.log_total(weigh(block))
+
+
+def _subsample(task: Task, block: Block, most: int) -> dict[str, Array]:
+    rows = task.rng.choice(len(block), task.share(most), replace=False, shuffle=False)
+    return block.take(np.sort(rows)).fields

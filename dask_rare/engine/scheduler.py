@@ -1,0 +1,114 @@
+"""Run graphs on the active client, or else on Dask's configured local scheduler."""
+
+import logging
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import dask
+import dask.array as da
+import distributed
+import numpy as np
+from dask.system import CPU_COUNT
+from dask.utils import format_bytes
+from distributed.system import MEMORY_LIMIT
+
+from dask_rare.arrays import Array
+from dask_rare.errors import RareError
+
+_logger = logging.getLogger("dask_rare")
+_WATCH_SECONDS = 2.0
+
+
+def boxed(value: Any) -> Array:
+    """``value`` as the one entry of a chunk, for `Scheduler.gather`."""
+    box = np.empty(1, dtype=object)
+    box[0] = value
+    return box
+
+
+class Scheduler:
+    """Whatever scheduler is active when this is made."""
+
+    def __init__(self) -> None:
+        self._configured = dask.config.get("scheduler", None)
+        self.client: Any = None
+        if isinstance(self._configured, distributed.Client):
+            self.client = self._configured
+        elif self._configured in (None, "distributed", "dask.distributed"):
+            try:
+                self.client = distributed.get_client()
+            except ValueError:
+                self._configured = "threads"
+
+    def persist(self, *arrays: da.Array) -> tuple[da.Array, ...]:
+        """Start computing, and keep the results where they are made."""
+        if self.client:
+            return tuple(self.client.persist(list(arrays), optimize_graph=False))
+        return dask.persist(*arrays, optimize_graph=False, scheduler=self._configured)
+
+    def gather(self, boxes: da.Array, *keep: da.Array) -> tuple[list[Any], list[da.Array]]:
+        """The entries of an array of `boxed` chunks, in order; ``keep`` is persisted beside it."""
+        if not self.client:
+            if keep:
+                boxes, *kept = self.persist(boxes, *keep)
+                return list(boxes.compute(optimize_graph=False, scheduler="sync")), kept
+            return list(boxes.compute(optimize_graph=False, scheduler=self._configured)), []
+        boxes, *kept = self.persist(boxes, *keep)
+        futures = sorted(distributed.futures_of(boxes), key=lambda future: future.key)
+        try:
+            return [box[0] for box in self.client.gather(futures)], kept
+        except distributed.KilledWorker as error:
+            raise RareError(
+                "Every worker that took one task died. The model may crash its process, or a "
+                "block may not fit in memory: see the workers' logs, or try smaller chunks."
+            ) from error
+        except BaseException:
+            for future in distributed.futures_of([boxes, *kept]):
+                future.release()
+            raise
+
+    def threads(self) -> int:
+        """How many tasks can run at once."""
+        if self.client:
+            return sum(self.client.nthreads().values())
+        if self._configured in ("threads", "threading", "processes", "multiprocessing"):
+            return dask.config.get("num_workers", None) or CPU_COUNT
+        return 1
+
+    def require_memory(self, argument: str, size: float) -> None:
+        """Refuse a population of ``size`` bytes that the workers together cannot hold."""
+        memory = MEMORY_LIMIT
+        if self.client:
+            workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
+            limits = [worker["memory_limit"] or MEMORY_LIMIT for worker in workers]
+            memory = sum(limits)
+        if 0 < memory < size:
+            holder = "the cluster's workers have" if self.client else "this machine has"
+            raise ValueError(
+                f"{argument} needs about {format_bytes(int(size))} of memory, but {holder} "
+                f"{format_bytes(memory)}. Use fewer particles with rel_error, which adds rounds."
+            )
+
+    @contextmanager
+    def watched(self) -> Iterator[None]:
+        """Say so whenever the run waits on a cluster without workers."""
+        done = threading.Event()
+        if self.client:
+            threading.Thread(target=self._watch, args=(done,), daemon=True).start()
+        try:
+            yield
+        finally:
+            done.set()
+
+    def _watch(self, done: threading.Event) -> None:
+        said = False
+        while not done.wait(_WATCH_SECONDS):
+            try:
+                empty = not self.threads()
+            except Exception:  # the client is closing; the run itself will hear of that
+                return
+            if empty and not said:
+                _logger.warning("The cluster has no workers. Waiting for one to join.")
+            said = empty

@@ -1,0 +1,63 @@
+"""What the engine needs of anything that it scores, and the questions asked about it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol
+
+from dask_rare.arrays import Array
+
+Witness = dict[str, Array]
+
+
+class Meter(Protocol):
+    """Where a subject accounts for its work. The engine gives one to each task."""
+
+    failures: int
+    wants_witness: bool
+
+    def charge(self, calls: int) -> None:
+        """Announce model calls before making them. Raises if the budget does not allow them."""
+
+    def warn(self, message: str) -> None:
+        """Add a sentence to the result's warnings; equal sentences count once."""
+
+    def witness(self, evidence: Witness) -> None:
+        """Leave a few arguments and outputs of the user's code, by which to recognise it."""
+
+
+class Subject(ABC):
+    """Something random that tasks score: an event, or a model's output."""
+
+    #: Whether the user's code takes many points at once.
+    vectorized: bool = True
+    #: The columns of a sample of the event, and their names.
+    width: int = 0
+    names: tuple[str, ...] | None = None
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """The settings, as JSON. A checkpoint with different ones is refused, by key."""
+
+    @abstractmethod
+    def fingerprint(self) -> Witness:
+        """Numbers that characterise the subject and cost no model call, keyed by what they show."""
+
+    @abstractmethod
+    def recheck(self, evidence: Witness, meter: Meter) -> Witness:
+        """Compute the outputs in ``evidence`` again, under the same keys."""
+
+    def view(self, view: Any) -> "Subject":
+        """The variant of this subject that a method asked for with ``Run.viewing``."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Question:
+    """What a verb asks. For a quantile, the subject's score is signed so that the tail is upper."""
+
+    kind: Literal["probability", "quantile", "expectation"]
+    subject: Subject
+    probability: float | None = None
+
+    def describe(self) -> dict[str, Any]:
+        return {"question": self.kind, "probability": self.probability, **self.subject.describe()}

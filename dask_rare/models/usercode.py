@@ -1,0 +1,57 @@
+"""Turn what the user's functions raise or return into arrays, or into errors that say why not."""
+
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dask_rare.arrays import Floats
+from dask_rare.errors import ModelError
+
+_PACKAGE = str(Path(__file__).parent.parent / "_")[:-1]
+
+
+def user_frames(error: BaseException) -> str:
+    """The traceback of ``error`` from the first frame that is not ours or the importer's."""
+    trace = error.__traceback__
+    while trace and trace.tb_frame.f_code.co_filename.startswith((_PACKAGE, "<frozen ")):
+        trace = trace.tb_next
+    return "".join(traceback.format_exception(type(error), error, trace))
+
+
+def raised(what: str, error: BaseException, context: str = "") -> ModelError:
+    """The error to raise when the user's function ``what`` raised ``error``."""
+    message = f"{what} raised {type(error).__name__}: {error}"
+    return ModelError(f"{message}\n{context}".strip(), user_frames(error))
+
+
+def call(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """``function(*arguments)``, with anything that it raises turned into a `ModelError`."""
+    try:
+        return function(*arguments)
+    except Exception as error:
+        raise raised(what, error) from error
+
+
+def numbers(what: str, output: Any) -> Floats:
+    """``output`` as real numbers. Masked entries become NaN."""
+    try:
+        if output is None or isinstance(output, str) or np.iscomplexobj(output):
+            raise TypeError
+        if isinstance(output, np.ma.MaskedArray):
+            return output.astype(float).filled(np.nan)
+        return np.asarray(output, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{what} must return real numbers, not {output!r:.80}") from None
+
+
+def column(what: str, output: Any, n: int, advice: str = "") -> Floats:
+    """``output`` as one number for each of ``n`` rows."""
+    values = numbers(what, output)
+    if values.shape not in ((n,), (n, 1)) and not (n == 1 and values.ndim == 0):
+        raise ModelError(
+            f"{what} returned shape {values.shape} for {n} points; expected ({n},). {advice}".strip()
+        )
+    return values.reshape(n)

@@ -1,0 +1,62 @@
+"""A bounded, weighted sample of points: small enough to travel to the driver and to be stored."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_rare.arrays import Array, Floats
+from dask_rare.records import record
+
+MOST_POINTS = 10_000
+MOST_VALUES = 2**19
+
+
+def capacity(width: int) -> int:
+    """How many points of ``width`` coordinates a result keeps."""
+    return max(1, min(MOST_POINTS, MOST_VALUES // max(width, 1)))
+
+
+def systematic(log_weights: Floats, n: int, rng: np.random.Generator) -> Array:
+    """``n`` sorted indices, each drawn in proportion to its weight."""
+    totals = np.cumsum(np.exp(log_weights - log_weights.max()))
+    positions = (np.arange(n) + rng.random()) * (totals[-1] / n)
+    return np.minimum(np.searchsorted(totals, positions, "right"), np.argmax(totals))
+
+
+@record("sample")
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Rows of ``points`` with unnormalised ``log_weights``."""
+
+    points: Floats
+    log_weights: Floats
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def thinned(self, most: int, rng: np.random.Generator) -> "Sample":
+        """At most ``most`` rows with the same law and the same total weight."""
+        if len(self) <= most:
+            return self
+        each = np.logaddexp.reduce(self.log_weights) - math.log(most)
+        return Sample(self.points[systematic(self.log_weights, most, rng)], np.full(most, each))
+
+    def scaled(self, log_factor: float) -> "Sample":
+        return Sample(self.points, self.log_weights + log_factor)
+
+    def draw(self, n: int, rng: np.random.Generator) -> Floats:
+        """``n`` equally weighted rows in random order, repeated as little as possible."""
+        order = rng.permutation(len(self))
+        return self.points[rng.permutation(order[systematic(self.log_weights[order], n, rng)])]
+
+
+def pooled(samples: Iterable[Sample | None], rng: np.random.Generator) -> Sample | None:
+    """The samples as one, within `capacity`; None if there are no points."""
+    parts = [sample for sample in samples if sample]
+    if not parts:
+        return None
+    points = np.concatenate([part.points for part in parts])
+    whole = Sample(points, np.concatenate([part.log_weights for part in parts]))
+    return whole.thinned(capacity(points.shape[1]), rng)
