@@ -6,7 +6,7 @@ import numpy as np
 
 from dask_rare import records
 from dask_rare.arrays import Array
-from dask_rare.engine.method import Method
+from dask_rare.engine.method import Choice
 from dask_rare.engine.run import Goal, Run
 from dask_rare.engine.task import Task
 from dask_rare.errors import CheckpointError
@@ -16,7 +16,7 @@ from dask_rare.models.subject import Question, Witness
 TOLERANCE = 1e-6
 
 
-def of(question: Question, method: Method) -> dict[str, Any]:
+def of(question: Question, method: Choice) -> dict[str, Any]:
     """Everything but the seed and the chunks that decides a run's bits."""
     settings = {f"setting {name}": value for name, value in method.describe().items()}
     described = {**question.describe(), "method": type(method).__name__, **settings}

@@ -13,7 +13,7 @@ import numpy as np
 from dask_rare import records
 from dask_rare.arrays import Array
 from dask_rare.engine import identity
-from dask_rare.engine.method import Method
+from dask_rare.engine.method import Choice
 from dask_rare.engine.parcel import Parcel
 from dask_rare.engine.population import Population, from_nodes, per_block, split
 from dask_rare.engine.run import Run
@@ -46,7 +46,7 @@ def _decode(
 class Journal:
     """The checkpoint of one question and one method."""
 
-    def __init__(self, location: Any, question: Question, method: Method) -> None:
+    def __init__(self, location: Any, question: Question, method: Choice) -> None:
         self._checkpoint = Checkpoint(location)
         self._files = Parcel(self._checkpoint.files, lasting=True)
         self._identity = identity.of(question, method)

@@ -11,7 +11,7 @@ from threadpoolctl import ThreadpoolController
 
 from dask_rare.engine.interrupts import interruptible
 from dask_rare.engine.journal import Journal
-from dask_rare.engine.method import Method, Summary
+from dask_rare.engine.method import Choice, Summary
 from dask_rare.engine.run import Goal, Run
 from dask_rare.engine.task import OutOfBudget
 from dask_rare.errors import RareWarning
@@ -24,7 +24,7 @@ _MOST_RECOVERIES = 3
 
 def solve(
     question: Question,
-    method: Method,
+    method: Choice,
     goal: Goal,
     *,
     seed: int | None,
@@ -37,10 +37,10 @@ def solve(
     if journal:
         seed, chunks = journal.agree(seed, chunks)
     # A drawn seed stays below 2**53, so that every reader of JSON keeps it whole.
-    run = Run(question, goal, secrets.randbits(52) if seed is None else seed, chunks)
+    run = Run(question, method.aim(goal), secrets.randbits(52) if seed is None else seed, chunks)
     loop = _Loop(run, method, journal, show)
     with (
-        interruptible(run.token, journal and journal.name),
+        interruptible(run.token, journal.name if journal else None),
         run.scheduler.watched(),
         _thread_pools().limit(limits=1, user_api="blas"),  # as on Dask's workers: the same bits
     ):
@@ -56,7 +56,7 @@ _thread_pools = cache(ThreadpoolController)
 
 class _Loop:
     def __init__(
-        self, run: Run, method: Method, journal: Journal | None, show: Callable[[Result], None]
+        self, run: Run, method: Choice, journal: Journal | None, show: Callable[[Result], None]
     ) -> None:
         self.run, self.journal, self.show = run, journal, show
         self.name, self.method = type(method).__name__, method.resolve(run.question)

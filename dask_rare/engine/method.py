@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_rare.engine.run import Run
+from dask_rare.engine.run import Goal, Run
 from dask_rare.estimates import Estimate
 from dask_rare.models.subject import Question
 from dask_rare.sample import Sample
@@ -31,16 +31,37 @@ class Summary:
     paths: Any = None
 
 
-class Method(ABC):
-    """Base of all methods. A state is a record (see `dask_rare.records`), and is never mutated."""
+class Choice(ABC):
+    """What a user passes as ``method``: a frozen dataclass of settings."""
 
     @classmethod
     @abstractmethod
     def fits(cls, question: Question) -> bool:
         """Whether this kind of method can answer the question."""
 
+    @abstractmethod
     def resolve(self, question: Question) -> "Method":
-        """The method that does the work: by default, this one."""
+        """The method that does the work."""
+
+    def aim(self, goal: Goal) -> Goal:
+        """The goal, with any default of the method's own filled in."""
+        return goal
+
+    def describe(self) -> dict[str, Any]:
+        """The settings as JSON. A checkpoint with different ones is refused, by key."""
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        return {setting.name: _describe(getattr(self, setting.name)) for setting in fields}
+
+    def _normalise(self, **settings: Any) -> None:
+        """Replace settings by their checked values, from ``__post_init__``."""
+        for name, value in settings.items():
+            object.__setattr__(self, name, value)
+
+
+class Method(Choice):
+    """Settings that can be run. A state is a record (see `dask_rare.records`), never mutated."""
+
+    def resolve(self, question: Question) -> "Method":
         return self
 
     @abstractmethod
@@ -54,16 +75,6 @@ class Method(ABC):
     @abstractmethod
     def summarise(self, run: Run, state: Any) -> Summary:
         """What any state shows, the first one too. Cheap: no tasks and no random numbers."""
-
-    def describe(self) -> dict[str, Any]:
-        """The settings as JSON. A checkpoint with different ones is refused, by key."""
-        fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        return {setting.name: _describe(getattr(self, setting.name)) for setting in fields}
-
-    def _normalise(self, **settings: Any) -> None:
-        """Replace settings by their checked values, from ``__post_init__``."""
-        for name, value in settings.items():
-            object.__setattr__(self, name, value)
 
 
 def _describe(value: Any) -> Any:

@@ -86,7 +86,7 @@ def resample(
     sizes: Sequence[int],
     offset: float,
 ) -> Population:
-    """A lazy population in blocks of ``sizes``, where row ``k`` is drawn at ``(k + offset) / n``."""
+    """A lazy population in blocks of ``sizes``, with row ``k`` drawn at ``(k + offset) / n``."""
     plan = _Plan(weigh, log_totals, sum(sizes), offset)
     picks = per_block("pick", _pick, population.sizes, population.blocks, plan)
     givers = np.flatnonzero(np.diff(plan.firsts))

@@ -40,9 +40,7 @@ class Cut:
     equal: Array
 
 
-def sketch(
-    values: Floats, low: float = -np.inf, high: float = np.inf, most: int = MARKS
-) -> Sketch:
+def sketch(values: Floats, low: float = -np.inf, high: float = np.inf, most: int = MARKS) -> Sketch:
     """Summarise the values strictly between ``low`` and ``high``: all of them, up to ``most``."""
     not_below = values if low == -np.inf else values[values >= low]
     ordered = np.sort(not_below)
@@ -83,7 +81,9 @@ def select(
         sketches = resketch(low, high)
 
 
-def _narrow(sketches: Sequence[Sketch], before: int, low: float, high: float) -> tuple[float, float]:
+def _narrow(
+    sketches: Sequence[Sketch], before: int, low: float, high: float
+) -> tuple[float, float]:
     """Two marks that surely enclose the value that has ``before`` values before it in order."""
     marks = np.concatenate([s.marks for s in sketches])
     order = np.argsort(marks, kind="stable")

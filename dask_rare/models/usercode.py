@@ -41,7 +41,7 @@ def numbers(what: str, output: Any) -> Floats:
         if output is None or isinstance(output, str) or np.iscomplexobj(output):
             raise TypeError
         if isinstance(output, np.ma.MaskedArray):
-            return output.astype(float).filled(np.nan)
+            return np.ma.filled(output.astype(float), np.nan)
         return np.asarray(output, dtype=float)
     except (TypeError, ValueError):
         raise ModelError(f"{what} must return real numbers, not {output!r:.80}") from None
@@ -52,6 +52,6 @@ def column(what: str, output: Any, n: int, advice: str = "") -> Floats:
     values = numbers(what, output)
     if values.shape not in ((n,), (n, 1)) and not (n == 1 and values.ndim == 0):
         raise ModelError(
-            f"{what} returned shape {values.shape} for {n} points; expected ({n},). {advice}".strip()
+            f"{what} returned shape {values.shape} for {n} points, not ({n},). {advice}".strip()
         )
     return values.reshape(n)

@@ -155,9 +155,10 @@ class Checkpoint:
                 self.notes += [note for note in notes if note not in self.notes]
                 return found
             if names == self._generations():  # otherwise a live run pruned what we were reading
-                return self._nothing_whole(names, faults)
+                self._require_unused(names, faults)
+                return None
 
-    def _nothing_whole(self, names: list[str], faults: list[str]) -> None:
+    def _require_unused(self, names: list[str], faults: list[str]) -> None:
         # Only a run killed in its very first save leaves no manifest at all.
         if not faults and any(_number(name) for name in names):
             faults = [f"{self.name}/{names[-1]}/zarr.json is missing"]
@@ -171,7 +172,9 @@ class Checkpoint:
         if self.claimed:
             return
         self.files.make("")
-        self.files.write("zarr.json", _group({"dask_rare": {"format": FORMAT, "owner": self._token}}))
+        self.files.write(
+            "zarr.json", _group({"dask_rare": {"format": FORMAT, "owner": self._token}})
+        )
         self.claimed = True
         for name in self._generations():
             if self.files.read(f"{name}/zarr.json") is None:

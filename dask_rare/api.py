@@ -1,0 +1,170 @@
+"""The verbs."""
+
+from collections.abc import Callable
+from typing import Any
+
+from dask_rare import checks
+from dask_rare.display.progress import progress_display
+from dask_rare.engine.journal import load_result
+from dask_rare.engine.loop import solve
+from dask_rare.engine.method import Choice
+from dask_rare.engine.run import Goal
+from dask_rare.methods.auto import Auto
+from dask_rare.models.events import Output
+from dask_rare.models.model import Model
+from dask_rare.models.subject import Question, Subject
+from dask_rare.result import Result
+
+Progress = bool | Callable[[Result], Any] | None
+
+
+def estimate(
+    event: Subject,
+    method: Choice | None = None,
+    *,
+    rel_error: float | None = None,
+    max_calls: int | None = None,
+    max_time: float | None = None,
+    seed: int | None = None,
+    chunks: int | None = None,
+    checkpoint: Any = None,
+    progress: Progress = None,
+) -> Result:
+    """Estimate the probability of an event.
+
+    Work runs on the active ``distributed.Client``, or else on Dask's configured local scheduler.
+
+    Parameters
+    ----------
+    event
+        A `Model` or a `Process` compared with a number, or such events combined with | and &.
+    method : optional
+        By default `Auto`. A method given a size runs once, unless ``rel_error`` asks for more.
+    rel_error : float, optional
+        Go on until the standard error over the value is this small.
+    max_calls : int, optional
+        The most model calls, over all sittings of a checkpoint.
+    max_time : float, optional
+        The most seconds for this call. A model call that is under way is not cut short.
+    seed : int, optional
+        With the same ``chunks``, it gives the same bits on any scheduler and after any resume.
+    chunks : int, optional
+        Particles per block. The default depends on the problem, never on the cluster.
+    checkpoint : path, fsspec URL or zarr store, optional
+        Saved after every level or round. Call again with it to resume.
+    progress : bool or callable, optional
+        By default shown in terminals and notebooks only. A callable gets the `Result` so far.
+
+    Examples
+    --------
+    >>> import dask_rare as dr
+    >>> result = dr.estimate(dr.Model(lambda x: x.sum(axis=1), 4) > 12, rel_error=0.05, seed=1)
+    >>> result.status, abs(result.value / 9.866e-10 - 1) < 4 * result.rel_error <= 0.2
+    ('complete', True)
+    """
+    if not isinstance(event, Subject):
+        raise TypeError(
+            f"event must be a comparison such as `model > 3`, not {type(event).__name__}"
+        )
+    goal = _goal(rel_error, max_calls, max_time)
+    question = Question("probability", event)
+    return _answer(question, method, goal, seed, chunks, checkpoint, progress)
+
+
+def tail_quantile(
+    model: Model,
+    probability: float,
+    method: Choice | None = None,
+    *,
+    tail: str = "upper",
+    rel_error: float | None = None,
+    max_calls: int | None = None,
+    max_time: float | None = None,
+    seed: int | None = None,
+    chunks: int | None = None,
+    checkpoint: Any = None,
+    progress: Progress = None,
+) -> Result:
+    """Estimate the score that is passed with a given small probability.
+
+    With ``tail="upper"`` the score exceeds it with that probability; with ``"lower"`` it falls
+    below it. ``rel_error`` is that of the quantile. The other arguments are those of `estimate`.
+    """
+    if tail not in ("upper", "lower"):
+        raise ValueError(f"tail must be 'upper' or 'lower', not {tail!r}")
+    beyond = _model(model) > float("inf") if tail == "upper" else _model(model) < -float("inf")
+    question = Question("quantile", beyond, checks.fraction("probability", probability))
+    goal = _goal(rel_error, max_calls, max_time)
+    return _answer(question, method, goal, seed, chunks, checkpoint, progress)
+
+
+def expectation(
+    model: Model,
+    method: Choice | None = None,
+    *,
+    rel_error: float | None = None,
+    max_calls: int | None = None,
+    max_time: float | None = None,
+    seed: int | None = None,
+    chunks: int | None = None,
+    checkpoint: Any = None,
+    progress: Progress = None,
+) -> Result:
+    """Estimate the mean of a model's score. The arguments are those of `estimate`."""
+    if _model(model).on_failure != "raise":
+        raise ValueError("on_failure must be 'raise' for an expectation, which has no event")
+    question = Question("expectation", Output(model))
+    goal = _goal(rel_error, max_calls, max_time)
+    return _answer(question, method, goal, seed, chunks, checkpoint, progress)
+
+
+def load(checkpoint: Any) -> Result:
+    """The result so far in a checkpoint. It needs no model and no cluster, and runs no code."""
+    return load_result(checkpoint)
+
+
+def methods() -> dict[str, type[Choice]]:
+    """The public methods, by name."""
+    import dask_rare
+
+    public = (getattr(dask_rare, name) for name in dask_rare.__all__)
+    return {x.__name__: x for x in public if isinstance(x, type) and issubclass(x, Choice)}
+
+
+def _model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a Model, not {type(model).__name__}")
+    return model
+
+
+def _goal(rel_error: Any, max_calls: Any, max_time: Any) -> Goal:
+    return Goal(
+        None if rel_error is None else checks.positive("rel_error", rel_error),
+        None if max_calls is None else checks.whole("max_calls", max_calls),
+        None if max_time is None else checks.positive("max_time", max_time),
+    )
+
+
+def _answer(
+    question: Question,
+    method: Any,
+    goal: Goal,
+    seed: int | None,
+    chunks: int | None,
+    checkpoint: Any,
+    progress: Progress,
+) -> Result:
+    method = Auto() if method is None else method
+    if not isinstance(method, Choice):
+        raise TypeError(f"method must be a method such as dr.Splitting(), not {method!r}")
+    if not method.fits(question):
+        fitting = ", ".join(name for name, other in methods().items() if other.fits(question))
+        raise TypeError(
+            f"{type(method).__name__} does not fit this {question.kind}. Use {fitting}."
+        )
+    seed = None if seed is None else checks.whole("seed", seed, least=0)
+    chunks = None if chunks is None else checks.whole("chunks", chunks)
+    with progress_display(progress) as show:
+        return solve(
+            question, method, goal, seed=seed, chunks=chunks, checkpoint=checkpoint, show=show
+        )

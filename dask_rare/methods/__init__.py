@@ -1,0 +1,1 @@
+"""The mathematics of each method, as block functions and a short step."""

@@ -1,0 +1,88 @@
+"""Put the comparisons of a combined event on one scale before a method climbs it.
+
+A small splitting run on each comparison measures how rare each of its scores is. A union then
+follows its parts in proportion to their probabilities, whatever their units and tails. The scales
+decide only how well a method works: the event itself is the same under any of them.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dask_rare.engine.method import Method, Summary
+from dask_rare.engine.run import Run
+from dask_rare.estimates import Bound
+from dask_rare.methods.splitting import moves
+from dask_rare.methods.splitting.climb import Climb, Ladder
+from dask_rare.models.events import Combination
+from dask_rare.models.scale import Scale
+from dask_rare.models.subject import Question
+from dask_rare.records import record
+
+_PARTICLES, _KEEP = 400, 0.2
+_SHARE_OF_BUDGET = 0.25
+#: The margin of a comparison that gives no sign of being reachable: too low to hide another's.
+_UNREACHABLE = -1e4
+
+
+@record("calibration")
+@dataclass(frozen=True)
+class Calibration:
+    """The ``scales`` found, the ``pilot`` on the next comparison, and the method's own state."""
+
+    scales: tuple[Scale, ...]
+    pilot: Climb
+    inner: Any
+
+
+def calibrated(method: Method, question: Question, kernel: moves.Kernel | None = None) -> Method:
+    """``method``, preceded by calibration if the event is a combination."""
+    return _Calibrated(method, kernel) if isinstance(question.subject, Combination) else method
+
+
+@dataclass(frozen=True)
+class _Calibrated(Method):
+    method: Method
+    kernel: moves.Kernel | None
+
+    @classmethod
+    def fits(cls, question: Question) -> bool:
+        return isinstance(question.subject, Combination)
+
+    def start(self, run: Run) -> Calibration:
+        return Calibration((), Climb(), self.method.start(run))
+
+    def step(self, run: Run, state: Calibration) -> Calibration:
+        index, parts = len(state.scales), len(run.subject.comparisons())
+        if index == parts:
+            return replace(state, inner=self.method.step(run.viewing(state.scales), state.inner))
+        part, pilot = run.viewing(index), state.pilot
+        each = _SHARE_OF_BUDGET * (run.goal.max_calls or math.inf) / parts
+        n = int(min(max(each / 10, 20), _PARTICLES))
+        ladder = Ladder(n, _KEEP, moves.choose(run.subject.inputs, self.kernel))
+        if pilot.seeds:  # the budget may have been raised since
+            ladder = replace(ladder, n=round(len(pilot.seeds) / _KEEP))
+        if not pilot.levels or run.calls + ladder.cost(pilot) <= each * (index + 1):
+            pilot = ladder.advance(part, pilot)
+            if pilot.outcome is None:
+                return replace(state, pilot=pilot)
+        return Calibration(
+            (*state.scales, _scale(pilot, part.subject.target)), Climb(), state.inner
+        )
+
+    def summarise(self, run: Run, state: Calibration) -> Summary:
+        if len(state.scales) < len(run.subject.comparisons()):
+            return Summary(Bound(), settled=False)
+        return self.method.summarise(run.viewing(state.scales), state.inner)
+
+
+def _scale(pilot: Climb, target: float) -> Scale:
+    scores = [level.score for level in pilot.levels]
+    logs = [level.estimate.log_point() for level in pilot.levels]
+    if not pilot.estimate().seen():
+        if len(scores) < 2:
+            return Scale(flat=_UNREACHABLE)
+        slope = (logs[-1] - logs[-2]) / (scores[-1] - scores[-2])
+        logs.append(logs[-1] + max(slope * (target - scores[-1]), _UNREACHABLE))
+        scores.append(target)
+    return Scale(tuple(scores), tuple(logs[-1] - log for log in logs), flat=logs[-1])

@@ -1,0 +1,3 @@
+"""Directional sampling and stratification."""
+
+__all__: list[str] = []

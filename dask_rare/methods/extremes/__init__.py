@@ -1,0 +1,11 @@
+"""Extreme quantiles and the last particle."""
+
+from dask_rare.engine.method import Method
+from dask_rare.models.subject import Question
+
+__all__: list[str] = []
+
+
+def automatic(question: Question) -> Method | None:
+    """What `Auto` runs for a quantile."""
+    return None

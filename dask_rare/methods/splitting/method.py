@@ -1,0 +1,134 @@
+"""The `Splitting` method: climbs in independent rounds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+from dask_rare import checks
+from dask_rare.engine.method import Method, Summary
+from dask_rare.engine.run import Run
+from dask_rare.estimates import LogStudent
+from dask_rare.methods import genealogy
+from dask_rare.methods.rounds import Rounds
+from dask_rare.methods.splitting import moves
+from dask_rare.methods.splitting.climb import Climb, Ladder
+from dask_rare.models.events import Combination, Event, least_score
+from dask_rare.models.subject import Question
+from dask_rare.records import record
+
+
+@record("splitting")
+@dataclass(frozen=True)
+class Progress:
+    """The ``climb`` under way, the finished ``rounds``, and the ``first`` of those."""
+
+    climb: Climb
+    rounds: Rounds
+    first: Climb | None = None
+
+
+@dataclass(frozen=True)
+class Splitting(Method):
+    """Adaptive multilevel splitting, also known as subset simulation.
+
+    The best particles of a population set a level, and a Markov chain from each of them refills the
+    population above it, until the event is common. The probability is the product of the counted
+    fractions, and its error comes from the particles' genealogy. See Au and Beck (2001), and Morio,
+    Pastel and Le Gland (2010), "An overview of importance splitting for rare event simulation".
+
+    With ``rel_error``, further rounds reuse the first one's levels and steps. That makes each
+    exactly unbiased, so that no small bias outlives the averaging.
+
+    Parameters
+    ----------
+    n : int
+        Particles per level.
+    keep : float
+        The fraction of them that seeds the next level.
+    levels : sequence of float, optional
+        Intermediate thresholds in the score's units, in order towards the event.
+    kernel : callable, optional
+        ``kernel(x, rng)`` moves each row of ``x``, in physical units, by a Markov step that is
+        reversible for the inputs' law. It must take its random numbers from ``rng``.
+
+    Examples
+    --------
+    >>> import dask_rare as dr
+    >>> result = dr.estimate(dr.Model(lambda x: x[:, 0], 1) > 6, dr.Splitting(), seed=1)
+    >>> low, high = result.confidence_interval(0.999)
+    >>> low < 9.866e-10 < high
+    True
+    """
+
+    n: int = 10_000
+    keep: float = 0.1
+    levels: Sequence[float] | None = None
+    kernel: moves.Kernel | None = None
+
+    def __post_init__(self) -> None:
+        self._normalise(n=checks.whole("n", self.n, 2), keep=checks.fraction("keep", self.keep))
+        if self.levels is not None:
+            self._normalise(levels=checks.monotonic("levels", self.levels))
+        if self.kernel is not None:
+            checks.function("kernel", self.kernel)
+
+    @classmethod
+    def fits(cls, question: Question) -> bool:
+        return isinstance(question.subject, Event) and question.kind == "probability"
+
+    def resolve(self, question: Question) -> Method:
+        from dask_rare.methods.calibration import calibrated
+
+        if self.levels is not None and isinstance(question.subject, Combination):
+            raise ValueError("levels cannot be given for a combined event: it has no one score")
+        return calibrated(self, question, self.kernel)
+
+    def start(self, run: Run) -> Progress:
+        run.require_memory(self.n, run.subject.inputs.dim)
+        self._ladder(run)
+        return Progress(Climb(), Rounds())
+
+    def step(self, run: Run, state: Progress) -> Progress:
+        ladder = self._ladder(run)
+        if state.first:
+            passed = state.first.levels[:-1]
+            scores, steps = (tuple(x.score for x in passed), tuple(x.step for x in passed))
+            ladder = replace(ladder, scores=scores, steps=steps)
+        climb = ladder.advance(run, state.climb)
+        if climb.outcome is None:
+            return replace(state, climb=climb)
+        rounds = state.rounds.add(climb.outcome, climb.sample, run.rng())
+        return Progress(Climb(), rounds, state.first or replace(climb, sample=None))
+
+    def summarise(self, run: Run, state: Progress) -> Summary:
+        first = state.first or state.climb
+        found = state.rounds.estimate() if state.first else first.estimate()
+        warnings = genealogy.warnings(found) if isinstance(found, LogStudent) else ()
+        entries = (level.entry(index, run.subject) for index, level in enumerate(first.levels))
+        details = {"rounds": len(state.rounds)}
+        if isinstance(found, LogStudent):
+            details["effective_ancestors"] = round(found.freedom + 1)
+        return Summary(
+            found,
+            settled=state.first is not None,
+            levels=(*entries, *state.rounds.records()),
+            sample=state.rounds.sample,
+            warnings=(first.reason,) if first.reason else warnings,
+            details=details,
+        )
+
+    def _ladder(self, run: Run) -> Ladder:
+        move = moves.choose(run.subject.inputs, self.kernel)
+        scores = None if self.levels is None else given_scores(self.levels, run.subject)
+        return Ladder(self.n, self.keep, move, scores)
+
+
+def given_scores(levels: Sequence[float], event: Event) -> tuple[float, ...]:
+    """A user's levels as signed scores. The event's own threshold may stand last."""
+    relation, threshold = event.relation, event.threshold  # type: ignore[attr-defined]
+    before = list(levels[:-1] if levels and levels[-1] == threshold else levels)
+    signed = [event.sign * level for level in (*before, threshold)]
+    if any(after <= level for level, after in pairwise(signed)):
+        direction = "rise" if event.sign > 0 else "fall"
+        raise ValueError(f"levels must {direction} towards the threshold {threshold}: got {levels}")
+    return tuple(least_score(relation, level)[1] for level in before)

@@ -1,0 +1,117 @@
+"""Markov moves that leave the inputs' law unchanged. Refusing those below a level conditions it."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_rare.arrays import Floats
+from dask_rare.engine.task import Task
+from dask_rare.errors import ModelError
+from dask_rare.models import usercode
+from dask_rare.models.inputs import Inputs
+
+Kernel = Callable[[Floats, np.random.Generator], Floats]
+
+TARGET_ACCEPTANCE = 0.4
+
+
+class Move(ABC):
+    """How particles are drawn, moved and scored."""
+
+    #: Whether particles are rows in physical units, rather than in standard normal space.
+    physical = True
+    first_step = 1.0
+    longest_step = math.inf
+
+    def draw(self, task: Task, n: int) -> Floats:
+        return task.physical(task.subject.inputs.draw(n, task.rng))
+
+    def score(self, task: Task, points: Floats) -> Floats:
+        return task.score_physical(points)
+
+    def spread(self, points: Floats) -> Floats | None:
+        """The scale of each coordinate among these particles, if the move needs it."""
+        return None
+
+    @abstractmethod
+    def propose(self, task: Task, points: Floats, step: Floats | float, out: Floats) -> Floats:
+        """Write a proposal for each point to ``out``, and return their scores; NaN refuses one."""
+
+
+class Gaussian(Move):
+    """``sqrt(1 - s²) u + s z``, which is reversible for the standard normal in any dimension."""
+
+    physical, first_step, longest_step = False, 0.7, 1.0
+
+    def draw(self, task: Task, n: int) -> Floats:
+        return task.subject.inputs.draw(n, task.rng)
+
+    def score(self, task: Task, points: Floats) -> Floats:
+        return task.score(points)
+
+    def propose(self, task: Task, points: Floats, step: Floats | float, out: Floats) -> Floats:
+        task.rng.standard_normal(out=out)
+        if step < 1:
+            stay = np.sqrt(1 - step * step)
+            out *= step / stay
+            out += points
+            out *= stay
+        return task.score(out)
+
+
+class RandomWalk(Move):
+    """Metropolis-Hastings on a log-density. A proposal that it refuses costs no model call."""
+
+    def draw(self, task: Task, n: int) -> Floats:
+        points = super().draw(task, n)
+        if n >= 10 and (points == np.round(points)).all(axis=0).any():
+            raise ValueError(
+                "The sampler of these inputs gives whole numbers, on which a random walk cannot "
+                "move. Use SciPy's discrete distributions, or give Splitting a kernel."
+            )
+        return points
+
+    def spread(self, points: Floats) -> Floats:
+        low, high = np.quantile(points[:: -(-len(points) // 2000)], [0.16, 0.84], axis=0)
+        return (high - low) / 2
+
+    def propose(self, task: Task, points: Floats, step: Floats | float, out: Floats) -> Floats:
+        out[:] = points + step * task.rng.standard_normal(points.shape)
+        logpdf = task.subject.inputs.logpdf
+        allowed = logpdf(out) > logpdf(points) - task.rng.standard_exponential(len(points))
+        scores = np.full(len(points), np.nan)
+        scores[allowed] = task.score_physical(out[allowed])
+        return scores
+
+
+@dataclass(frozen=True)
+class UserKernel(Move):
+    kernel: Kernel
+
+    def propose(self, task: Task, points: Floats, step: Floats | float, out: Floats) -> Floats:
+        moved = usercode.call("The kernel", self.kernel, points.copy(), task.rng)
+        moved = usercode.numbers("The kernel", moved)
+        if moved.shape != points.shape or np.isnan(moved).any():
+            fault = "NaN" if moved.shape == points.shape else f"shape {moved.shape}"
+            raise ModelError(f"The kernel returned {fault} for points of shape {points.shape}.")
+        out[:] = moved
+        return task.score_physical(out)
+
+
+def choose(inputs: Inputs, kernel: Kernel | None = None) -> Move:
+    if kernel is not None:
+        return UserKernel(kernel)
+    return Gaussian() if inputs.standard else RandomWalk()
+
+
+def ideal_step(step: float, acceptance: float) -> float:
+    """The step that would have met the target, where acceptance is (2/π) arctan(width / step).
+
+    That law holds for short steps. Long ones lose acceptance faster, so their change is damped.
+    """
+    slope = math.tan(math.pi / 2 * min(max(acceptance, 0.003), 0.9))
+    change = slope / math.tan(math.pi / 2 * TARGET_ACCEPTANCE)
+    return step * change ** (1 / (1 + 3 * min(step, 1.0)))
