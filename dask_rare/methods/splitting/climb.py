@@ -16,7 +16,7 @@ from dask_rare.estimates import Binomial, Bound, Estimate, LogStudent
 from dask_rare.methods import genealogy
 from dask_rare.methods.splitting import chains, levels
 from dask_rare.methods.splitting.levels import Level
-from dask_rare.methods.splitting.moves import Move, ideal_step
+from dask_rare.methods.splitting.moves import Move
 from dask_rare.records import record
 from dask_rare.sample import Sample, pooled
 
@@ -107,8 +107,7 @@ class Ladder:
         """The step that suited the last level, and less where the levels keep narrowing."""
         if self.steps is not None:
             return self.steps[len(passed) - 1]
-        longest = self.move.longest_step
-        ideal = [min(ideal_step(old.step, old.acceptance), longest) for old in passed[-3:-1]]
+        ideal = [self.move.ideal_step(old.step, old.acceptance) for old in passed[-3:-1]]
         if not ideal:
             return self.move.first_step
         narrowing = min(max(ideal[-1] / ideal[0], 0.1), 1.0) if ideal[-1] < _SHORT_STEP else 1.0

@@ -24,7 +24,6 @@ class Move(ABC):
     #: Whether particles are rows in physical units, rather than in standard normal space.
     physical = True
     first_step = 1.0
-    longest_step = math.inf
 
     def draw(self, task: Task, n: int) -> Floats:
         return task.physical(task.subject.inputs.draw(n, task.rng))
@@ -36,6 +35,11 @@ class Move(ABC):
         """The scale of each coordinate among these particles, if the move needs it."""
         return None
 
+    def ideal_step(self, step: float, acceptance: float) -> float:
+        """The step that would have met the target, where acceptance is (2/π) atan(width / step)."""
+        slope = math.tan(math.pi / 2 * min(max(acceptance, 0.003), 0.9))
+        return step * slope / math.tan(math.pi / 2 * TARGET_ACCEPTANCE)
+
     @abstractmethod
     def propose(self, task: Task, points: Floats, step: Floats | float, out: Floats) -> Floats:
         """Write a proposal for each point to ``out``, and return their scores; NaN refuses one."""
@@ -44,7 +48,12 @@ class Move(ABC):
 class Gaussian(Move):
     """``sqrt(1 - s²) u + s z``, which is reversible for the standard normal in any dimension."""
 
-    physical, first_step, longest_step = False, 0.7, 1.0
+    physical, first_step = False, 0.7
+
+    def ideal_step(self, step: float, acceptance: float) -> float:
+        """A long step pulls towards the origin and loses acceptance faster: change it less."""
+        change = super().ideal_step(step, acceptance) / step
+        return min(step * change ** (1 / (1 + 3 * step)), 1.0)
 
     def draw(self, task: Task, n: int) -> Floats:
         return task.subject.inputs.draw(n, task.rng)
@@ -91,6 +100,9 @@ class RandomWalk(Move):
 class UserKernel(Move):
     kernel: Kernel
 
+    def ideal_step(self, step: float, acceptance: float) -> float:
+        return step
+
     def propose(self, task: Task, points: Floats, step: Floats | float, out: Floats) -> Floats:
         moved = usercode.call("The kernel", self.kernel, points.copy(), task.rng)
         moved = usercode.numbers("The kernel", moved)
@@ -105,13 +117,3 @@ def choose(inputs: Inputs, kernel: Kernel | None = None) -> Move:
     if kernel is not None:
         return UserKernel(kernel)
     return Gaussian() if inputs.standard else RandomWalk()
-
-
-def ideal_step(step: float, acceptance: float) -> float:
-    """The step that would have met the target, where acceptance is (2/π) arctan(width / step).
-
-    That law holds for short steps. Long ones lose acceptance faster, so their change is damped.
-    """
-    slope = math.tan(math.pi / 2 * min(max(acceptance, 0.003), 0.9))
-    change = slope / math.tan(math.pi / 2 * TARGET_ACCEPTANCE)
-    return step * change ** (1 / (1 + 3 * min(step, 1.0)))
