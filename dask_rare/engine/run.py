@@ -20,7 +20,7 @@ from dask_rare.engine.task import Block, Launch, OutOfBudget, Tally, Task, execu
 from dask_rare.models.subject import Question, Witness
 from dask_rare.records import record
 
-_BLOCK_BYTES = 2**24
+_BLOCK_BYTES = 2**25
 _LARGE_PARCEL = 2**16
 _SLOW_TASK_SECONDS = 1.0
 
@@ -126,7 +126,9 @@ class Run:
             blocks = min(16, 2 ** max(0, (n // 2500).bit_length() - 1))
         else:
             blocks = max(min(128, n // 40), min(16, n // 10), n // 2000, 1)
-        return -(-n // max(blocks, -(-8 * (width + 2) * n // _BLOCK_BYTES)))
+        if (least := -(-8 * (width + 2) * n // _BLOCK_BYTES)) > blocks:
+            blocks = -(-least // 8) * 8  # a count that small clusters share evenly
+        return -(-n // blocks)
 
     def sizes(self, n: int, width: int) -> tuple[int, ...]:
         """``n`` particles in blocks of `block_size`."""

@@ -90,8 +90,8 @@ class Task:
     ----------
     index, start, size : int
         The block's number, its first row, and how many rows it is to make.
-    total : int
-        The rows of all blocks together.
+    total, blocks : int
+        The rows of all blocks together, and how many blocks there are.
     subject
         The event or the model.
     """
@@ -100,6 +100,7 @@ class Task:
         self._launch, self.subject, self.index = launch, subject, index
         self.start = int(launch.ends[index - 1]) if index else 0
         self.size, self.total = int(launch.ends[index]) - self.start, int(launch.ends[-1])
+        self.blocks = len(launch.ends)
         self.failures, self.wants_witness, self.tally = 0, index == 0, Tally()
         self.allowance = math.inf if launch.allowance == math.inf else self.share(launch.allowance)
 

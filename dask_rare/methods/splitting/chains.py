@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_rare.arrays import Array, Floats
-from dask_rare.engine.selection import Sketch, sketch
+from dask_rare.engine.selection import Sketch, sketch_near
 from dask_rare.engine.task import Block, Task
 from dask_rare.methods.genealogy import Census, census, founders
 from dask_rare.methods.splitting.moves import Move
@@ -43,13 +43,13 @@ class Lengths:
         return np.flatnonzero(np.diff((start + np.arange(count + 1) * extra) // self.chains))
 
 
-def draw(task: Task, move: Move) -> Block:
+def draw(task: Task, move: Move, keep: float = 0.1) -> Block:
     width = task.subject.inputs.size if move.physical else task.subject.inputs.dim
     points, scores = np.empty((task.size, width)), np.empty(task.size)
     for tile in task.tiles(task.size, width):
         points[tile] = move.draw(task, tile.stop - tile.start)
         scores[tile] = move.score(task, points[tile])
-    return _block(task, move, points, scores, founders(task), 0)
+    return _block(task, move, points, scores, founders(task), 0, keep)
 
 
 def grow(
@@ -91,16 +91,24 @@ def grow(
         longer = lengths.longer(task.index * seeds_per_block + tile.start, count)
         if len(longer):
             extend(last.start + longer, len(longer))
-    return _block(task, move, points, scores, families, accepted)
+    return _block(task, move, points, scores, families, accepted, lengths.chains / lengths.states)
 
 
 def _block(
-    task: Task, move: Move, points: Floats, scores: Floats, families: Array, accepted: int
+    task: Task,
+    move: Move,
+    points: Floats,
+    scores: Floats,
+    families: Array,
+    accepted: int,
+    keep: float,
 ) -> Block:
     inside = np.flatnonzero(scores >= task.subject.target)
     sample = None
     if len(inside):
         sample = task.sample(points.take(inside, axis=0), physical=move.physical)
     censuses = census(families), census(families[inside])
-    report = Report(sketch(scores), *censuses, sample, accepted, move.spread(points))
+    report = Report(
+        sketch_near(scores, keep, task.blocks), *censuses, sample, accepted, move.spread(points)
+    )
     return Block(report, point=points, score=scores, family=families)
