@@ -1,0 +1,124 @@
+"""Carry one candidate to the nearest piece of the event, on draws of its own."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from dask_rare.arrays import Array, Floats
+from dask_rare.methods.mixture.boundary import Plane, fit_plane, nearest_point
+from dask_rare.methods.mixture.fitting import fit_part
+from dask_rare.methods.mixture.proposal import Part, log_sum
+from dask_rare.methods.mixture.shrinkage import clipped, effective_count, from_logs
+from dask_rare.records import record
+
+MOST_ROUNDS = 10
+
+
+def round_size(dim: int) -> int:
+    """The draws with which a climber starts: enough to fit a plane."""
+    return min(2 * dim, dim + 300) + 40
+
+
+@record("auto_climber")
+@dataclass(frozen=True)
+class Climber:
+    """A law that moves towards a mode. ``planes`` are the faces of the event that it rests on."""
+
+    part: Part
+    size: int
+    planes: tuple[Plane, ...] = ()
+    rounds: int = 0
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """Where a climber ended: a law for the mode, its mass, and weighted points in it."""
+
+    part: Part
+    log_mass: float
+    points: Floats
+    weights: Floats
+    plane: Plane | None
+
+
+def climb(
+    climber: Climber, points: Floats, scores: Floats, threshold: float, floor: float
+) -> Climber | Arrival | None:
+    """Move a climber, given scored draws of its law. ``None`` means that it is getting nowhere.
+
+    Where a plane describes the scores, the climber jumps to the plane's likeliest point, which
+    takes a few times fewer calls than learning a mean from weights. Elsewhere it takes a step of
+    the cross-entropy method. ``floor`` is the log-probability below which a mode is of no interest.
+    """
+    hits, log_weights = scores >= threshold, climber.part.log_weights(points)
+    support = effective_count(from_logs(log_weights[hits]))
+    plane = fit_plane(points, scores, hits, threshold)
+    if plane is not None and plane.explained < (0.3 if hits.any() else 0.5):
+        plane = None
+    # A climber that has begun to narrow is inside the event's last bend, where planes mislead.
+    is_wide = climber.part.spreads.min(initial=1.0) > 0.7
+    moved = _jump(climber, plane, float(hits.mean())) if plane and is_wide else None
+    settled = support >= 4 + len(points) / 100 or (moved and _is_short(climber, moved))
+    if hits.any() and (settled or climber.rounds + 1 >= MOST_ROUNDS):
+        part = moved.part if moved and _is_short(climber, moved) else climber.part
+        log_mass = float(log_sum(log_weights[hits])) - math.log(len(points))
+        face = plane or next(reversed(climber.planes), None)
+        return Arrival(part, log_mass, points[hits], from_logs(log_weights[hits]), face)
+    moved = moved or _reposition(climber, scores, hits) or _step(climber, points, scores, hits, log_weights)
+    if moved is None or climber.rounds + 1 >= MOST_ROUNDS or _is_lost(climber, moved, floor):
+        return None
+    return replace(moved, rounds=climber.rounds + 1)
+
+
+def _jump(climber: Climber, plane: Plane, inside: float) -> Climber | None:
+    """The likeliest point beyond the plane; and beyond earlier ones, if they form a corner."""
+    earlier = climber.planes if inside < 0.35 else ()
+    planes = (*(old for old in earlier if old.normal @ plane.normal < 0.9), plane)
+    centre = nearest_point(planes)
+    if centre is None:
+        return None
+    # Enough draws to bring the next centre within about one standard deviation of the mode.
+    dim, spare = len(centre), climber.size - len(centre)
+    wanted = dim + spare * min(plane.error * float(centre @ centre) / 1.5, 3.0)
+    size = int(np.clip(wanted, round_size(dim), 6 * round_size(dim)))
+    return Climber(Part.shifted(centre), size, planes)
+
+
+def _is_short(climber: Climber, moved: Climber) -> bool:
+    return bool(climber.planes) and climber.part.distance(moved.part.centre) < 2
+
+
+def _reposition(climber: Climber, scores: Floats, hits: Array) -> Climber | None:
+    """Where no plane fits, find a spot from which the boundary may be easier to see."""
+    centre, inside = climber.part.centre, hits.mean()
+    if len(np.unique(scores)) <= 3:  # little more than in or out: it takes many points of both
+        factor = 0.8 if inside > 0.8 else 1.2 if inside < 0.1 else 1.0
+        size = min(climber.size * (3 if factor == 1 else 1), 6 * round_size(len(centre)))
+        stuck = (factor == 1 and size == climber.size) or not (hits.any() or climber.planes)
+        return None if stuck else Climber(Part.shifted(centre * factor), size, climber.planes)
+    if climber.rounds == 0 and inside < 0.1:  # a narrow event, which has a slope from outside
+        return Climber(Part.shifted(0.4 * centre), climber.size)
+    return None
+
+
+def _step(
+    climber: Climber, points: Floats, scores: Floats, hits: Array, log_weights: Floats
+) -> Climber | None:
+    level = np.sort(scores)[-len(scores) // 4]
+    best = hits | (scores > level if level == scores.min() else scores >= level)
+    if best.sum() < 4:
+        return None
+    weights = clipped(log_weights[best], best.sum() / 2)
+    dim = points.shape[1]
+    normals = np.array([plane.normal for plane in climber.planes]).reshape(-1, dim)
+    part = fit_part(points[best], weights, effective_count(weights), normals)
+    return Climber(part, max(climber.size, min(3 * round_size(dim), 200)), climber.planes)
+
+
+def _is_lost(climber: Climber, moved: Climber, floor: float) -> bool:
+    """Whether the climber is too far out to matter, and no longer coming closer."""
+    before, after = (float(np.linalg.norm(one.part.centre)) for one in (climber, moved))
+    pace = max(before - after, 0.0)
+    return climber.rounds >= 1 and special.log_ndtr(3 * pace - after) < floor

@@ -1,0 +1,96 @@
+"""Find the event: a small splitting run, and scouts drawn from a stretched law of the inputs."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_rare.arrays import Floats
+from dask_rare.engine.run import Run
+from dask_rare.methods.mixture.proposal import Part, squared_norms
+from dask_rare.methods.mixture.sampling import depth_of, probe
+from dask_rare.methods.mixture.search import Leads
+from dask_rare.methods.splitting import moves
+from dask_rare.methods.splitting.climb import Climb, Ladder
+from dask_rare.records import record
+
+KEEP = 0.1
+SHARE_OF_BUDGET = 0.3
+LEADS_PER_LEVEL = 24
+#: The most numbers in one queue of leads, which every checkpoint holds.
+MOST_VALUES = 2**17
+
+
+def scale_of(run: Run) -> float:
+    """About how many calls the whole run may make, which sets the size of its early stages."""
+    goal = run.goal
+    needed = max(20_000, 10 / goal.rel_error**2) if goal.rel_error else math.inf
+    return min(needed, run.calls + run.remaining, 1e9)
+
+
+@record("auto_exploration")
+@dataclass(frozen=True)
+class Exploration:
+    """A splitting run of ``n`` particles, with the survivors of its ``last`` level.
+
+    ``earlier`` holds some of every level before. They still show the modes that the run has lost.
+    """
+
+    n: int
+    climb: Climb
+    last: Leads
+    earlier: Leads
+    witnesses: Floats  # those of the last survivors that are in the event
+
+    @classmethod
+    def begin(cls, run: Run) -> "Exploration":
+        scale, none = scale_of(run), Leads.none(run.subject.inputs.dim)
+        n = min(max(scale / 100, 100), 600, max(scale / 2, 2))
+        return cls(int(n), Climb(), none, none, none.points)
+
+    @property
+    def log_reached(self) -> float:
+        """The log-probability of the event if it was reached, or else of the last level."""
+        return self.climb.levels[-1].estimate.log_point() if self.climb.levels else 0.0
+
+    def ladder(self, run: Run) -> Ladder:
+        return Ladder(self.n, KEEP, moves.choose(run.subject.inputs, None))
+
+    def is_over(self, run: Run) -> bool:
+        """Whether the run has ended, or has had its share of the budget: climbers go on from it."""
+        allowed = SHARE_OF_BUDGET * (run.calls + run.remaining)
+        spent = bool(self.climb.levels) and run.calls + self.n > allowed
+        return self.climb.outcome is not None or spent
+
+    def advance(self, run: Run) -> "Exploration":
+        climb = self.ladder(run).advance(run, self.climb)
+        if climb.seeds is None or not run.subject.inputs.standard:
+            return Exploration(self.n, climb, self.last, self.earlier, self.witnesses)
+        seeds = run.subsample(climb.seeds, len(climb.seeds))
+        points = run.rng().permutation(seeds["point"])
+        depth = 0.8 * depth_of(climb.levels[-1].estimate.log_point())
+        # Points of the first level lie in every direction, and say nothing about modes.
+        kept = LEADS_PER_LEVEL * (self.last.depths[:LEADS_PER_LEVEL] > 1.3).all()
+        earlier = self.last.first(kept).joined(self.earlier).first(MOST_VALUES // points.shape[1])
+        witnesses = seeds["point"][seeds["score"] >= run.subject.target]
+        return Exploration(
+            self.n, climb, Leads(points, np.full(len(points), depth)), earlier, witnesses
+        )
+
+
+def scout(run: Run, depth: float) -> Leads:
+    """Hits among the inputs stretched to reach an event at about ``depth``, the nearest first.
+
+    Stretching makes every half-space at that distance common, whatever the number of inputs and
+    whatever the score does on the way. So scouts see modes that the score leads splitting away from.
+    """
+    dim = run.subject.inputs.dim
+    size = int(min(max(scale_of(run) / 40, 100), 1000, run.remaining / 4)) // 4
+    if not size:
+        return Leads.none(dim)
+    parts = [Part.scaled(dim, max(depth / reach, 1.1)) for reach in (2.5, 2.0, 1.5, 1.15)]
+    drawn = probe(run, parts, [size] * len(parts), depth + 2)
+    hits = np.concatenate([points[scores >= run.subject.target] for points, scores in drawn])
+    hits = hits.clip(-depth - 2, depth + 2)
+    hits = hits[np.argsort(squared_norms(hits), kind="stable")[: min(600, MOST_VALUES // dim)]]
+    return Leads(hits, np.full(len(hits), np.inf))

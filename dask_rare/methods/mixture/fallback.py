@@ -1,0 +1,103 @@
+"""Splitting or plain Monte Carlo, sized to what is left of the budget."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dask_rare.engine.method import Method, Summary
+from dask_rare.engine.run import Run
+from dask_rare.methods.mixture.exploring import KEEP, Exploration
+from dask_rare.methods.monte_carlo import MonteCarlo
+from dask_rare.methods.rounds import Rounds
+from dask_rare.methods.splitting.climb import Climb
+from dask_rare.methods.splitting.method import Progress, Splitting
+from dask_rare.records import record
+
+#: Splitting's work is about this times the square of its number of levels.
+WORK_PER_LEVEL = 36.0
+FEWEST_PARTICLES = 100
+MOST_PARTICLES = 1_000_000
+MOST_VALUES = 2**24
+#: The particles with which to look once more for an event that was never seen.
+LAST_LOOK = {True: 20_000, False: 2_000}
+
+
+@record("auto_fallback")
+@dataclass(frozen=True)
+class Fallback:
+    """The state of splitting with ``n`` particles, or of Monte Carlo where ``n`` is None."""
+
+    n: int | None
+    state: Any
+    reason: str
+
+    @property
+    def method(self) -> Method:
+        return MonteCarlo() if self.n is None else Splitting(self.n, KEEP)
+
+    def step(self, run: Run) -> "Fallback":
+        return replace(self, state=self.method.step(run, self.state))
+
+    def summarise(self, run: Run, before: Summary) -> Summary:
+        """What it shows; or what was known ``before``, until it has seen the event itself."""
+        summary = self.method.summarise(run, self.state)
+        settled = summary.settled
+        if self.n and settled and run.goal.rel_error is None and summary.estimate.seen():
+            settled = run.remaining < self.n * len(self.state.first.levels)
+        if before.estimate.seen() and not summary.estimate.seen():
+            return replace(before, settled=False)
+        chosen = "Monte Carlo" if self.n is None else "splitting"
+        details = {"chosen": chosen, "reason": self.reason, **summary.details}
+        return replace(summary, settled=settled, details=details)
+
+
+def _levels(log_value: float) -> float:
+    return max(log_value / math.log(KEEP), 1.0)
+
+
+def _prefers_monte_carlo(log_value: float) -> bool:
+    return -log_value < math.log(WORK_PER_LEVEL * _levels(log_value) ** 2)
+
+
+def least_work(log_value: float) -> float:
+    """The work to expect of the better of the two methods, at this log-probability."""
+    if _prefers_monte_carlo(log_value):
+        return math.expm1(-log_value)
+    return WORK_PER_LEVEL * _levels(log_value) ** 2
+
+
+def _affordable_particles(run: Run, log_value: float) -> float:
+    """The particles of a round that fits the budget even if it takes a level or two more."""
+    return run.remaining / (_levels(log_value) + 2)
+
+
+def is_affordable(run: Run, log_value: float) -> bool:
+    return _affordable_particles(run, log_value) >= FEWEST_PARTICLES
+
+
+def begin(run: Run, explored: Exploration, log_value: float | None, reason: str) -> Fallback:
+    """Start the better method for an event of about ``log_value``; None if it was never seen."""
+    if log_value is None:
+        return _look_again(run, explored, reason)
+    if _prefers_monte_carlo(log_value):
+        return Fallback(None, MonteCarlo().start(run), reason)
+    wanted = MOST_PARTICLES * 1.0
+    if run.goal.rel_error:  # in about four rounds, so that the last overshoots by little
+        wanted = max(WORK_PER_LEVEL * _levels(log_value) / run.goal.rel_error**2 / 4, 5000)
+    return _splitting(run, min(wanted, _affordable_particles(run, log_value)), reason)
+
+
+def _look_again(run: Run, explored: Exploration, reason: str) -> Fallback:
+    climb = explored.climb
+    if climb.outcome is None:
+        return Fallback(explored.n, Progress(climb, Rounds()), reason)
+    n = min(LAST_LOOK[run.subject.vectorized], _affordable_particles(run, explored.log_reached))
+    # More particles may find a way off a plateau, but not past a score that has stalled far out.
+    if n > 2 * explored.n and len(climb.levels) < 20:
+        return _splitting(run, n, reason)
+    return Fallback(explored.n, Progress(Climb(), Rounds((climb.outcome,)), climb), reason)
+
+
+def _splitting(run: Run, wanted: float, reason: str) -> Fallback:
+    n = int(max(min(wanted, MOST_PARTICLES, MOST_VALUES / run.subject.inputs.dim), 20))
+    return Fallback(n, Splitting(n, KEEP).start(run), reason)

@@ -1,0 +1,211 @@
+"""Improve a mixture from its own weighted draws: refit, split, merge and drop its parts."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dask_rare.arrays import Array, Floats
+from dask_rare.methods.mixture.fitting import fit_part, fit_shell, widest_direction
+from dask_rare.methods.mixture.marginals import Marginals, fit_marginals
+from dask_rare.methods.mixture.proposal import Mixture, Part, log_sum, squared_norms
+from dask_rare.methods.mixture.shrinkage import clipped, effective_count, from_logs
+from dask_rare.records import record
+
+MOST_MODES = 256
+FEWEST_POINTS = 8
+NEGLIGIBLE = 1e-4
+# Batches for which a mode may hold a negligible share before it is dropped.
+GRACE = 3
+RESERVE_SHARE = 0.03
+
+
+@record("auto_mode")
+@dataclass(frozen=True)
+class Mode:
+    """A part of the mixture, and what is known about the piece of the event that it covers."""
+
+    part: Part | Marginals
+    log_mass: float
+    support: float = 0.0  # the effective number of draws behind the fit
+    idle: int = 0  # batches in a row in which its mass was negligible
+
+
+def log_total(modes: tuple[Mode, ...]) -> float:
+    """The log-probability of the event, as far as the modes know it."""
+    return float(np.logaddexp.reduce([mode.log_mass for mode in modes], initial=-np.inf))
+
+
+def mixture_of(modes: tuple[Mode, ...], evenness: float, reserve: Part | None = None) -> Mixture:
+    """Shares follow the masses, but for ``evenness`` of the draws, which are spread over all.
+
+    ``reserve`` is a wide law that is never fitted, so that no direction is given up for good.
+    """
+    masses = from_logs(np.array([mode.log_mass for mode in modes]))
+    floor = np.maximum(masses, NEGLIGIBLE) ** 0.2
+    shares = (1 - evenness) * masses + evenness * floor / floor.sum()
+    parts = tuple(mode.part for mode in modes)
+    if reserve is None:
+        return Mixture(parts, shares)
+    return Mixture((*parts, reserve), np.append(shares * (1 - RESERVE_SHARE), RESERVE_SHARE))
+
+
+def first_modes(points: Floats, count: float, log_mass: float) -> tuple[Mode, ...]:
+    """Rival guesses from equally weighted, correlated points worth ``count`` independent ones."""
+    weights, dim = np.full(len(points), 1 / len(points)), points.shape[1]
+    # Among many inputs, points of one family form a clump that is no mode.
+    pieces = _divide(points, weights, count, np.empty((0, dim)), depth=3 if dim <= 10 else 0)
+    if dim > 10:
+        pieces = [(replace(part, scale=max(part.scale, 0.7), sharpness=1.0), 1.0) for part, _ in pieces]
+    return (
+        *(Mode(part, log_mass + np.log(0.6 * share)) for part, share in pieces),
+        Mode(fit_shell(points, weights, count), log_mass + np.log(0.2)),
+        Mode(fit_marginals(points, weights, count), log_mass + np.log(0.2)),
+    )
+
+
+def refine(
+    modes: tuple[Mode, ...],
+    mixture: Mixture,
+    points: Floats,
+    log_mass: float,
+    normals: Floats,
+    rng: np.random.Generator,
+) -> tuple[Mode, ...]:
+    """One step of stochastic expectation-maximisation, on draws of ``mixture`` in the event.
+
+    The mixture starts with the parts of ``modes``, and ``log_mass`` is its estimate of the event's
+    probability. Every mode is fitted to its own points, so a light one is learnt as well as a heavy.
+    """
+    ratios = mixture.log_ratios(points)
+    log_weights = -log_sum(ratios + np.log(mixture.shares)[:, None])
+    log_masses = log_weights - log_sum(log_weights) + log_mass
+    modes, terms = _compete(modes, ratios[: len(modes)], points, log_masses, normals)
+    into = _merged(modes)
+    owners = into[np.argmax(terms + rng.gumbel(size=terms.shape), axis=0)]
+    refined: list[Mode] = []
+    for index in np.unique(into):
+        own = owners == index
+        depth = 2 if len(modes) + len(refined) < MOST_MODES else 0
+        refined += _refit(modes[index], points[own], log_masses[own], normals, depth)
+    return _without_idle(refined)
+
+
+def _fitting_weights(log_weights: Floats, dim: int) -> Floats:
+    wanted = min(len(log_weights) / 4, max(dim, 2 * np.sqrt(len(log_weights))))
+    return clipped(log_weights, max(wanted, FEWEST_POINTS - 1))
+
+
+def _compete(
+    modes: tuple[Mode, ...], ratios: Floats, points: Floats, log_masses: Floats, normals: Floats
+) -> tuple[tuple[Mode, ...], Floats]:
+    """The modes and any worthy rival, with the logarithm of each one's claim on each point.
+
+    Local refits cannot see that many poor parts are one shell or one product law. So while the
+    weights are uneven, laws fitted to all the points compete with the modes for their shares.
+    """
+    if len(points) < 2 * FEWEST_POINTS:
+        return modes, ratios
+    weights = _fitting_weights(log_masses, points.shape[1])
+    rivals: list[Part | Marginals] = []
+    if effective_count(from_logs(log_masses)) < len(points) / 4:
+        count, norms = effective_count(weights), squared_norms(points)
+        rivals = [fit_part(points, weights, count, normals), fit_marginals(points, weights, count)]
+        # The rivals have seen these points, and pay Akaike's penalty for it.
+        fresh = [rival.log_ratio(points, norms) - rival.parameters / count for rival in rivals]
+        ratios = np.vstack([ratios, fresh])
+    likelihoods = np.exp(ratios - ratios.max(axis=0))
+    shares = np.full(len(ratios), 1 / len(ratios))
+    for _ in range(12):
+        shares = np.maximum(shares * (likelihoods @ (weights / (shares @ likelihoods))), 1e-6)
+    kept = np.flatnonzero((np.arange(len(shares)) < len(modes)) | (shares > 0.15))
+    total = float(log_sum(log_masses))
+    entrants = (*modes, *(Mode(rival, total) for rival in rivals))
+    ranked = tuple(replace(entrants[i], log_mass=total + np.log(shares[i])) for i in kept)
+    return ranked, ratios[kept] + np.log(shares[kept])[:, None]
+
+
+def _merged(modes: tuple[Mode, ...]) -> Array:
+    """For each mode, the heaviest one that it can hardly be told from: often itself."""
+    into = np.arange(len(modes))
+    order = np.argsort([-mode.log_mass for mode in modes], kind="stable")
+    parts = {index: part for index in order if isinstance(part := modes[index].part, Part)}
+    products = [index for index in order if index not in parts]
+    into[products] = products[:1]
+    indices, centres = list(parts), np.array([part.centre for part in parts.values()])
+    for rank, (index, part) in enumerate(parts.items()):
+        gaps = np.linalg.norm(centres[:rank] - centres[rank], axis=1)
+        near = (indices[earlier] for earlier in np.flatnonzero(gaps < 2 * part.width))
+        same = (other for other in near if into[other] == other and _alike(parts[other], part))
+        into[index] = next(same, index)
+    return into
+
+
+def _alike(one: Part, other: Part) -> bool:
+    close = max(one.distance(other.centre), other.distance(one.centre)) < 4
+    return close and max(one.width, other.width) < 1.5 * min(one.width, other.width)
+
+
+def _refit(
+    mode: Mode, points: Floats, log_masses: Floats, normals: Floats, depth: int
+) -> list[Mode]:
+    if len(points) < FEWEST_POINTS:
+        seen = float(np.logaddexp.reduce(log_masses, initial=mode.log_mass - 1))
+        return [replace(mode, log_mass=seen)]
+    log_mass, support = float(log_sum(log_masses)), effective_count(from_logs(log_masses))
+    weights = _fitting_weights(log_masses, points.shape[1])
+    if effective_count(weights) < mode.support / 2:
+        return [replace(mode, log_mass=log_mass)]
+    useful = weights > 1e-4 * weights.max()
+    points, weights = points[useful], weights[useful] / weights[useful].sum()
+    if isinstance(mode.part, Marginals):
+        product = fit_marginals(points, weights, effective_count(weights))
+        return [Mode(product, log_mass, support, mode.idle)]
+    pieces = _divide(points, weights, effective_count(weights), normals, depth)
+    return [
+        Mode(part, log_mass + np.log(share), support * share, mode.idle) for part, share in pieces
+    ]
+
+
+def _divide(
+    points: Floats, weights: Floats, count: float, normals: Floats, depth: int
+) -> list[tuple[Part, float]]:
+    """One part for the points, or more if Akaike's criterion clearly prefers them; with shares."""
+    whole = fit_part(points, weights, count, normals)
+    dim = points.shape[1]
+    # No convex event has a conditional variance above one, so a wider part may hold several.
+    if not depth or (dim > 10 and whole.spreads.max(initial=0) < 1.15):
+        return [(whole, 1.0)]
+    side = _two_means(points, weights)
+    pieces: list[tuple[Part, float]] = []
+    for half in (side, ~side):
+        share = float(weights[half].sum())
+        own = weights[half] / max(share, 1e-300)
+        worth = count * effective_count(own) / effective_count(weights) if share else 0.0
+        if half.sum() < FEWEST_POINTS or worth < 3:
+            return [(whole, 1.0)]
+        found = _divide(points[half], own, worth, normals, depth - 1)
+        pieces += [(part, share * within) for part, within in found]
+    terms = np.array([np.log(share) - part.log_weights(points) for part, share in pieces])
+    gain = weights @ (log_sum(terms) + whole.log_weights(points))
+    extra = sum(part.parameters for part, _ in pieces) - whole.parameters
+    return pieces if gain > 0.08 * len(pieces) + max(extra, dim) / count else [(whole, 1.0)]
+
+
+def _two_means(points: Floats, weights: Floats) -> Array:
+    centred = points - weights @ points
+    side = centred @ widest_direction(centred * np.sqrt(weights)[:, None]) > 0
+    for _ in range(4):
+        if side.all() or not side.any():
+            break
+        one, other = ((weights * half) @ centred / (weights @ half) for half in (side, ~side))
+        side = centred @ (one - other) > (one @ one - other @ other) / 2
+    return side
+
+
+def _without_idle(modes: list[Mode]) -> tuple[Mode, ...]:
+    masses = from_logs(np.array([mode.log_mass for mode in modes]))
+    aged = [
+        replace(mode, idle=mode.idle + 1 if mass < NEGLIGIBLE else 0)
+        for mode, mass in zip(modes, masses, strict=True)
+    ]
+    return tuple(mode for mode in aged if mode.idle < GRACE)

@@ -1,0 +1,86 @@
+"""The block functions, which draw from a law and score the draws, and the launching of them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from dask_rare.arrays import Floats
+from dask_rare.engine.run import Run
+from dask_rare.engine.task import Task
+from dask_rare.methods.mixture.proposal import Mixture, Part
+from dask_rare.methods.weights import Draws, merged
+from dask_rare.sample import Sample, pooled
+
+#: The most that holding inputs within `limit_for` can change a probability, relative to it.
+CLIPPING_BIAS = 1e-6
+
+
+def depth_of(log_probability: float) -> float:
+    """The distance from the origin of a half-space with this probability."""
+    return -float(special.ndtri_exp(min(log_probability, math.log(0.5))))
+
+
+def limit_for(log_probability: float, dim: int) -> float:
+    """The size of a coordinate beyond which it cannot matter to an event of this probability.
+
+    Wide laws would otherwise call the model on absurd inputs, which it may not survive.
+    """
+    return depth_of(log_probability + math.log(CLIPPING_BIAS / (2 * dim)))
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Weighted draws: their sums, some of the ``hits``, the heaviest, and a sample for the user."""
+
+    draws: Draws
+    hits: Floats
+    heaviest: Floats | None
+    sample: Sample | None
+
+
+def weigh(run: Run, mixture: Mixture, size: int, limit: float, most_hits: int) -> Batch:
+    """Draw ``size`` points of the mixture, and bring back at most ``most_hits`` of the hits."""
+    sizes = run.sizes(size, run.subject.inputs.dim)
+    blocks = run.collect(_weigh, sizes, mixture, limit, most_hits)
+    return Batch(
+        merged(block.draws for block in blocks),
+        np.concatenate([block.hits for block in blocks]),
+        max(blocks, key=lambda block: block.draws.log_scale).heaviest,
+        pooled((block.sample for block in blocks), run.rng()),
+    )
+
+
+def _weigh(task: Task, mixture: Mixture, limit: float, most_hits: int) -> Batch:
+    points = mixture.draw(task.size, task.rng)
+    hits = points[_scores(task, points, limit) >= task.subject.target]
+    log_weights = mixture.log_weights(hits)
+    return Batch(
+        Draws.of(task.size, log_weights),
+        hits[: task.share(most_hits)].copy(),
+        hits[log_weights.argmax()].copy() if len(hits) else None,
+        task.sample(hits.clip(-limit, limit), log_weights) if len(hits) else None,
+    )
+
+
+def probe(
+    run: Run, parts: list[Part], counts: list[int], limit: float
+) -> list[tuple[Floats, Floats]]:
+    """Points of each part, as many as its count, with their scores."""
+    ends = np.cumsum(counts)
+    blocks = run.collect(_probe, run.sizes(sum(counts), parts[0].dim), parts, ends, limit)
+    points, scores = (np.split(np.concatenate(x), ends[:-1]) for x in zip(*blocks, strict=True))
+    return list(zip(points, scores, strict=True))
+
+
+def _probe(task: Task, parts: list[Part], ends: Floats, limit: float) -> tuple[Floats, Floats]:
+    counts = np.diff(np.clip(ends - task.start, 0, task.size), prepend=0)
+    drawn = [part.draw(count, task.rng) for part, count in zip(parts, counts, strict=True) if count]
+    points = np.concatenate(drawn)
+    return points, _scores(task, points, limit)
+
+
+def _scores(task: Task, points: Floats, limit: float) -> Floats:
+    tiles = task.tiles(*points.shape)
+    return np.concatenate([task.score(points[tile].clip(-limit, limit)) for tile in tiles])

@@ -1,0 +1,208 @@
+"""Look for modes that the mixture lacks, by sending climbers from points that it cannot explain."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dask_rare.arrays import Array, Floats
+from dask_rare.methods.mixture.boundary import Plane
+from dask_rare.methods.mixture.climbing import Arrival, Climber, climb, round_size
+from dask_rare.methods.mixture.proposal import Part, log_sum, squared_norms
+from dask_rare.methods.mixture.refining import MOST_MODES, NEGLIGIBLE, Mode, log_total, mixture_of
+from dask_rare.methods.mixture.shrinkage import from_logs
+from dask_rare.records import record
+
+# Climbers in a row that may find nothing new before the search ends.
+PATIENCE = 8
+# A piece of the event is covered if its weights are at most this many times the mean.
+COVERED = 15.0
+# About the most numbers that a round of the search brings to the driver.
+MOST_VALUES = 2**23
+
+
+@record("auto_leads")
+@dataclass(frozen=True)
+class Leads:
+    """Starting points in the order to try them.
+
+    A point is explained by a face of the event if it lies beyond that face, or at least ``depths``
+    in its direction: points of an early level are not expected to reach the event.
+    """
+
+    points: Floats
+    depths: Floats
+
+    @classmethod
+    def none(cls, dim: int) -> "Leads":
+        return cls(np.empty((0, dim)), np.empty(0))
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def first(self, count: int) -> "Leads":
+        return Leads(self.points[:count], self.depths[:count])
+
+    def joined(self, other: "Leads") -> "Leads":
+        return Leads(np.vstack([self.points, other.points]), np.append(self.depths, other.depths))
+
+    def beyond(self, normal: Floats, offset: float) -> Array:
+        return self.points @ normal > np.minimum(self.depths, offset - 0.5)
+
+    def without(self, unwanted: Array) -> "Leads":
+        return Leads(self.points[~unwanted], self.depths[~unwanted])
+
+
+@record("auto_search")
+@dataclass(frozen=True)
+class Search:
+    """``queues`` are taken in turn; the last holds the scouts.
+
+    ``normals`` are those of the faces found so far, and ``arrivals`` the centres at which climbers
+    have ended.
+    """
+
+    queues: tuple[Leads, ...]
+    normals: Floats
+    arrivals: Floats
+    scouts: int  # how many of the latest scouts hit the event
+    climbers: tuple[Climber, ...] = ()
+    sent: int = 0
+    found: int = 0
+    found_before_scouts: int = 0
+    fruitless: int = 0
+
+    @classmethod
+    def of(cls, scouts: Leads, *others: Leads) -> "Search":
+        return cls((*others, scouts), scouts.points[:0], scouts.points[:0], len(scouts))
+
+    @property
+    def is_patient(self) -> bool:
+        return self.fruitless < PATIENCE + self.found // 2
+
+    @property
+    def wants_scouts(self) -> bool:
+        """Whether the leads ran out while they were still showing modes."""
+        used_up = not self.climbers and not any(self.queues)
+        return used_up and self.is_patient and self.found - self.found_before_scouts >= 3
+
+    def with_scouts(self, scouts: Leads) -> "Search":
+        count = len(scouts)
+        for centre in self.arrivals:
+            length = max(float(np.linalg.norm(centre)), 1e-9)
+            scouts = scouts.without(scouts.beyond(centre / length, length))
+        queues = (*self.queues[:-1], scouts)
+        return replace(self, queues=queues, scouts=count, found_before_scouts=self.found)
+
+    def with_lead(self, point: Floats) -> "Search":
+        """Follow ``point`` next, even if the search had ended."""
+        climber = Climber(Part.shifted(point), round_size(len(point)))
+        return replace(self, climbers=(*self.climbers, climber))
+
+
+def staffed(search: Search, calls: float) -> Search:
+    """Start new climbers, and drop those whose next round does not fit into ``calls``."""
+    dim = search.normals.shape[1]
+    calls = min(calls, 3 * MOST_VALUES // dim)
+    sizes = np.cumsum([climber.size for climber in search.climbers])
+    climbers = list(search.climbers[: np.searchsorted(sizes, calls, side="right")])
+    queues, sent = list(search.queues), search.sent
+    width = 1 if not sent else 3 + search.found
+    busy = [np.zeros(len(queue), dtype=bool) for queue in queues]
+    for climber in climbers:
+        busy = _near(queues, busy, climber.part.centre)
+    while search.is_patient and len(climbers) < width and not all(mask.all() for mask in busy):
+        # A climber takes about three rounds.
+        if 2 * sum(climber.size for climber in climbers) + 3 * round_size(dim) > calls:
+            break
+        turn, sent = sent % len(queues), sent + 1
+        if not busy[turn].all():
+            chosen = np.arange(len(busy[turn])) == np.argmin(busy[turn])
+            start = queues[turn].points[chosen][0]
+            queues[turn], busy[turn] = queues[turn].without(chosen), busy[turn][~chosen]
+            climbers.append(Climber(Part.shifted(start), round_size(dim)))
+            busy = _near(queues, busy, start)
+    return replace(search, queues=tuple(queues), climbers=tuple(climbers), sent=sent)
+
+
+def _near(queues: list[Leads], busy: list[Array], centre: Floats) -> list[Array]:
+    """Mark leads in much the same direction as ``centre``: they can wait for its climber."""
+    length = np.linalg.norm(centre)
+    return [
+        mask | (queue.points @ centre > 0.6 * length * np.linalg.norm(queue.points, axis=1))
+        for queue, mask in zip(queues, busy, strict=True)
+    ]
+
+
+def advance(
+    search: Search,
+    modes: tuple[Mode, ...],
+    draws: list[tuple[Floats, Floats]],
+    threshold: float,
+) -> tuple[Search, tuple[Mode, ...]]:
+    """Move every climber, given the points and scores of each; add the modes they find."""
+    climbers, search = search.climbers, replace(search, climbers=())
+    for climber, (points, scores) in zip(climbers, draws, strict=True):
+        floor = log_total(modes) + math.log(NEGLIGIBLE) - 3
+        outcome = climb(climber, points, scores, threshold, floor)
+        if isinstance(outcome, Arrival):
+            search, modes = _arrive(search, modes, outcome)
+        elif outcome is None or _repeats(search, outcome):
+            search = replace(search, fruitless=search.fruitless + 1)
+        else:
+            search = replace(search, climbers=(*search.climbers, outcome))
+        if isinstance(outcome, Climber) and outcome.planes and scores.max() >= threshold:
+            search = _explained(search, outcome.planes[-1])
+    return search, modes
+
+
+def unfollowed(search: Search, modes: tuple[Mode, ...]) -> float:
+    """The share of scouts that point away from every mode, if the budget cut the search short."""
+    masses = from_logs(np.array([mode.log_mass for mode in modes]))
+    centres = [mode.part.centre for mode in modes if isinstance(mode.part, Part)]
+    directed = [isinstance(mode.part, Part) and mode.part.width < 1.5 for mode in modes]
+    if not search.is_patient or not search.queues[-1] or masses[directed].sum() < 0.5:
+        return 0.0
+    known = np.vstack([search.arrivals, *centres])
+    known = known[squared_norms(known) > 1]
+    towards = search.queues[-1].points @ known.T > 0.5 * squared_norms(known)
+    return float((~towards.any(axis=1)).sum() / search.scouts) if len(known) else 0.0
+
+
+def _repeats(search: Search, climber: Climber) -> bool:
+    """Whether a climber has jumped to where another is, or has been."""
+    others = [other.part.centre for other in search.climbers if other.planes]
+    gaps = np.vstack([search.arrivals, *others]) - climber.part.centre
+    return bool(climber.planes) and bool(((gaps * gaps).sum(axis=1) < 3).any())
+
+
+def _explained(search: Search, plane: Plane) -> Search:
+    queues = (queue.without(queue.beyond(plane.normal, plane.offset)) for queue in search.queues)
+    return replace(search, queues=tuple(queues))
+
+
+def _arrive(
+    search: Search, modes: tuple[Mode, ...], arrival: Arrival
+) -> tuple[Search, tuple[Mode, ...]]:
+    centre = arrival.part.centre
+    search = replace(search, arrivals=np.vstack([search.arrivals, centre]))
+    if length := float(np.linalg.norm(centre)):
+        nearest = float((arrival.points @ centre).min()) / length
+        search = _explained(search, Plane(centre / length, nearest, 1.0, 0.0))
+    if arrival.plane is not None and arrival.plane.explained > 0.7:
+        search = replace(search, normals=np.vstack([search.normals, arrival.plane.normal]))
+    if not _is_new(arrival, modes):
+        return replace(search, fruitless=search.fruitless + 1), modes
+    mode = Mode(arrival.part, arrival.log_mass)
+    return replace(search, found=search.found + 1, fruitless=0), (*modes, mode)
+
+
+def _is_new(arrival: Arrival, modes: tuple[Mode, ...]) -> bool:
+    if not modes:
+        return True
+    total = log_total(modes)
+    if len(modes) >= MOST_MODES or arrival.log_mass < total + math.log(NEGLIGIBLE):
+        return False
+    log_weights = mixture_of(modes, 0.2).log_weights(arrival.points)
+    typical = log_sum(log_weights + np.log(np.maximum(arrival.weights, 1e-300)))
+    return bool(typical > total + math.log(COVERED))

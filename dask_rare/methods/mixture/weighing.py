@@ -1,0 +1,200 @@
+"""Importance sampling in steps: search for modes, learn the mixture, then count fresh draws.
+
+Whether a batch counts is settled before it is drawn, and its weights are those of the mixture that
+it was drawn from. So the mean of the counted draws owes nothing to the quality of the fit.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from dask_rare.engine.run import Run
+from dask_rare.methods import batches
+from dask_rare.methods.mixture import search as searching
+from dask_rare.methods.mixture.exploring import Exploration, scale_of, scout
+from dask_rare.methods.mixture.proposal import Mixture, Part
+from dask_rare.methods.mixture.refining import Mode, first_modes, log_total, mixture_of, refine
+from dask_rare.methods.mixture.sampling import Batch, depth_of, limit_for, probe, weigh
+from dask_rare.methods.mixture.search import Search
+from dask_rare.methods.weights import Draws
+from dask_rare.records import record
+from dask_rare.sample import Sample, pooled
+
+#: The share of the budget by which searching and learning must be over.
+LEARNING_SHARE = 0.6
+#: Where splitting did not reach the event, the depths at which scouts look for it.
+BLIND_DEPTHS = (5.0, 10.0)
+ROUNDS_PER_BATCH = 4
+MOST_ALARMS = 6
+MOST_FITTED_VALUES = 2**22
+
+
+@record("auto_weighing")
+@dataclass(frozen=True)
+class Weighing:
+    """The ``counted`` draws make the estimate; the ``last`` batch shows how good the mixture is."""
+
+    modes: tuple[Mode, ...]
+    search: Search
+    depth: float  # at which scouts last looked
+    rounds: int = ROUNDS_PER_BATCH  # of the search, since the last batch
+    alarms: int = 0  # heavy weights that were followed up
+    last: Draws = field(default_factory=Draws)
+    counting: bool = False
+    counted: Draws = field(default_factory=Draws)
+    unexplained: float = 0.0  # the mass that the mixture may lack, relative to what it holds
+    sample: Sample | None = None
+    levels: tuple[dict[str, Any], ...] = ()
+
+
+def work_of(draws: Draws) -> float:
+    """Draws times their squared relative error."""
+    return draws.count / draws.effective_size - 1 if draws.hits else math.inf
+
+
+def learning_calls(run: Run) -> float:
+    """The calls left for searching and learning."""
+    budget, dim = run.calls + run.remaining, run.subject.inputs.dim
+    return min(LEARNING_SHARE * budget, max(100_000 + 300 * dim, scale_of(run) / 20)) - run.calls
+
+
+def begin(run: Run, explored: Exploration) -> Weighing:
+    """First guesses from the splitting run's points, and leads from those and from scouts."""
+    modes: tuple[Mode, ...] = ()
+    depths = [depth_of(explored.log_reached)]
+    if not explored.climb.estimate().seen():
+        depths = [max(blind, min(1.2 * depths[0], 1.5 * blind)) for blind in BLIND_DEPTHS]
+    elif len(points := explored.last.points) > 1:
+        modes = first_modes(points, max(len(points) / 5, 4.0), explored.log_reached)
+    for depth in depths:
+        if len(scouts := scout(run, depth)):
+            break
+    search = Search.of(scouts, explored.last, explored.earlier)
+    return Weighing(modes, search, depth if modes or len(scouts) else math.inf)
+
+
+def step(run: Run, state: Weighing, explored: Exploration) -> Weighing | None:
+    """The state after a round of the search or a batch; None if the event was not found."""
+    # An alarm in the counted draws may be followed up later than a search may start.
+    calls = learning_calls(run) + (run.remaining / 4 if state.alarms else 0)
+    state = replace(state, search=searching.staffed(state.search, min(calls, run.remaining)))
+    if state.search.climbers and (state.rounds < ROUNDS_PER_BATCH or not state.modes):
+        return _search(run, state)
+    if not state.modes:
+        return None
+    if state.search.wants_scouts and calls > scale_of(run) / 10:
+        depth = depth_of(log_total(state.modes) - math.log(len(state.modes)))
+        return replace(state, search=state.search.with_scouts(scout(run, depth)))
+    return _batch(run, state, explored)
+
+
+def _limit(run: Run, state: Weighing) -> float:
+    if not state.modes:
+        return state.depth + 3
+    return limit_for(log_total(state.modes), run.subject.inputs.dim)
+
+
+def _search(run: Run, state: Weighing) -> Weighing:
+    climbers = state.search.climbers
+    parts, sizes = [one.part for one in climbers], [one.size for one in climbers]
+    drawn = probe(run, parts, sizes, _limit(run, state))
+    search, modes = searching.advance(state.search, state.modes, drawn, run.subject.target)
+    counting = state.counting and len(modes) == len(state.modes)
+    return replace(state, search=search, modes=modes, rounds=state.rounds + 1, counting=counting)
+
+
+def _mixture(state: Weighing) -> Mixture:
+    dim, depth = state.modes[0].part.dim, depth_of(log_total(state.modes))
+    reserve = Part.scaled(dim, math.sqrt(1 + depth**2 / dim))
+    return mixture_of(state.modes, 0.1 if state.counting else 0.4, reserve)
+
+
+def _batch(run: Run, state: Weighing, explored: Exploration) -> Weighing:
+    if not state.counting and learning_calls(run) < _batch_size(run, state) / 2:
+        state = _start_counting(run, state)
+    size, mixture, dim = _batch_size(run, state), _mixture(state), run.subject.inputs.dim
+    # A mixture that has proved itself on many draws has nothing left to learn.
+    learnt = state.counting and state.last.effective_size > 1500 and work_of(state.last) < 3
+    wanted = min(max(4000, 8 * dim, 150 * len(state.modes)), MOST_FITTED_VALUES // dim)
+    most_hits = 0 if learnt or size == run.remaining else wanted
+    batch = weigh(run, mixture, size, _limit(run, state), most_hits)
+    after = replace(state, rounds=0, last=batch.draws, levels=(*state.levels, _entry(state, batch)))
+    if state.counting:
+        sample = pooled([state.sample, batch.sample], run.rng())
+        after = replace(after, counted=state.counted.merge(batch.draws), sample=sample)
+    if not batch.draws.hits:
+        return after
+    after = replace(after, unexplained=_unexplained(run, after, mixture, explored))
+    if len(batch.hits):
+        log_mass, normals = batch.draws.probability().log_point(), state.search.normals
+        modes = refine(state.modes, mixture, batch.hits, log_mass, normals, run.rng())
+        after = replace(after, modes=modes)
+    if batch.heaviest is not None and _is_alarming(batch.draws) and state.alarms < MOST_ALARMS:
+        search = after.search.with_lead(batch.heaviest)
+        after = replace(after, search=search, alarms=state.alarms + 1)
+    return _start_counting(run, after) if _should_start(run, after, state.last) else after
+
+
+def _batch_size(run: Run, state: Weighing) -> int:
+    run.reserve(1)
+    scale, dim, done = scale_of(run), run.subject.inputs.dim, state.counted.count
+    least = max(min(max(300, (dim + 40) * len(state.modes)), scale / 16), 20)
+    if not state.counting:
+        grown = 0 if state.search.climbers else 1.5 * state.last.count
+        return int(min(max(least, grown), max(least, (run.calls + run.remaining) / 10), run.remaining))
+    wanted = max(batches.next_size(run, None, done, state.counted.probability()), done / 5)
+    size = min(wanted, max(least, 1.5 * state.last.count, 2 * done))
+    return int(run.remaining if run.remaining < 1.3 * size else size)
+
+
+def _should_start(run: Run, state: Weighing, before: Draws) -> bool:
+    """Whether to count from the next batch on, forgetting any draws counted so far."""
+    work = work_of(state.last)
+    if state.search.climbers or state.last.effective_size < min(50, scale_of(run) / 100):
+        return False
+    if not state.counting:
+        return work < 5 or (state.last.count > before.count > 0 and work > 0.7 * work_of(before))
+    # Draws of a much poorer mixture would only add noise.
+    ahead = min(run.remaining, work / run.goal.rel_error**2 if run.goal.rel_error else math.inf)
+    done = state.counted.count
+    pooled_variance = (work_of(state.counted) * done + work * ahead) / (done + ahead) ** 2
+    return ahead > done and 1.2 * work / ahead < pooled_variance
+
+
+def _start_counting(run: Run, state: Weighing) -> Weighing:
+    if run.remaining < state.counted.count / 10 or not run.remaining:
+        return replace(state, counting=True)
+    levels = tuple(entry | {"counted": False} for entry in state.levels)
+    return replace(state, counting=True, counted=Draws(), sample=None, levels=levels)
+
+
+def _is_alarming(draws: Draws) -> bool:
+    """Whether one weight stands out so far that its point may lie in a mode of its own."""
+    others = max(draws.squares - 1, 1e-300)
+    return draws.count > 100 * draws.total and others < 2.5 and (draws.total - 1) ** 2 > 20 * others
+
+
+def _unexplained(run: Run, state: Weighing, mixture: Mixture, explored: Exploration) -> float:
+    """The mass that other evidence shows and the mixture would not draw, relative to its own.
+
+    Splitting's points in the event follow the law that the mixture is meant to. Any with a weight
+    too large to be seen in the whole run lie in a piece that is missing.
+    """
+    log_mass, lost = log_total(state.modes), 0.0
+    if len(explored.witnesses) and explored.climb.estimate().seen():
+        unseen = mixture.log_weights(explored.witnesses) > log_mass + math.log(scale_of(run))
+        lost = float(unseen.mean()) * math.exp(min(explored.log_reached - log_mass, 5.0))
+    return max(lost, searching.unfollowed(state.search, state.modes))
+
+
+def _entry(state: Weighing, batch: Batch) -> dict[str, Any]:
+    found = batch.draws.probability()
+    return {
+        "round": len(state.levels) + 1,
+        "draws": batch.draws.count,
+        "value": found.point(),
+        "log_value": found.log_point(),
+        "rel_error": found.relative_error(),
+        "parts": len(state.modes),
+        "counted": state.counting,
+    }
