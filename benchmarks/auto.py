@@ -19,7 +19,7 @@ GROUPS = {"classic": list(static.CLASSIC), "hard": list(static.HARD)}
 
 
 def repeat(problem, seeds, **goal):
-    """A column for each of: value over truth, reported error, covered, calls, seconds, and so on."""
+    """Columns with an entry per seed: value over truth, reported error, calls, and so on."""
     rows = []
     for seed in seeds:
         started = time.process_time()
@@ -65,10 +65,11 @@ def main():
     )
     for name in names_of(args.problems):
         runs = repeat(PROBLEMS[name](), seeds, max_calls=args.max_calls, rel_error=args.rel_error)
+        error = np.mean((runs["ratio"] - 1) ** 2) ** 0.5
         seen = runs["ratio"] > 0
         misses = np.abs(np.log(runs["ratio"][seen])) / runs["reported"][seen]
         print(
-            f"{name:<16}{runs['ratio'].mean():>7.3f}{np.mean((runs['ratio'] - 1) ** 2) ** 0.5:>8.1%}"
+            f"{name:<16}{runs['ratio'].mean():>7.3f}{error:>8.1%}"
             f"{np.median(runs['reported']):>9.1%}{misses.max(initial=0):>8.1f}"
             f"{runs['covered'].mean():>8.0%}{runs['warned'].mean():>7.0%}"
             f"{runs['weighed'].mean():>8.0%}{runs['calls'].mean():>10,.0f}{work(runs):>9,.1f}"

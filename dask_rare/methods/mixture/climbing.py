@@ -14,6 +14,7 @@ from dask_rare.methods.mixture.shrinkage import clipped, effective_count, from_l
 from dask_rare.records import record
 
 MOST_ROUNDS = 10
+MOST_GROWTH = 6
 
 
 def round_size(dim: int) -> int:
@@ -55,7 +56,7 @@ def climb(
     hits, log_weights = scores >= threshold, climber.part.log_weights(points)
     support = effective_count(from_logs(log_weights[hits]))
     plane = fit_plane(points, scores, hits, threshold)
-    if plane is not None and plane.explained < (0.3 if hits.any() else 0.5):
+    if plane and not _is_usable(plane, climber, scores, hits):
         plane = None
     # A climber that has begun to narrow is inside the event's last bend, where planes mislead.
     is_wide = climber.part.spreads.min(initial=1.0) > 0.7
@@ -66,10 +67,26 @@ def climb(
         log_mass = float(log_sum(log_weights[hits])) - math.log(len(points))
         face = plane or next(reversed(climber.planes), None)
         return Arrival(part, log_mass, points[hits], from_logs(log_weights[hits]), face)
-    moved = moved or _reposition(climber, scores, hits) or _step(climber, points, scores, hits, log_weights)
+    moved = (
+        moved
+        or _reposition(climber, scores, hits)
+        or _step(climber, points, scores, hits, log_weights)
+    )
     if moved is None or climber.rounds + 1 >= MOST_ROUNDS or _is_lost(climber, moved, floor):
         return None
     return replace(moved, rounds=climber.rounds + 1)
+
+
+def _is_coarse(scores: Floats) -> bool:
+    """Whether the scores say little more than in or out, so that it takes many points of both."""
+    return len(np.unique(scores)) <= 3
+
+
+def _is_usable(plane: Plane, climber: Climber, scores: Floats, hits: Array) -> bool:
+    can_grow = climber.size < MOST_GROWTH * round_size(len(plane.normal))
+    if _is_coarse(scores) and plane.error > 0.5 and can_grow:
+        return False
+    return plane.explained > (0.3 if hits.any() else 0.5)
 
 
 def _jump(climber: Climber, plane: Plane, inside: float) -> Climber | None:
@@ -82,7 +99,7 @@ def _jump(climber: Climber, plane: Plane, inside: float) -> Climber | None:
     # Enough draws to bring the next centre within about one standard deviation of the mode.
     dim, spare = len(centre), climber.size - len(centre)
     wanted = dim + spare * min(plane.error * float(centre @ centre) / 1.5, 3.0)
-    size = int(np.clip(wanted, round_size(dim), 6 * round_size(dim)))
+    size = int(np.clip(wanted, round_size(dim), MOST_GROWTH * round_size(dim)))
     return Climber(Part.shifted(centre), size, planes)
 
 
@@ -93,11 +110,12 @@ def _is_short(climber: Climber, moved: Climber) -> bool:
 def _reposition(climber: Climber, scores: Floats, hits: Array) -> Climber | None:
     """Where no plane fits, find a spot from which the boundary may be easier to see."""
     centre, inside = climber.part.centre, hits.mean()
-    if len(np.unique(scores)) <= 3:  # little more than in or out: it takes many points of both
-        factor = 0.8 if inside > 0.8 else 1.2 if inside < 0.1 else 1.0
-        size = min(climber.size * (3 if factor == 1 else 1), 6 * round_size(len(centre)))
+    if _is_coarse(scores):
+        factor = 0.85 if inside > 0.75 else 1.25 if inside < 0.15 else 1.0
+        growth = 3 if 0.03 < inside < 0.9 else 1
+        size = min(growth * climber.size, MOST_GROWTH * round_size(len(centre)))
         stuck = (factor == 1 and size == climber.size) or not (hits.any() or climber.planes)
-        return None if stuck else Climber(Part.shifted(centre * factor), size, climber.planes)
+        return None if stuck else Climber(Part.shifted(centre * factor), size)
     if climber.rounds == 0 and inside < 0.1:  # a narrow event, which has a slope from outside
         return Climber(Part.shifted(0.4 * centre), climber.size)
     return None

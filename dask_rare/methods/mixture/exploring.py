@@ -70,7 +70,7 @@ class Exploration:
         points = run.rng().permutation(seeds["point"])
         depth = 0.8 * depth_of(climb.levels[-1].estimate.log_point())
         # Points of the first level lie in every direction, and say nothing about modes.
-        kept = LEADS_PER_LEVEL * (self.last.depths[:LEADS_PER_LEVEL] > 1.3).all()
+        kept = LEADS_PER_LEVEL if (self.last.depths > 1.3).all() else 0
         earlier = self.last.first(kept).joined(self.earlier).first(MOST_VALUES // points.shape[1])
         witnesses = seeds["point"][seeds["score"] >= run.subject.target]
         return Exploration(
@@ -82,7 +82,7 @@ def scout(run: Run, depth: float) -> Leads:
     """Hits among the inputs stretched to reach an event at about ``depth``, the nearest first.
 
     Stretching makes every half-space at that distance common, whatever the number of inputs and
-    whatever the score does on the way. So scouts see modes that the score leads splitting away from.
+    whatever the score does on the way. So scouts see modes that the score hides from splitting.
     """
     dim = run.subject.inputs.dim
     size = int(min(max(scale_of(run) / 40, 100), 1000, run.remaining / 4)) // 4

@@ -18,8 +18,8 @@ WORK_PER_LEVEL = 36.0
 FEWEST_PARTICLES = 100
 MOST_PARTICLES = 1_000_000
 MOST_VALUES = 2**24
-#: The particles with which to look once more for an event that was never seen.
-LAST_LOOK = {True: 20_000, False: 2_000}
+#: About the calls with which to look once more for an event that was never seen.
+LAST_LOOK = {True: 100_000, False: 10_000}
 
 
 @record("auto_fallback")
@@ -66,9 +66,9 @@ def least_work(log_value: float) -> float:
     return WORK_PER_LEVEL * _levels(log_value) ** 2
 
 
-def _affordable_particles(run: Run, log_value: float) -> float:
-    """The particles of a round that fits the budget even if it takes a level or two more."""
-    return run.remaining / (_levels(log_value) + 2)
+def _affordable_particles(run: Run, log_value: float, passed: int = 0) -> float:
+    """The particles of a round that fits the budget even if it takes a level more than expected."""
+    return run.remaining / (2 + (1 - KEEP) * max(_levels(log_value), passed - 0.5))
 
 
 def is_affordable(run: Run, log_value: float) -> bool:
@@ -84,14 +84,15 @@ def begin(run: Run, explored: Exploration, log_value: float | None, reason: str)
     wanted = MOST_PARTICLES * 1.0
     if run.goal.rel_error:  # in about four rounds, so that the last overshoots by little
         wanted = max(WORK_PER_LEVEL * _levels(log_value) / run.goal.rel_error**2 / 4, 5000)
-    return _splitting(run, min(wanted, _affordable_particles(run, log_value)), reason)
+    affordable = _affordable_particles(run, log_value, len(explored.climb.levels))
+    return _splitting(run, min(wanted, affordable), reason)
 
 
 def _look_again(run: Run, explored: Exploration, reason: str) -> Fallback:
     climb = explored.climb
     if climb.outcome is None:
         return Fallback(explored.n, Progress(climb, Rounds()), reason)
-    n = min(LAST_LOOK[run.subject.vectorized], _affordable_particles(run, explored.log_reached))
+    n = min(LAST_LOOK[run.subject.vectorized], run.remaining) / (len(climb.levels) + 3)
     # More particles may find a way off a plateau, but not past a score that has stalled far out.
     if n > 2 * explored.n and len(climb.levels) < 20:
         return _splitting(run, n, reason)

@@ -12,7 +12,9 @@ from scipy import special
 from dask_rare.arrays import Array, Floats
 from dask_rare.records import record
 
+LOOSE_SHARE = 0.2
 WIDTH, HALF = 0.25, 56
+CENTRES = (np.arange(-HALF, HALF) + 0.5) * WIDTH
 EDGES = np.concatenate([[-np.inf], np.arange(1 - HALF, HALF) * WIDTH, [np.inf]])
 # Each bin is handled through the nearer tail, which keeps its precision.
 _OUTER = special.ndtr(-np.maximum(np.abs(EDGES[:-1]), np.abs(EDGES[1:])))
@@ -46,17 +48,38 @@ class Marginals:
     def draw(self, n: int, rng: np.random.Generator) -> Floats:
         bins = np.empty((n, self.dim), dtype=np.intp)
         for group, table in enumerate(self.tables):
-            members = self.groups == group
-            bins[:, members] = rng.choice(len(table), (n, int(members.sum())), p=table)
+            members = np.flatnonzero(self.groups == group)
+            # Counts and a shuffle are several times faster than a search for each draw.
+            drawn = np.repeat(np.arange(len(table)), rng.multinomial(n * len(members), table))
+            bins[:, members] = rng.permutation(drawn).reshape(n, len(members))
         tails = _OUTER[bins] + MASSES[bins] * (1 - rng.random(bins.shape))
         return special.ndtri(tails) * np.where(bins < HALF, 1.0, -1.0)
 
-    draw_defended = draw
+    def loosened(self) -> "Marginals":
+        """A defensive copy, in which a few coordinates of each group are unit normals again."""
+        freed = np.minimum(0.7 / np.sqrt(np.bincount(self.groups)), 0.6)[:, None]
+        normals = _unit_normal(self.tables @ CENTRES[:, None])
+        return Marginals(self.groups, (1 - freed) * self.tables + freed * normals)
+
+    def draw_defended(self, n: int, rng: np.random.Generator) -> Floats:
+        """Draws of this law, and then of its defensive copy."""
+        loose = rng.binomial(n, LOOSE_SHARE)
+        return np.concatenate([self.draw(n - loose, rng), self.loosened().draw(loose, rng)])
 
     def log_ratio(self, points: Floats, norms: Floats) -> Floats:
-        """The logarithm of this density over the inputs'."""
-        ratios = np.log(self.tables / MASSES).ravel()
-        return ratios[_bins(points) + 2 * HALF * self.groups].sum(axis=1)
+        """The logarithm of the density of `draw_defended` over the inputs'."""
+        cells = _bins(points) + 2 * HALF * self.groups
+        fitted, loose = (
+            np.log(law.tables / MASSES).take(cells).sum(axis=1) for law in (self, self.loosened())
+        )
+        return np.logaddexp(fitted + np.log1p(-LOOSE_SHARE), loose + np.log(LOOSE_SHARE))
+
+
+def _unit_normal(mean: Floats) -> Floats:
+    """The bins' probabilities under a normal law that is shifted to about ``mean``."""
+    tilt = mean * CENTRES
+    tilted = MASSES * np.exp(tilt - tilt.max(axis=-1, keepdims=True))
+    return tilted / tilted.sum(axis=-1, keepdims=True)
 
 
 def fit_marginals(points: Floats, weights: Floats, count: float) -> Marginals:
@@ -84,14 +107,11 @@ def _labels(values: Floats, noise: float) -> Floats:
 
 def _smoothed(seen: Floats, count: float, dim: int) -> Floats:
     """A histogram, shrunk towards a normal law by as much as their difference could be noise."""
-    centres = (np.arange(-HALF, HALF) + 0.5) * WIDTH
-    mean = seen @ centres
-    normal = MASSES * np.exp(mean * centres - np.max(mean * centres))
-    normal /= normal.sum()
+    normal = _unit_normal(seen @ CENTRES)
     surprise = 2 * count * special.rel_entr(seen, normal).sum()
     shrink = min(1.0, np.count_nonzero(seen) / max(surprise, 1e-9) + 0.2 / dim)
     # The floor lets any one coordinate go anywhere within sight, however unlikely that looked.
-    floor = np.exp(-0.5 * (centres / 3) ** 2)
+    floor = np.exp(-0.5 * (CENTRES / 3) ** 2)
     table = (1 - shrink) * np.convolve(seen, [0.05, 0.9, 0.05], "same") + shrink * normal
     table += 0.03 / dim * floor / floor.sum()
     return table / table.sum()

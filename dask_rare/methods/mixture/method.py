@@ -143,7 +143,8 @@ def _weighed(run: Run, weighed: Weighing, explored: Summary) -> Summary:
     too_few = draws.effective_size < LEAST_EFFECTIVE and explored.estimate.seen()
     if too_few or not isinstance(found, LogStudent):
         return explored
-    warnings = draws.warnings()
+    # With thousands of effective draws, a long tail matters only if one weight makes the error.
+    warnings = () if draws.effective_size > 1000 and draws.squares > 2 else draws.warnings()
     if weighed.unexplained > found.rel_error / 2:
         warnings += (
             "Some points in the event lie outside every mode that was fitted, so the value may be "

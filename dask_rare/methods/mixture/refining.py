@@ -55,12 +55,23 @@ def first_modes(points: Floats, count: float, log_mass: float) -> tuple[Mode, ..
     # Among many inputs, points of one family form a clump that is no mode.
     pieces = _divide(points, weights, count, np.empty((0, dim)), depth=3 if dim <= 10 else 0)
     if dim > 10:
-        pieces = [(replace(part, scale=max(part.scale, 0.7), sharpness=1.0), 1.0) for part, _ in pieces]
+        pieces = [
+            (replace(part, scale=max(part.scale, 0.7), sharpness=1.0), 1.0) for part, _ in pieces
+        ]
     return (
         *(Mode(part, log_mass + np.log(0.6 * share)) for part, share in pieces),
         Mode(fit_shell(points, weights, count), log_mass + np.log(0.2)),
         Mode(fit_marginals(points, weights, count), log_mass + np.log(0.2)),
     )
+
+
+def mode_around(strays: Floats, modes: tuple[Mode, ...], log_mass: float) -> Mode:
+    """A first guess at a mode that holds the first of ``strays``, as wide as the others are."""
+    parts = [mode.part for mode in modes if isinstance(mode.part, Part)]
+    scale = min(1.5 * min((part.scale for part in parts), default=1.0), 1.0)
+    near = squared_norms(strays - strays[0]) < 3 * strays.shape[1] * scale**2
+    shifted = Part.shifted(strays[near].mean(axis=0))
+    return Mode(replace(shifted, spreads=scale * shifted.spreads, scale=scale), log_mass)
 
 
 def refine(
@@ -74,7 +85,7 @@ def refine(
     """One step of stochastic expectation-maximisation, on draws of ``mixture`` in the event.
 
     The mixture starts with the parts of ``modes``, and ``log_mass`` is its estimate of the event's
-    probability. Every mode is fitted to its own points, so a light one is learnt as well as a heavy.
+    probability. Every mode is fitted to its own points, so a light one is learnt well too.
     """
     ratios = mixture.log_ratios(points)
     log_weights = -log_sum(ratios + np.log(mixture.shares)[:, None])

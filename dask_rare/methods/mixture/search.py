@@ -15,7 +15,8 @@ from dask_rare.records import record
 
 # Climbers in a row that may find nothing new before the search ends.
 PATIENCE = 8
-# A piece of the event is covered if its weights are at most this many times the mean.
+# A piece of the event is covered if its weights are at most this many times the mean, or a
+# few times what is usual for the mixture.
 COVERED = 15.0
 # About the most numbers that a round of the search brings to the driver.
 MOST_VALUES = 2**23
@@ -139,19 +140,25 @@ def advance(
     modes: tuple[Mode, ...],
     draws: list[tuple[Floats, Floats]],
     threshold: float,
+    work: float,
 ) -> tuple[Search, tuple[Mode, ...]]:
-    """Move every climber, given the points and scores of each; add the modes they find."""
+    """Move every climber, given the points and scores of each; add the modes they find.
+
+    ``work`` is the mixture's, as last seen: it sets how heavy a weight must be to stand out.
+    """
+    covered = min(max(3 * work, COVERED), 20 * COVERED)
     climbers, search = search.climbers, replace(search, climbers=())
     for climber, (points, scores) in zip(climbers, draws, strict=True):
         floor = log_total(modes) + math.log(NEGLIGIBLE) - 3
         outcome = climb(climber, points, scores, threshold, floor)
         if isinstance(outcome, Arrival):
-            search, modes = _arrive(search, modes, outcome)
+            search, modes = _arrive(search, modes, outcome, covered)
         elif outcome is None or _repeats(search, outcome):
             search = replace(search, fruitless=search.fruitless + 1)
         else:
             search = replace(search, climbers=(*search.climbers, outcome))
-        if isinstance(outcome, Climber) and outcome.planes and scores.max() >= threshold:
+        touched = isinstance(outcome, Climber) and outcome.planes and scores.max() >= threshold
+        if touched and isinstance(outcome, Climber) and outcome.planes[-1].explained > 0.8:
             search = _explained(search, outcome.planes[-1])
     return search, modes
 
@@ -182,7 +189,7 @@ def _explained(search: Search, plane: Plane) -> Search:
 
 
 def _arrive(
-    search: Search, modes: tuple[Mode, ...], arrival: Arrival
+    search: Search, modes: tuple[Mode, ...], arrival: Arrival, covered: float
 ) -> tuple[Search, tuple[Mode, ...]]:
     centre = arrival.part.centre
     search = replace(search, arrivals=np.vstack([search.arrivals, centre]))
@@ -191,13 +198,13 @@ def _arrive(
         search = _explained(search, Plane(centre / length, nearest, 1.0, 0.0))
     if arrival.plane is not None and arrival.plane.explained > 0.7:
         search = replace(search, normals=np.vstack([search.normals, arrival.plane.normal]))
-    if not _is_new(arrival, modes):
+    if not _is_new(arrival, modes, covered):
         return replace(search, fruitless=search.fruitless + 1), modes
     mode = Mode(arrival.part, arrival.log_mass)
     return replace(search, found=search.found + 1, fruitless=0), (*modes, mode)
 
 
-def _is_new(arrival: Arrival, modes: tuple[Mode, ...]) -> bool:
+def _is_new(arrival: Arrival, modes: tuple[Mode, ...], covered: float) -> bool:
     if not modes:
         return True
     total = log_total(modes)
@@ -205,4 +212,4 @@ def _is_new(arrival: Arrival, modes: tuple[Mode, ...]) -> bool:
         return False
     log_weights = mixture_of(modes, 0.2).log_weights(arrival.points)
     typical = log_sum(log_weights + np.log(np.maximum(arrival.weights, 1e-300)))
-    return bool(typical > total + math.log(COVERED))
+    return bool(typical > total + math.log(covered))

@@ -8,12 +8,21 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from dask_rare.arrays import Floats
 from dask_rare.engine.run import Run
 from dask_rare.methods import batches
 from dask_rare.methods.mixture import search as searching
 from dask_rare.methods.mixture.exploring import Exploration, scale_of, scout
 from dask_rare.methods.mixture.proposal import Mixture, Part
-from dask_rare.methods.mixture.refining import Mode, first_modes, log_total, mixture_of, refine
+from dask_rare.methods.mixture.refining import (
+    NEGLIGIBLE,
+    Mode,
+    first_modes,
+    log_total,
+    mixture_of,
+    mode_around,
+    refine,
+)
 from dask_rare.methods.mixture.sampling import Batch, depth_of, limit_for, probe, weigh
 from dask_rare.methods.mixture.search import Search
 from dask_rare.methods.weights import Draws
@@ -98,7 +107,8 @@ def _search(run: Run, state: Weighing) -> Weighing:
     climbers = state.search.climbers
     parts, sizes = [one.part for one in climbers], [one.size for one in climbers]
     drawn = probe(run, parts, sizes, _limit(run, state))
-    search, modes = searching.advance(state.search, state.modes, drawn, run.subject.target)
+    work = work_of(state.last) if state.last.hits else 0.0
+    search, modes = searching.advance(state.search, state.modes, drawn, run.subject.target, work)
     counting = state.counting and len(modes) == len(state.modes)
     return replace(state, search=search, modes=modes, rounds=state.rounds + 1, counting=counting)
 
@@ -124,15 +134,30 @@ def _batch(run: Run, state: Weighing, explored: Exploration) -> Weighing:
         after = replace(after, counted=state.counted.merge(batch.draws), sample=sample)
     if not batch.draws.hits:
         return after
-    after = replace(after, unexplained=_unexplained(run, after, mixture, explored))
     if len(batch.hits):
         log_mass, normals = batch.draws.probability().log_point(), state.search.normals
         modes = refine(state.modes, mixture, batch.hits, log_mass, normals, run.rng())
         after = replace(after, modes=modes)
-    if batch.heaviest is not None and _is_alarming(batch.draws) and state.alarms < MOST_ALARMS:
-        search = after.search.with_lead(batch.heaviest)
-        after = replace(after, search=search, alarms=state.alarms + 1)
+    after = _follow_up(run, after, batch, explored)
     return _start_counting(run, after) if _should_start(run, after, state.last) else after
+
+
+def _follow_up(run: Run, state: Weighing, batch: Batch, explored: Exploration) -> Weighing:
+    """Look into any sign of a missing mode, and record how much may still be missing."""
+    strays, lost = _strays(run, state, explored)
+    unexplained = max(lost, searching.unfollowed(state.search, state.modes))
+    state = replace(state, unexplained=unexplained)
+    if state.alarms >= MOST_ALARMS:
+        return state
+    if lost > 10 * NEGLIGIBLE and learning_calls(run) > 0:
+        mode = mode_around(strays, state.modes, log_total(state.modes) + math.log(lost))
+        search, modes = state.search.with_lead(strays[0]), (*state.modes, mode)
+        return replace(state, modes=modes, search=search, alarms=state.alarms + 1, counting=False)
+    if batch.heaviest is not None and _is_alarming(batch.draws):
+        return replace(
+            state, search=state.search.with_lead(batch.heaviest), alarms=state.alarms + 1
+        )
+    return state
 
 
 def _batch_size(run: Run, state: Weighing) -> int:
@@ -141,7 +166,9 @@ def _batch_size(run: Run, state: Weighing) -> int:
     least = max(min(max(300, (dim + 40) * len(state.modes)), scale / 16), 20)
     if not state.counting:
         grown = 0 if state.search.climbers else 1.5 * state.last.count
-        return int(min(max(least, grown), max(least, (run.calls + run.remaining) / 10), run.remaining))
+        return int(
+            min(max(least, grown), max(least, (run.calls + run.remaining) / 10), run.remaining)
+        )
     wanted = max(batches.next_size(run, None, done, state.counted.probability()), done / 5)
     size = min(wanted, max(least, 1.5 * state.last.count, 2 * done))
     return int(run.remaining if run.remaining < 1.3 * size else size)
@@ -174,17 +201,17 @@ def _is_alarming(draws: Draws) -> bool:
     return draws.count > 100 * draws.total and others < 2.5 and (draws.total - 1) ** 2 > 20 * others
 
 
-def _unexplained(run: Run, state: Weighing, mixture: Mixture, explored: Exploration) -> float:
-    """The mass that other evidence shows and the mixture would not draw, relative to its own.
+def _strays(run: Run, state: Weighing, explored: Exploration) -> tuple[Floats, float]:
+    """Splitting's points in the event that the mixture would not draw, and their relative mass.
 
-    Splitting's points in the event follow the law that the mixture is meant to. Any with a weight
-    too large to be seen in the whole run lie in a piece that is missing.
+    Those points follow the law that the mixture is meant to. Any whose weight is too large to turn
+    up in the whole run lies in a piece that is missing.
     """
-    log_mass, lost = log_total(state.modes), 0.0
-    if len(explored.witnesses) and explored.climb.estimate().seen():
-        unseen = mixture.log_weights(explored.witnesses) > log_mass + math.log(scale_of(run))
-        lost = float(unseen.mean()) * math.exp(min(explored.log_reached - log_mass, 5.0))
-    return max(lost, searching.unfollowed(state.search, state.modes))
+    points, log_mass = explored.witnesses, log_total(state.modes)
+    if not len(points) or not explored.climb.estimate().seen():
+        return points[:0], 0.0
+    unseen = _mixture(state).log_weights(points) > log_mass + math.log(scale_of(run))
+    return points[unseen], float(unseen.mean()) * math.exp(min(explored.log_reached - log_mass, 5))
 
 
 def _entry(state: Weighing, batch: Batch) -> dict[str, Any]:
