@@ -20,9 +20,10 @@ from dask_rare.records import record
 
 MOST_LARGEST = 256
 FEW_EFFECTIVE = 50.0
-HEAVY_SHAPE = 0.7
-#: A heavy fitted tail matters only if one term holds this much of the sum of squares.
-DOMINANT = 0.05
+#: From this shape on the variance is infinite. The usual 0.7 holds for smoothed weights only.
+HEAVY_SHAPE = 0.5
+#: A heavy fitted tail matters only if one term holds this much of the variance.
+DOMINANT = 0.04
 
 
 @record("draws")
@@ -92,6 +93,11 @@ class Draws:
         """How many terms stand behind the variance (Satterthwaite), less one."""
         return self.squares**2 / self.fourths - 1 if self.hits else 0.0
 
+    @property
+    def dominance(self) -> float:
+        """The largest term's share of the variance."""
+        return (1 - abs(self.total) / self.count) ** 2 / self.deviations if self.deviations else 0.0
+
     def _error_of_total(self) -> float:
         if self.count < 2:
             return math.inf
@@ -102,7 +108,9 @@ class Draws:
         if not self.hits:
             return Bound()
         log_mean = self.log_scale + math.log(self.total / self.count)
-        return LogStudent(log_mean, self._error_of_total() / self.total, self.freedom)
+        # However alike the terms are, one more draw could have missed.
+        error = max(self._error_of_total() / self.total, 1 / self.count)
+        return LogStudent(log_mean, error, self.freedom)
 
     def mean(self) -> Estimate:
         """The mean of terms of either sign."""
@@ -123,6 +131,7 @@ class Draws:
         return {"effective_sample_size": self.effective_size, "tail_shape": self.tail_shape()}
 
     def warnings(self) -> tuple[str, ...]:
+        """Why the error bar cannot be trusted, if the terms show a reason."""
         if not self.hits:
             return ()
         if self.effective_size < min(FEW_EFFECTIVE, self.count / 2):
@@ -130,7 +139,7 @@ class Draws:
                 f"The effective sample size is only {self.effective_size:.0f}: a few weights "
                 "dominate, so the error bar cannot be trusted.",
             )
-        if 1 / self.squares > DOMINANT and (shape := self.tail_shape()) > HEAVY_SHAPE:
+        if self.dominance > DOMINANT and (shape := self.tail_shape()) > HEAVY_SHAPE:
             return (
                 f"The weights have a heavy tail (Pareto shape {shape:.2f}, above {HEAVY_SHAPE}), "
                 "so the error bar cannot be trusted.",
