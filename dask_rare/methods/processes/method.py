@@ -1,0 +1,183 @@
+"""What the methods for processes share: rounds of a swarm, and one replay for whole paths."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dask_rare import checks
+from dask_rare.arrays import Floats
+from dask_rare.engine.method import Method, Summary
+from dask_rare.engine.run import Run
+from dask_rare.estimates import Binomial, Bound, Estimate, LogStudent
+from dask_rare.methods import genealogy
+from dask_rare.methods.processes import sizing
+from dask_rare.methods.processes.pooling import Round, ancestors, pool
+from dask_rare.methods.processes.swarm import Arrival, Swarm
+from dask_rare.methods.processes.tracing import Trace
+from dask_rare.paths import Paths
+from dask_rare.records import record
+from dask_rare.sample import Sample, pooled
+
+DEFAULT_SIZE = 10_000
+
+_NOT_REPEATABLE = (
+    "There are no whole paths, because the process moved differently when it was played again. "
+    "start and step must take all their random numbers from rng."
+)
+
+
+@record("sweep")
+@dataclass(frozen=True)
+class Sweep:
+    """One round under way, with the method's own ``plan`` and its stages' records in ``entries``.
+
+    ``outer`` is the probability of the last known set that holds the event. A finished sweep has an
+    ``outcome``, and a ``reason`` if that is only a bound.
+    """
+
+    swarm: Swarm
+    plan: Any
+    entries: tuple[dict[str, Any], ...] = ()
+    outer: Estimate | None = None
+    outcome: Estimate | None = None
+    reason: str = ""
+    pilot_calls: int = 0
+
+    def noting(self, arrival: Arrival, **entry: Any) -> "Sweep":
+        found = arrival.estimate
+        entry = {"round": 0, "level": len(self.entries), **entry}
+        entry |= {"fraction": arrival.passed / self.swarm.n, "value": found.point()}
+        entry |= {"log_value": found.log_point(), "rel_error": found.relative_error()}
+        return replace(self, entries=(*self.entries, entry))
+
+    def extinct(self, reason: str) -> "Sweep":
+        """Ended with no particle left. Only unrelated particles count as independent misses."""
+        if self.swarm.independent:
+            return replace(self, outcome=Binomial(0, self.swarm.n), reason=reason)
+        misses = int(ancestors(self.outer)) if self.outer else 0
+        return replace(self, outcome=Bound(self.outer, misses), reason=reason)
+
+
+@record("process_progress")
+@dataclass(frozen=True)
+class Progress:
+    """The ``sweep`` under way, and what finished ones left: ``hits`` are rows of ``[t, x]``."""
+
+    sweep: Sweep | None = None
+    rounds: tuple[Round, ...] = ()
+    plan: Any = None
+    entries: tuple[dict[str, Any], ...] = ()
+    reason: str = ""
+    hits: Sample | None = None
+    traced: bool = False
+    whole: tuple[Floats, tuple[int, ...]] | None = None
+
+
+class ParticleMethod(Method):
+    """A method with ``n`` particles a round, or None to size rounds by the goal."""
+
+    n: int | None
+    paths: int
+
+    def __post_init__(self) -> None:
+        self._normalise(paths=checks.whole("paths", self.paths, 0))
+        if self.n is not None:
+            self._normalise(n=checks.whole("n", self.n, 2))
+
+    @abstractmethod
+    def _plan(self, run: Run, n: int, last: Any) -> Any:
+        """The plan for a new round, after a round that ended with the plan ``last``, if any."""
+
+    @abstractmethod
+    def _advance(self, run: Run, sweep: Sweep) -> tuple[Sweep, Arrival | None]:
+        """One leg. A sweep that ends in the event also gives its arrival there."""
+
+    def start(self, run: Run) -> Progress:
+        run.require_memory(self.n or sizing.FIRST, run.subject.width + 2)
+        return Progress()
+
+    def step(self, run: Run, state: Progress) -> Progress:
+        sweep, arrival = self._advance(run, state.sweep or self._begin(run, state))
+        trace = sweep.swarm.trace
+        if trace and (sweep.outcome or sweep.swarm.stage == trace.lines.shape[1]):
+            return replace(state, sweep=None, traced=True, whole=trace.paths())
+        if sweep.outcome is None:
+            return replace(state, sweep=sweep)
+        return self._end(run, state, sweep, arrival)
+
+    def _begin(self, run: Run, state: Progress) -> Sweep:
+        n = self.n or sizing.next_size(run, state.rounds)
+        if state.rounds:
+            run.reserve(math.inf if not n else state.rounds[-1].calls if self.n else 0)
+        lines = not state.traced and (self.n or n <= sizing.MOST_TRACED)
+        swarm = Swarm(n, int(run.rng().integers(2**52)), self.paths if lines else 0)
+        return Sweep(swarm, self._plan(run, n, state.plan))
+
+    def _end(self, run: Run, state: Progress, sweep: Sweep, arrival: Arrival | None) -> Progress:
+        assert sweep.outcome is not None
+        swarm, counts = sweep.swarm, arrival.counts if arrival else []
+        rounds = (*state.rounds, Round(swarm.n, swarm.calls + sweep.pilot_calls, sweep.outcome))
+        replay = None
+        if swarm.paths and arrival and (self.n or sizing.worth_tracing(run, rounds)):
+            lines = [count.lines for count in counts]
+            trace = Trace.of(lines, swarm.paths, run.subject.width, run.rng())
+            replay = Sweep(Swarm(swarm.n, swarm.seed, trace=trace), sweep.plan)
+        return replace(
+            state,
+            sweep=replay,
+            rounds=rounds,
+            plan=sweep.plan,
+            entries=state.entries if state.hits else sweep.entries,
+            reason=sweep.reason,
+            hits=pooled([state.hits, *(count.hits for count in counts)], run.rng()),
+        )
+
+    def summarise(self, run: Run, state: Progress) -> Summary:
+        found, entries, sweep = pool(state.rounds), state.entries, state.sweep
+        if sweep and not state.rounds:
+            found, entries = Bound(sweep.outer), sweep.entries
+        settled = bool(state.rounds) and not (sweep and sweep.swarm.trace)
+        if self.n is None and settled:
+            settled = sweep is None and not sizing.next_size(run, state.rounds)
+        later = (
+            {"round": index, "particles": one.n, "value": one.estimate.point()}
+            | {"rel_error": one.estimate.relative_error()}
+            for index, one in enumerate(state.rounds[1:], start=1)
+        )
+        sample, paths = _given_the_event(state)
+        warnings, details = _warnings(state, found), self._details(state, found)
+        return Summary(found, settled, (*entries, *later), sample, warnings, details, paths=paths)
+
+    def _details(self, state: Progress, found: Estimate) -> dict[str, Any]:
+        details: dict[str, Any] = {} if self.n else {"chosen": type(self).__name__}
+        details |= {"rounds": len(state.rounds), "particles": sum(one.n for one in state.rounds)}
+        if extinct := sum(not one.estimate.seen() for one in state.rounds):
+            details["extinct_rounds"] = extinct
+        if isinstance(found, LogStudent):
+            details["effective_ancestors"] = round(ancestors(found))
+        return details
+
+
+def _given_the_event(state: Progress) -> tuple[Sample | None, Paths | None]:
+    if not state.hits:
+        return None, None
+    points, log_weights = state.hits.points, state.hits.log_weights
+    states, weights = points[:, 1:].copy(), np.exp(log_weights - log_weights.max())
+    paths = Paths(points[:, 0].astype(int), states, weights / weights.sum(), *state.whole or ())
+    return Sample(states, log_weights), paths
+
+
+def _warnings(state: Progress, found: Estimate) -> tuple[str, ...]:
+    if not found.seen():
+        return (state.reason,) if state.reason else ()
+    messages = genealogy.warnings(found) if isinstance(found, LogStudent) else ()
+    extinct = [one.n for one in state.rounds if not one.estimate.seen()]
+    if 10 * sum(extinct) > sum(one.n for one in state.rounds):
+        messages += (
+            f"{len(extinct)} of {len(state.rounds)} rounds died out before the event, and count "
+            "as 0. Larger rounds would be more efficient.",
+        )
+    return messages + (_NOT_REPEATABLE,) * (state.traced and state.whole is None)

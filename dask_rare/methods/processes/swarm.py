@@ -1,0 +1,206 @@
+"""A weighted population of a process, moved from gate to gate and resampled in between.
+
+A particle's ``weight`` and its ``chance`` of being copied are logarithms. A copy's weight is
+divided by the expected number of copies, so the mean weight of the particles in the event is an
+unbiased estimate, however the gates and the chances were chosen from the past.
+
+All its random numbers come from the swarm's own seed, so that a round can be played again.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from dask_rare.arrays import Array, Floats
+from dask_rare.engine import resampling
+from dask_rare.engine.population import Population, split
+from dask_rare.engine.run import Run
+from dask_rare.engine.task import Block, Task, stream
+from dask_rare.errors import ModelError
+from dask_rare.estimates import Binomial, Estimate
+from dask_rare.methods import genealogy
+from dask_rare.methods.processes.tracing import Trace
+from dask_rare.methods.processes.walk import LEG, LOST, PASSED, RUNNING, Gate, Walk
+from dask_rare.records import record
+from dask_rare.sample import Sample
+
+#: Without a horizon, a particle that takes this many steps towards one gate will never stop.
+PATIENCE = 100_000
+
+_BLOCK_VALUES = 2**15
+_LEAST_BLOCK = 1024
+_MOST_BLOCKS = 512
+
+#: ``finish(task, fields)`` may add or replace a block's fields after a leg, and gives its report.
+Finish = Callable[[Task, dict[str, Array]], Any]
+
+
+@record("swarm")
+@dataclass(frozen=True)
+class Swarm:
+    """``n`` particles that have passed ``stage`` gates, and taken ``walked`` steps to the next.
+
+    With ``log_totals``, each block's total chance, they are resampled before they move on. They are
+    ``independent`` until that first changes anything. With ``paths``, each carries its ``line``:
+    its ancestor's row at each stage. ``trace`` follows such lines when a round is played again.
+    """
+
+    n: int
+    seed: int
+    paths: int = 0
+    trace: Trace | None = None
+    stage: int = 0
+    walked: int = 0
+    calls: int = 0
+    independent: bool = True
+    population: Population | None = None
+    log_totals: tuple[float, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Count:
+    """A block's particles that passed. At the last gate, a sample of their ``[t, x]`` and lines."""
+
+    passed: int
+    log_weight: float
+    census: genealogy.Census
+    hits: Sample | None = None
+    lines: Sample | None = None
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """What the blocks report once every particle has passed a gate or been lost."""
+
+    passed: int
+    estimate: Estimate
+    counts: list[Count]
+    reports: list[Any]
+
+
+@dataclass(frozen=True)
+class _Leg:
+    gate: Gate
+    position: tuple[int, int, int]
+    log_mean_chance: float | None
+    paths: int
+    watched: Array | None
+    scouting: bool
+    finish: Finish | None
+
+
+def block_sizes(run: Run, n: int) -> tuple[int, ...]:
+    """Larger blocks than a model gets, since each step costs a block a fixed overhead."""
+    wanted = -(-n // max(_BLOCK_VALUES // run.subject.width, _LEAST_BLOCK))
+    blocks = min(2 ** (wanted - 1).bit_length(), _MOST_BLOCKS)
+    return split(n, min(run.chunks or -(-n // blocks), n))
+
+
+def advance(
+    run: Run, swarm: Swarm, gate: Gate, finish: Finish | None = None, *, scouting: bool = False
+) -> tuple[Swarm, Arrival | None]:
+    """One leg towards ``gate``. There is no arrival while some particles are still on their way."""
+    sizes, before = block_sizes(run, swarm.n), run.calls
+    source, log_mean = swarm.population, None
+    if source is not None and swarm.log_totals is not None:
+        totals, offset = np.array(swarm.log_totals), stream(swarm.seed, swarm.stage).random()
+        source = resampling.resample(source, itemgetter("chance"), totals, sizes, offset)
+        log_mean = float(np.logaddexp.reduce(totals)) - math.log(swarm.n)
+    watched = swarm.trace.lines[:, swarm.stage] if swarm.trace else None
+    position = swarm.seed, swarm.stage, swarm.walked
+    leg = _Leg(gate, position, log_mean, swarm.paths, watched, scouting, finish)
+    population, receipts = (
+        run.map(_set_out, sizes, leg) if source is None else run.map(_travel, source, leg)
+    )
+    running, seen, counts, reports = map(list, zip(*receipts, strict=True))
+    swarm = replace(
+        swarm,
+        population=population,
+        log_totals=None,
+        calls=swarm.calls + run.calls - before,
+        trace=swarm.trace and swarm.trace.extended(swarm.stage, seen),
+    )
+    if any(running):
+        _require_an_end(run, swarm.walked + LEG, sum(running))
+        return replace(swarm, walked=swarm.walked + LEG), None
+    passed = sum(count.passed for count in counts)
+    arrival = Arrival(passed, _estimate(swarm, passed, counts), counts, reports)
+    return replace(swarm, stage=swarm.stage + 1, walked=0), arrival
+
+
+def _estimate(swarm: Swarm, passed: int, counts: list[Count]) -> Estimate:
+    if swarm.independent or not passed:
+        return Binomial(passed, swarm.n)
+    log_value = np.logaddexp.reduce([count.log_weight for count in counts]) - math.log(swarm.n)
+    return genealogy.estimate(float(log_value), [count.census for count in counts], swarm.n)
+
+
+def _require_an_end(run: Run, walked: int, running: int) -> None:
+    if run.subject.process.horizon is None and walked >= PATIENCE:
+        raise ModelError(
+            f"The process seems never to stop: {running:,} particles are still running after "
+            f"{walked:,} steps. Check stop, or give a horizon, which may be as long as you like."
+        )
+
+
+def _set_out(task: Task, leg: _Leg) -> Block:
+    first = Block(
+        x=task.subject.starts(task.size, stream(*leg.position, task.index, 0)),
+        t=np.zeros(task.size, dtype=np.int64),
+        fate=np.full(task.size, RUNNING),
+        family=genealogy.founders(task),
+        weight=np.zeros(task.size),
+    )
+    return _travel(task, first, leg)
+
+
+def _travel(task: Task, block: Block, leg: _Leg) -> Block:
+    fields = dict(block.fields) if leg.position[2] else _renewed(task, block, leg)
+    for name in {"x", "t", "fate", "peaks"} & fields.keys():
+        fields[name] = fields[name].copy()
+    walk = Walk(task, leg.gate, fields["x"], fields["t"], fields["fate"])
+    walk.peaks = fields.get("peaks")
+    if leg.watched is not None:
+        rows = np.arange(task.size)
+        walk.watched = np.isin(rows + task.start, leg.watched)
+        if not any(leg.position[1:]):
+            walk.note(rows, walk.x, walk.t)
+    walk.go(stream(*leg.position, task.index))
+    report = leg.finish(task, fields) if leg.finish else None
+    running = int(np.count_nonzero(walk.fate == RUNNING))
+    seen = np.concatenate(walk.seen) if walk.seen else None
+    return Block((running, seen, _count(task, fields, leg), report), **fields)
+
+
+def _renewed(task: Task, block: Block, leg: _Leg) -> dict[str, Array]:
+    """A block's fields as it leaves one gate for the next."""
+    fields = dict(block.fields)
+    chance = fields.pop("chance", None)
+    if leg.log_mean_chance is not None:
+        fields["weight"] = fields["weight"] - chance + leg.log_mean_chance
+    fields["fate"] = np.where(fields["fate"] == LOST, LOST, RUNNING)
+    if leg.scouting:
+        fields["peaks"] = np.full((task.size, 2), -np.inf)
+    if leg.paths:
+        rows = np.arange(task.start, task.start + task.size, dtype=np.uint32)
+        fields["line"] = np.column_stack([fields["line"], rows] if "line" in fields else [rows])
+    return fields
+
+
+def _count(task: Task, fields: dict[str, Array], leg: _Leg) -> Count:
+    (rows,) = (fields["fate"] == PASSED).nonzero()
+    weights: Floats = fields["weight"][rows]
+    census = genealogy.census(fields["family"][rows], weights)
+    count = Count(len(rows), resampling.log_total(weights), census)
+    if not (leg.gate.last and len(rows)) or leg.scouting:
+        return count
+    ends = np.column_stack([fields["t"][rows], fields["x"][rows]])
+    count = replace(count, hits=task.sample(ends, weights, physical=True))
+    if not leg.paths:
+        return count
+    lines = Sample(np.column_stack([ends, fields["line"][rows]]), weights)
+    return replace(count, lines=lines.thinned(leg.paths, task.rng))

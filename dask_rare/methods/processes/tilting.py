@@ -1,0 +1,101 @@
+"""The default potential of `InteractingParticles`, and how it tunes itself.
+
+At each selection a particle's score is turned into a normal score: the point of a standard normal
+with the same probability above it, as the weighted population estimates that. Any rising function
+of the score therefore gives the same run, and heavy tails do no harm. The potential is a strength
+times this normal score, which moves its mean to that strength. The right strength at each time is
+thus the mean normal score of the paths that end in the event, and small rounds approach it through
+rarer and rarer events, as in the cross-entropy method of Rubinstein (1999).
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from dask_rare.arrays import Floats
+from dask_rare.engine.task import Block
+from dask_rare.methods.processes import pilot
+from dask_rare.methods.processes.swarm import Swarm
+from dask_rare.records import record
+
+_SELECTIONS = 32
+_KNOTS = 64
+_ELITE = 0.05
+_MOST_ROUNDS = 16
+
+
+@record("tilt")
+@dataclass(frozen=True)
+class Tilt:
+    """The ``strengths`` at the selection ``times``, on the importance function if ``guided``.
+
+    Until it is ``tuned``, ``scouts`` try it out, and ``levels`` are the final scores that they
+    reach. ``log_alive`` is the chance of not having stopped so far in the round under way.
+    """
+
+    times: tuple[int, ...]
+    strengths: tuple[float, ...]
+    guided: bool
+    tuned: bool
+    levels: tuple[float, ...] = ()
+    scouts: Swarm | None = None
+    log_alive: float = 0.0
+
+
+def selection_times(horizon: int) -> tuple[int, ...]:
+    """Evenly spread, and closer near the end, which is all that counts if the process forgets."""
+    left, gaps = 0, []
+    while (left := left + max(min(left // 6, horizon // _SELECTIONS), 1)) < horizon:
+        gaps.append(left)
+    return tuple(horizon - left for left in reversed(gaps))
+
+
+def normal_scores(values: Floats, log_weights: Floats) -> tuple[Floats, Floats]:
+    """Some of the values, rising, and their normal scores. The weights are probabilities."""
+    distinct, which = np.unique(values, return_inverse=True)
+    top = log_weights.max()
+    mass = np.bincount(which, np.exp(log_weights - top))
+    with np.errstate(divide="ignore"):
+        log_above = np.log(np.cumsum(mass[::-1])[::-1] - mass / 2) + top
+    normal = -special.ndtri_exp(np.clip(log_above, -1e4, -0.5 / len(values)))
+    ranks = special.ndtr(np.linspace(-3.0, 3.0, _KNOTS)) * len(values)
+    knots = np.unique(np.sort(which)[ranks.astype(int)])
+    return distinct[knots], normal[knots]
+
+
+def untuned(times: tuple[int, ...], *, guided: bool) -> Tilt:
+    return Tilt(times, (0.0,) * len(times), guided, tuned=False)
+
+
+def scout_count(n: int, horizon: int, calls: float) -> int:
+    """The particles of a tuning round, for a population of ``n`` and a budget of ``calls``."""
+    return int(max(min(max(n / 8, 1000), 4000, calls / (25 * horizon)), 50))
+
+
+def elite_level(score: Floats, target: float) -> float:
+    """A final score that a few of the particles reach; the target if as many reach that."""
+    wanted = max(round(_ELITE * len(score)), min(10, len(score) // 2))
+    if np.count_nonzero(score >= target) >= wanted:
+        return target
+    return min(pilot.level(score, wanted), target)
+
+
+def retuned(tilt: Tilt, ends: Block, target: float) -> Tilt:
+    """The tilt that leads to the best of a small round's ``ends``."""
+    level = elite_level(ends["score"], target)
+    elite = ends["score"] >= level
+    stalled = not elite.any() or (len(tilt.levels) > 1 and level <= max(tilt.levels[:-1]))
+    if stalled or len(tilt.levels) == _MOST_ROUNDS:
+        return given_up(tilt)
+    weights = np.exp(ends["weight"][elite] - ends["weight"][elite].max())
+    strengths = weights @ ends["history"][elite] / weights.sum() if tilt.times else np.empty(0)
+    levels, tuned = (*tilt.levels, level), level == target
+    return Tilt(tilt.times, tuple(strengths.tolist()), tilt.guided, tuned, levels)
+
+
+def given_up(tilt: Tilt) -> Tilt:
+    """Where the importance function led nowhere, start again on the score; or else make do."""
+    if tilt.guided:
+        return untuned(tilt.times, guided=False)
+    return replace(tilt, tuned=True, scouts=None)

@@ -1,0 +1,203 @@
+"""An event of a process, which calls the user's functions and checks what they return."""
+
+import math
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+
+from dask_rare.arrays import Array, Floats
+from dask_rare.errors import ModelError
+from dask_rare.models import usercode
+from dask_rare.models.events import least_score, signed
+from dask_rare.models.subject import Meter, Subject, Witness
+
+if TYPE_CHECKING:
+    from dask_rare.models.process import Process
+
+_WITNESS_VALUES = 256
+_INDEX_ADVICE = "For integer states, give start as a NumPy array of integers."
+
+
+def as_states(x: Array) -> Array:
+    """A copy of ``x`` as booleans, or as integers or floats of 64 bits."""
+    return x.astype({"b": bool, "i": np.int64, "u": np.int64}.get(x.dtype.kind, float))
+
+
+def evaluate(what: str, function: Any, x: Array, t: Array) -> Floats:
+    """``function`` on copies of ``x`` and ``t``, as a number for each row. NaN passes."""
+    values = _call(what, function, x.copy(), t.copy())
+    if type(values) is np.ndarray and values.shape == t.shape and values.dtype.kind in "bif":
+        return values if values.itemsize == 8 or values.dtype == bool else values.astype(float)
+    return usercode.column(what, values, len(t))
+
+
+def checked(what: str, function: Any, x: Array, t: Array) -> Floats:
+    """Like `evaluate`, but NaN is an error, and the function is spared an empty batch."""
+    if not len(t):
+        return np.empty(0)
+    values = evaluate(what, function, x, t).astype(float)
+    refuse(what, "NaN", np.isnan(values), x, t)
+    return values
+
+
+def refuse(what: str, fault: str, where: Array, x: Array, t: Array) -> None:
+    """Raise, showing the first state ``where`` the function ``what`` returned ``fault``."""
+    if where.any():
+        row = int(where.argmax())
+        state = np.array2string(x[row], threshold=20, separator=", ")
+        raise ModelError(f"{what} returned {fault} at t = {t[row]}, x = {state}")
+
+
+def _call(what: str, function: Any, x: Array, *more: Any) -> Any:
+    try:
+        return function(x, *more)
+    except Exception as error:
+        as_index = isinstance(error, IndexError) and "integer" in str(error)
+        raise usercode.raised(what, error, _INDEX_ADVICE * as_index) from error
+
+
+class ProcessEvent(Subject):
+    """``process <relation> threshold``, at some step or, if ``final``, at the horizon.
+
+    Methods see it as ``score >= target``, signed like the event of a model.
+    """
+
+    def __init__(self, process: "Process", relation: str, threshold: float, *, final: bool) -> None:
+        self.process, self.final = process, final
+        self.relation, self.threshold = relation, threshold
+        self.sign, self.target = least_score(relation, threshold)
+        first = self._draw(2, np.random.default_rng(0))
+        self.width, self._dtype = first.shape[1], first.dtype
+        self._witness_rows = max(_WITNESS_VALUES // max(self.width, 2), 1)
+
+    def starts(self, n: int, rng: np.random.Generator) -> Floats:
+        """``n`` states at step 0. Populations store every kind of state as floats."""
+        x = self._draw(n, rng)
+        if x.shape[1] != self.width:
+            raise ModelError(f"start returned shape {x.shape}, not ({n}, {self.width})")
+        return x.astype(float, order="C")
+
+    def _draw(self, n: int, rng: np.random.Generator) -> Array:
+        if not callable(start := self.process.start):
+            return np.tile(start, (n, 1))
+        x = self._array("start", usercode.call("start", start, n, rng))
+        if x.ndim not in (1, 2) or len(x) != n or not x.size:
+            raise ModelError(f"start returned shape {x.shape} for {n} states, not ({n}, k)")
+        x = as_states(x.reshape(n, -1))
+        refuse("start", "NaN", np.isnan(x.max(axis=1)), x, np.zeros(n, dtype=int))
+        return x
+
+    def typed(self, x: Floats) -> Array:
+        """Stored states in the type of the start, if they still fit it."""
+        if self._dtype.kind == "f":
+            return x
+        with np.errstate(invalid="ignore"):
+            whole = x.astype(self._dtype)
+        return whole if np.array_equal(whole, x) else x
+
+    def step(self, x: Array, t: Array, rng: np.random.Generator, meter: Meter) -> Array:
+        """The next states, as an array that may be written into. ``x`` may be overwritten."""
+        meter.charge(len(x))
+        moved = _call("step", self.process.step, x, t.copy(), rng)
+        if type(moved) is not np.ndarray or moved.dtype != x.dtype or not moved.flags.writeable:
+            moved = as_states(self._array("step", moved))
+        if moved.shape != (len(t), self.width):
+            raise ModelError(
+                f"step returned shape {moved.shape}, not the shape ({len(t)}, {self.width}) of its "
+                "states x. t has one axis: t[:, None] lines up with x."
+            )
+        if moved.dtype.kind == "f" and math.isnan(np.maximum.reduce(moved, axis=None)):
+            refuse("step", "NaN", np.isnan(moved).any(axis=1), moved, t)
+        return moved
+
+    @staticmethod
+    def _array(what: str, output: Any) -> Array:
+        whole = type(output) is np.ndarray and output.dtype.kind in "biu"
+        return output if whole else usercode.numbers(what, output)
+
+    def score(self, x: Array, t: Array) -> Floats:
+        """The score, signed so that higher is nearer the event."""
+        return signed(checked("score", self.process.score, x, t), self.sign)
+
+    def below(self, level: float, x: Array, t: Array) -> Array:
+        """Quickly, where the signed score is under ``level``; false where it is NaN."""
+        values = evaluate("score", self.process.score, x, t)
+        return values < level if self.sign > 0 else values > -level
+
+    def importance(self, x: Array, t: Array) -> Floats:
+        return signed(checked("importance", self.process.importance, x, t), 1.0)
+
+    def stopped(self, x: Array, t: Array) -> Array:
+        if self.process.stop is None or not len(t):
+            return np.zeros(len(t), dtype=bool)
+        values: Array = evaluate("stop", self.process.stop, x, t)
+        if values.dtype != bool:
+            refuse("stop", "neither true nor false", (values != 0) & (values != 1), x, t)
+        return values.astype(bool, copy=False)
+
+    def witnessed_step(
+        self, x: Array, t: Array, rng: np.random.Generator, meter: Meter
+    ) -> tuple[Array, Witness]:
+        """Like `step`, but a few rows move as a batch of their own, which `recheck` can repeat."""
+        few = np.zeros(len(t), dtype=bool)
+        few[:: -(-len(t) // self._witness_rows)] = True
+        evidence = {"x": x[few], "t": t[few], "seed": rng.integers(2**52, size=1)}
+        evidence |= self._repeat_step(evidence, meter)
+        first = evidence["step"].T
+        rest = first[:0] if few.all() else self.step(x[~few], t[~few], rng, meter)
+        moved = np.empty(x.shape, np.result_type(first, rest))
+        moved[few], moved[~few] = first, rest
+        return moved, evidence
+
+    def _repeat_step(self, evidence: Witness, meter: Meter) -> Witness:
+        x, t, rng = evidence["x"], evidence["t"], np.random.default_rng(evidence["seed"])
+        outputs = {"step": self.step(x.copy(), t, rng, meter).T.copy()}
+        if not self.final:
+            outputs["score on the way"] = self.sign * self.score(x, t)
+        if self.process.importance:
+            outputs["importance"] = self.importance(x, t)
+        return outputs | {"stop on the way": self.stopped(x, t).astype(float)}
+
+    def witnessed_ends(self, x: Array, t: Array) -> Witness:
+        """Evidence from a few of the states at which particles have come to rest."""
+        stride = -(-len(t) // self._witness_rows)
+        evidence = {"last x": x[::stride].copy(), "last t": t[::stride].copy()}
+        return evidence | self._repeat_ends(evidence)
+
+    def _repeat_ends(self, evidence: Witness) -> Witness:
+        x, t = evidence["last x"], evidence["last t"]
+        return {"score": self.sign * self.score(x, t), "stop": self.stopped(x, t).astype(float)}
+
+    def recheck(self, evidence: Witness, meter: Meter) -> Witness:
+        stepped = self._repeat_step(evidence, meter) if "step" in evidence else {}
+        return stepped | self._repeat_ends(evidence)
+
+    def fingerprint(self) -> Witness:
+        return {"start": self.starts(self._witness_rows, np.random.default_rng(0)).T.copy()}
+
+    def formula(self) -> str:
+        when = "the horizon" if self.final else "some step"
+        return f"score {self.relation} {self.threshold!r} at {when}"
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "event": self.formula(),
+            "horizon": self.process.horizon,
+            "start": f"{self.width} of {self._dtype.name}",
+            "stop": "given" if self.process.stop else None,
+            "importance": "given" if self.process.importance else None,
+        }
+
+    def __or__(self, other: Any) -> NoReturn:
+        raise TypeError(
+            "Events of a process do not combine with | or &. Put the condition in its score: "
+            "the larger of two margins for either, the smaller for both."
+        )
+
+    __and__ = __or__
+
+    def __bool__(self) -> bool:
+        raise TypeError("An event is neither true nor false. Pass it to estimate.")
+
+    def __repr__(self) -> str:
+        return f"Event({self.formula()})"
