@@ -6,6 +6,7 @@ block fills. A block picks its own rows, and each output block reads only the pi
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -85,6 +86,7 @@ def resample(
     log_totals: Floats,
     sizes: Sequence[int],
     offset: float,
+    spread: Callable[[int], AbstractContextManager[Any]] = nullcontext,
 ) -> Population:
     """A lazy population in blocks of ``sizes``, with row ``k`` drawn at ``(k + offset) / n``."""
     plan = _Plan(weigh, log_totals, sum(sizes), offset)
@@ -97,4 +99,5 @@ def resample(
         needed = range(lasts.searchsorted(start, "right"), firsts.searchsorted(stop, "left"))
         spans = [(max(start, int(firsts[i])), min(stop, int(lasts[i]))) for i in needed]
         calls.append((_assemble, spans, *(TaskRef((picks.name, int(givers[i]))) for i in needed)))
-    return Population(from_nodes("resample", calls, sizes, picks), population.schema)
+    with spread(len(sizes)):
+        return Population(from_nodes("resample", calls, sizes, picks), population.schema)

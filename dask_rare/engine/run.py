@@ -204,7 +204,8 @@ class Run:
         totals = np.asarray(log_totals, dtype=float)
         if not np.isfinite(totals.max()):
             raise ValueError(f"Cannot resample weights whose logarithms add up to {totals.max()}")
-        lazy = resampling.resample(population, weigh, totals, sizes, self.rng().random())
+        offset = self.rng().random()
+        lazy = resampling.resample(population, weigh, totals, sizes, offset, self.scheduler.spread)
         return Population(self.scheduler.persist(lazy.blocks)[0], lazy.schema)
 
     def subsample(self, population: Population, most: int) -> Block:
@@ -240,7 +241,8 @@ class Run:
             launch.call.packed()  # here, where a failure gets our own message
         name = getattr(function, "__name__", "map").strip("_")
         chunks = sizes if wrapper is execute else [1] * len(sizes)
-        return per_block(name, wrapper, chunks, launch, self._sitting.parcel, *blocks)
+        with self.scheduler.spread(len(sizes)):
+            return per_block(name, wrapper, chunks, launch, self._sitting.parcel, *blocks)
 
     def _account(self, receipts: list[tuple[Any, Tally, Any]], rows: int) -> list[Any]:
         tallies = [receipt[1] for receipt in receipts]

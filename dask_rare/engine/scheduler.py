@@ -3,7 +3,8 @@
 import logging
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import dask
@@ -28,6 +29,10 @@ def boxed(value: Any) -> Array:
     return box
 
 
+def _home(slots: list[str], blocks: int, key: tuple[str, int]) -> list[str]:
+    return [slots[key[1] * len(slots) // blocks]]
+
+
 class Scheduler:
     """Whatever scheduler is active when this is made."""
 
@@ -41,6 +46,20 @@ class Scheduler:
                 self.client = distributed.get_client()
             except ValueError:
                 self._configured = "threads"
+        self._slots: list[str] = []
+        self.threads()
+
+    def spread(self, blocks: int) -> AbstractContextManager[Any]:
+        """Inside this, tasks prefer the worker whose even share of ``blocks`` their block is in.
+
+        Left alone, a task goes where most of its input is, and level after level of resampling
+        piles the population onto a few workers. Other workers may still take a task.
+        """
+        if not self._slots:
+            return nullcontext()
+        slots, span = self._slots, min(blocks, len(self._slots))
+        home = partial(_home, [slots[i * len(slots) // span] for i in range(span)], blocks)
+        return dask.annotate(workers=home, allow_other_workers=True)
 
     def persist(self, *arrays: da.Array) -> tuple[da.Array, ...]:
         """Start computing, and keep the results where they are made."""
@@ -72,7 +91,9 @@ class Scheduler:
     def threads(self) -> int:
         """How many tasks can run at once."""
         if self.client:
-            return sum(self.client.nthreads().values())
+            threads = sorted(self.client.nthreads().items())
+            self._slots = [worker for worker, count in threads for _ in range(count)]
+            return len(self._slots)
         if self._configured in ("threads", "threading", "processes", "multiprocessing"):
             return dask.config.get("num_workers", None) or CPU_COUNT
         return 1

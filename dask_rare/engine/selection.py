@@ -98,7 +98,8 @@ def sketch_near(values: Floats, top: float, blocks: int) -> Sketch:
     half = int(12 * math.sqrt(count * top * (1 - top)))
     if 2 * half * blocks <= MOST_DENSE:
         centre = int(count * (1 - top)) - before
-        ranks = np.union1d(ranks, np.arange(max(centre - half, 0), min(centre + half, len(window))))
+        start, stop = np.clip([centre - half, centre + half], 0, len(window))
+        ranks = np.concatenate([ranks[ranks < start], np.arange(start, stop), ranks[ranks >= stop]])
     marks = np.concatenate([[least], window[ranks], [greatest]])
     ranks, once = np.unique(np.concatenate([[0], before + ranks, [count - 1]]), return_index=True)
     return Sketch(marks[once], ranks.astype(np.int32 if count < 2**31 else int), count, 0, 0, 0)
