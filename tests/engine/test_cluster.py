@@ -1,0 +1,138 @@
+"""Real worker processes: shipping models to them, and losing them."""
+
+import importlib
+import logging
+import os
+import signal
+import sys
+import threading
+import time
+
+import dask
+import numpy as np
+import pytest
+
+import dask_rare as dr
+from tests.conftest import start_client
+
+pytestmark = pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")
+
+METHOD = dr.Splitting(1200)
+
+
+def same_on(client, event):
+    with dask.config.set(scheduler=client):
+        remote = dr.estimate(event, METHOD, seed=0, chunks=300)
+    return remote == dr.estimate(event, METHOD, seed=0, chunks=300)
+
+
+def test_modules_that_workers_cannot_import_travel_by_value(two_workers, tmp_path, monkeypatch):
+    (tmp_path / "local_gain.py").write_text("class Gain:\n    factor = 2.0\n")
+    (tmp_path / "local_model.py").write_text(
+        "import local_gain\ndef score(x):\n    return local_gain.Gain.factor * x[:, 0]\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    assert same_on(two_workers, dr.Model(importlib.import_module("local_model").score, 1) > 7)
+
+
+def test_a_large_model(two_workers):
+    table = np.linspace(1, 2, 200_000)
+    assert same_on(two_workers, dr.Model(lambda x: table[-1] * x[:, 0], 1) > 7)
+
+
+def test_a_model_that_cannot_be_pickled(two_workers):
+    lock = threading.Lock()
+    event = dr.Model(lambda x: lock and x[:, 0], 1) > 3
+    assert dr.estimate(event, METHOD, seed=0).status == "complete"
+    with pytest.raises(dr.ModelError, match=r"cannot be sent.*lock"):
+        same_on(two_workers, event)
+
+
+def test_a_package_that_workers_lack_is_an_error_not_a_hang(two_workers, tmp_path, monkeypatch):
+    (folder := tmp_path / "site-packages").mkdir()
+    (folder / "only_here.py").write_text("def score(x):\n    return x[:, 0]\n")
+    monkeypatch.syspath_prepend(folder)
+    with pytest.raises(dr.ModelError, match=r"cannot load.*only_here"):
+        same_on(two_workers, dr.Model(importlib.import_module("only_here").score, 1) > 3)
+    del sys.modules["only_here"]
+
+
+def test_an_exception_that_cannot_be_pickled_still_shows_its_frames(two_workers):
+    def score(x):
+        raise RuntimeError("bad mesh", threading.Lock())
+
+    with pytest.raises(dr.ModelError, match="bad mesh") as caught:
+        same_on(two_workers, dr.Model(score, 1) > 3)
+    assert ", in score" in caught.value.frames
+
+
+def test_the_task_count_stays_flat_with_a_checkpoint(two_workers, tmp_path):
+    counts = []
+
+    def count(result):
+        counts.append(
+            two_workers.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+        )
+
+    event, method = dr.Model(lambda x: x[:, 0], 1) > 6, dr.Splitting(400, keep=0.9)
+    with dask.config.set(scheduler=two_workers):
+        dr.estimate(event, method, seed=0, chunks=200, checkpoint=tmp_path, progress=count)
+    assert len(counts) > 150
+    assert max(counts) <= 40
+
+
+def logged(path):
+    """A model that notes every row that it scores, in any process."""
+
+    def score(x):
+        with open(path, "ab") as file:
+            file.write(b"." * len(x))
+        time.sleep(0.01)
+        return x[:, 0]
+
+    return dr.Model(score, 1) > 5
+
+
+def kill(client, count):
+    for pid in list(client.run(os.getpid).values())[:count]:
+        os.kill(pid, signal.SIGKILL)
+
+
+@pytest.mark.parametrize("saved", [True, False], ids=["checkpoint", "no checkpoint"])
+def test_workers_die_in_mid_level(tmp_path, saved):
+    """One, and later all. Their nannies start new ones."""
+    event, timers = logged(tmp_path / "rows"), []
+    options = {"method": METHOD, "seed": 0, "chunks": 300}
+
+    def strike(result):
+        if count := {2: 1, 5: 2}.get(len(result.levels)):
+            client.wait_for_workers(2)
+            timers.append(threading.Timer(0.1, kill, (client, count)))
+            timers[-1].start()
+
+    with (client := start_client(2)).cluster, client, dask.config.set(scheduler=client):
+        first = set(client.run(os.getpid).values())
+        checkpoint = tmp_path / "run" if saved else None
+        result = dr.estimate(event, **options, checkpoint=checkpoint, progress=strike)
+        assert not first & set(client.run(os.getpid).values())
+    redone = (tmp_path / "rows").stat().st_size - result.calls
+    assert result == dr.estimate(dr.Model(lambda x: x[:, 0], 1) > 5, **options)
+    assert 0 < redone <= (2 * METHOD.n if saved else 2 * result.calls)
+
+
+def test_a_run_without_workers_says_so_and_goes_on_when_one_joins():
+    said = []
+
+    class Rescue(logging.Handler):
+        def emit(self, record):
+            said.append(record.getMessage())
+            client.cluster.scale(1)
+
+    logger, rescue = logging.getLogger("dask_rare"), Rescue()
+    logger.addHandler(rescue)
+    try:
+        with (client := start_client(0)).cluster, client:
+            assert same_on(client, dr.Model(lambda x: x[:, 0], 1) > 3)
+    finally:
+        logger.removeHandler(rescue)
+    assert said == ["The cluster has no workers. Waiting for one to join."]
