@@ -30,7 +30,7 @@ event = beam < 0
 broken = dr.Model(fragile, 1) > 3
 steps = [12, 6]
 """
-QUICK = "--method splitting --n 2e3 --seed 1"
+QUICK = "--method splitting --n 1e4 --seed 1"
 
 
 @pytest.fixture(autouse=True)

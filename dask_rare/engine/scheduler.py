@@ -29,8 +29,9 @@ def boxed(value: Any) -> Array:
     return box
 
 
-def _home(slots: list[str], blocks: int, key: tuple[str, int]) -> list[str]:
-    return [slots[key[1] * len(slots) // blocks]]
+def _home(slots: list[str], blocks: int, key: Any) -> list[str]:
+    """The worker of a block's key. A large model has a key too, which may go anywhere."""
+    return [slots[key[1] * len(slots) // blocks]] if isinstance(key, tuple) else slots
 
 
 class Scheduler:

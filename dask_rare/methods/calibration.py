@@ -19,7 +19,7 @@ from dask_rare.models.scale import Scale
 from dask_rare.models.subject import Question
 from dask_rare.records import record
 
-_PARTICLES, _KEEP = 400, 0.2
+_MOST_SEEDS, _CHAIN = 80, 5
 _SHARE_OF_BUDGET = 0.25
 #: The margin of a comparison that gives no sign of being reachable: too low to hide another's.
 _UNREACHABLE = -1e4
@@ -58,10 +58,9 @@ class _Calibrated(Method):
             return replace(state, inner=self.method.step(run.viewing(state.scales), state.inner))
         part, pilot = run.viewing(index), state.pilot
         each = _SHARE_OF_BUDGET * (run.goal.max_calls or math.inf) / parts
-        n = int(min(max(each / 10, 20), _PARTICLES))
-        ladder = Ladder(n, _KEEP, moves.choose(run.subject.inputs, self.kernel))
-        if pilot.seeds:  # the budget may have been raised since
-            ladder = replace(ladder, n=round(len(pilot.seeds) / _KEEP))
+        # A pilot under way keeps its size, even if the budget has been raised since.
+        seeds = len(pilot.seeds) if pilot.seeds else int(min(max(each / 50, 4), _MOST_SEEDS))
+        ladder = Ladder(seeds * _CHAIN, 1 / _CHAIN, moves.choose(run.subject.inputs, self.kernel))
         if not pilot.levels or run.calls + ladder.cost(pilot) <= each * (index + 1):
             pilot = ladder.advance(part, pilot)
             if pilot.outcome is None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,15 @@ class Rounds:
         return Rounds((*self.estimates, found), pooled([self.sample, sample], rng))
 
     def estimate(self) -> Estimate:
+        return self._estimate
+
+    def records(self) -> tuple[dict[str, Any], ...]:
+        """A record for each round after the first, whose levels stand for it."""
+        return self._records
+
+    # Both are asked for after every level, but change only with a round.
+    @cached_property
+    def _estimate(self) -> Estimate:
         found = self.estimates
         if not any(one.seen() for one in found):
             return min(found, key=lambda one: one.interval(0.95)[1], default=Bound())
@@ -44,8 +54,8 @@ class Rounds:
             return Binomial(sum(one.hits for one in plain), sum(one.trials for one in plain))
         return _mean(found)
 
-    def records(self) -> tuple[dict[str, Any], ...]:
-        """A record for each round after the first, whose levels stand for it."""
+    @cached_property
+    def _records(self) -> tuple[dict[str, Any], ...]:
         return tuple(
             {"round": index, "value": one.point(), "rel_error": one.relative_error()}
             for index, one in enumerate(self.estimates[1:], start=1)

@@ -1,5 +1,6 @@
 """Turn what the user's functions raise or return into arrays, or into errors that say why not."""
 
+import importlib
 import traceback
 from collections.abc import Callable
 from pathlib import Path
@@ -14,11 +15,11 @@ _PACKAGE = str(Path(__file__).parent.parent / "_")[:-1]
 
 
 def user_frames(error: BaseException) -> str:
-    """The traceback of ``error`` from the first frame that is not ours or the importer's."""
-    trace = error.__traceback__
-    while trace and trace.tb_frame.f_code.co_filename.startswith((_PACKAGE, "<frozen ")):
-        trace = trace.tb_next
-    return "".join(traceback.format_exception(type(error), error, trace))
+    """The traceback of ``error``, without our frames and the importer's."""
+    trace = traceback.TracebackException.from_exception(error)
+    hidden = (_PACKAGE, "<frozen ", importlib.__file__)
+    trace.stack[:] = [frame for frame in trace.stack if not frame.filename.startswith(hidden)]
+    return "".join(trace.format())
 
 
 def raised(what: str, error: BaseException, context: str = "") -> ModelError:

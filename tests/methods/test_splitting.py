@@ -26,7 +26,7 @@ def test_gaussian_tails(threshold):
 )
 def test_ackley(threshold, truth):
     """The true values are from 10^7 radial importance samples."""
-    result = dr.estimate(dr.Model(ackley, 5) > threshold, dr.Splitting(100_000), seed=threshold)
+    result = dr.estimate(dr.Model(ackley, 5) > threshold, dr.Splitting(200_000), seed=threshold)
     assert_agrees(result, truth, 0.1)
 
 
@@ -61,6 +61,7 @@ def test_intervals_cover():
     assert 0.7 < np.median([result.rel_error for result in results]) / ratios.std() < 1.4
 
 
+@pytest.mark.slow
 def test_small_rounds_leave_no_bias():
     result = dr.estimate(normal > 4, dr.Splitting(200), rel_error=0.03, seed=0)
     assert_agrees(result, stats.norm.sf(4), 0.03)

@@ -96,6 +96,16 @@ def test_each_model_is_called_once_a_point():
     assert rows == {"a": result.calls, "b": result.calls}
 
 
+@pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")
+@pytest.mark.parametrize("budget", [10, 1003, 13_360])
+def test_calibration_fits_any_budget(budget):
+    event = (column(0) > 3) | (column(1) > 3)
+    result = dr.estimate(event, dr.Splitting(1000), max_calls=budget, seed=0)
+    low, high = result.confidence_interval(0.9999)
+    assert result.calls <= budget
+    assert low <= 1 - tail(-3) ** 2 <= high
+
+
 def test_refusals():
     with pytest.raises(ValueError, match="same inputs"):
         (column(0) > 1) | (column(0, inputs=[stats.expon()] * 3) > 1)
