@@ -126,7 +126,7 @@ class _Loop:
             return "not_reached"
         target = self.run.goal.rel_error
         met = target is None or summary.estimate.relative_error() <= target
-        return "complete" if met else "running"
+        return "complete" if met or summary.final else "running"
 
     def _warnings(self, summary: Summary, status: Status) -> list[str]:
         estimate, ledger, messages = summary.estimate, self.run.ledger, []

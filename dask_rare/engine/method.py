@@ -19,6 +19,7 @@ class Summary:
 
     ``settled`` says that the method has done what its settings ask. The run then ends, unless the
     event was seen and ``rel_error`` is not yet met: then ``step`` is called again, and adds work.
+    ``final`` says that more work cannot help, and ends a settled run all the same.
     """
 
     estimate: Estimate
@@ -29,6 +30,7 @@ class Summary:
     details: dict[str, Any] = field(default_factory=dict)
     curve: Any = None
     paths: Any = None
+    final: bool = False
 
 
 class Choice(ABC):

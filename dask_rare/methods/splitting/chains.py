@@ -11,10 +11,15 @@ from dask_rare.methods.genealogy import Census, census, founders
 from dask_rare.methods.splitting.moves import Move
 from dask_rare.sample import Sample
 
+_MOST_GLIMPSED = 2**14
+
 
 @dataclass(frozen=True)
 class Report:
-    """All that the driver learns of a block. ``hits`` are its particles in the event."""
+    """All that the driver learns of a block. ``hits`` are its particles in the event.
+
+    ``glimpse`` holds its scores, or in a large population some of them, drawn at random.
+    """
 
     sketch: Sketch
     everyone: Census
@@ -22,6 +27,7 @@ class Report:
     sample: Sample | None
     accepted: int
     spread: Floats | None
+    glimpse: Floats
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,7 @@ class Lengths:
         return np.flatnonzero(np.diff((start + np.arange(count + 1) * extra) // self.chains))
 
 
-def draw(task: Task, move: Move, keep: float = 0.1) -> Block:
+def draw(task: Task, move: Move, keep: float) -> Block:
     width = task.subject.inputs.size if move.physical else task.subject.inputs.dim
     points, scores = np.empty((task.size, width)), np.empty(task.size)
     for tile in task.tiles(task.size, width):
@@ -108,7 +114,9 @@ def _block(
     if len(inside):
         sample = task.sample(points.take(inside, axis=0), physical=move.physical)
     censuses = census(families), census(families[inside])
-    report = Report(
-        sketch_near(scores, keep, task.blocks), *censuses, sample, accepted, move.spread(points)
-    )
+    glimpse = scores
+    if task.total > _MOST_GLIMPSED:
+        glimpse = scores.take(task.rng.integers(task.size, size=task.share(_MOST_GLIMPSED)))
+    sketch = sketch_near(scores, keep, task.blocks)
+    report = Report(sketch, *censuses, sample, accepted, move.spread(points), glimpse)
     return Block(report, point=points, score=scores, family=families)

@@ -9,12 +9,13 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from dask_rare.arrays import Array, Floats
+from dask_rare.curve import TailCurve
 from dask_rare.engine.population import Population, split
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import Block
 from dask_rare.estimates import Binomial, Bound, Estimate, LogStudent
-from dask_rare.methods import genealogy
-from dask_rare.methods.splitting import chains, levels
+from dask_rare.methods import curves, genealogy, quantiles
+from dask_rare.methods.splitting import chains, levels, tracing
 from dask_rare.methods.splitting.levels import Level
 from dask_rare.methods.splitting.moves import Move
 from dask_rare.records import record
@@ -37,6 +38,7 @@ class Climb:
     outcome: Estimate | None = None
     sample: Sample | None = None
     reason: str = ""
+    curve: TailCurve | None = None
 
     def estimate(self) -> Estimate:
         """The outcome, or else the bound that the levels so far give."""
@@ -48,7 +50,8 @@ class Ladder:
     """The settings of a climb.
 
     ``scores`` are levels fixed beforehand, signed like the event's score; with None they adapt.
-    ``steps`` likewise fixes the step of the chains that grow from each level.
+    ``steps`` likewise fixes the step of the chains that grow from each level. ``traced`` keeps the
+    tail curve too, which a climb towards a quantile needs.
     """
 
     n: int
@@ -56,10 +59,17 @@ class Ladder:
     move: Move
     scores: tuple[float, ...] | None = None
     steps: tuple[float, ...] | None = None
+    traced: bool = False
 
     @property
     def survivors(self) -> int:
         return min(max(round(self.n * self.keep), 1), self.n - 1)
+
+    def repeating(self, first: Climb) -> "Ladder":
+        """The settings that fix a finished climb's levels and steps, for an unbiased round."""
+        passed = first.levels if first.reason else first.levels[:-1]
+        scores, steps = tuple(x.score for x in passed), tuple(x.step for x in passed)
+        return replace(self, scores=scores, steps=steps)
 
     def cost(self, climb: Climb) -> int:
         """The most model calls that the next `advance` makes."""
@@ -71,24 +81,32 @@ class Ladder:
         population, reports, climb = self._populate(run, climb)
         hits = int(sum(report.hits.weights.sum() for report in reports))
         level, counts = self._next_level(run, climb, population, reports, hits)
-        if level >= run.subject.target:
+        last = level >= run.subject.target or not counts.any()
+        if self.traced:
+            reached = None if last else (level, int(counts.sum()))
+            climb = replace(climb, curve=self._trace(run, climb, population, reports, reached))
+        if seeks_quantile := self.traced and run.question.kind == "quantile":
+            if level >= run.subject.target or self._has_passed(run, climb, level):
+                return self._finish_quantile(run, climb, population)
+        elif level >= run.subject.target:
             return self._finish(run, climb, reports, hits)
-        if not counts.any():
+        if last:
             return self._give_up(run, climb, level)
         passed = (*climb.levels, self._level(climb, reports, level, int(counts.sum())))
-        if self.scores is None and (reason := levels.hopeless(passed, run.subject)):
-            return Climb(passed, outcome=Bound(passed[-1].estimate), reason=reason)
+        may_stall = self.scores is None and not seeks_quantile
+        if may_stall and (reason := levels.hopeless(passed, run.subject)):
+            bound = Bound(passed[-1].estimate)
+            return Climb(passed, outcome=bound, reason=reason, curve=climb.curve)
         block = run.block_size(self.n, run.subject.inputs.dim)
         sizes = split(self.survivors, -(-block * self.survivors // self.n))
         with np.errstate(divide="ignore"):
             seeds = run.resample(population, sizes, partial(_reaching, level), np.log(counts))
-        return Climb(passed, seeds, _spread(reports, climb.spread))
+        return Climb(passed, seeds, _spread(reports, climb.spread), curve=climb.curve)
 
     def _populate(self, run: Run, climb: Climb) -> tuple[Population, list[chains.Report], Climb]:
         if climb.seeds is None:
-            return *run.map(
-                chains.draw, run.sizes(self.n, run.subject.inputs.dim), self.move
-            ), climb
+            sizes = run.sizes(self.n, run.subject.inputs.dim)
+            return *run.map(chains.draw, sizes, self.move, self.keep), climb
         seeds, last, step = climb.seeds, climb.levels[-1], self._step(climb.levels)
         lengths = chains.Lengths(self.n, len(seeds), int(run.rng().integers(len(seeds))))
         edges = map(lengths.before, accumulate(seeds.sizes, initial=0))
@@ -141,6 +159,45 @@ class Ladder:
         error = math.sqrt(so_far.rel_error**2 + (1 - fraction) / (fraction * len(climb.seeds)))
         return Level(score, fraction, LogStudent(log_value, error, so_far.freedom))
 
+    def _trace(
+        self,
+        run: Run,
+        climb: Climb,
+        population: Population,
+        reports: list[chains.Report],
+        reached: tuple[float, int] | None,
+    ) -> TailCurve:
+        """The curve so far and this population's part, with errors like those of `_level`."""
+        base, independent, floor = curves.CERTAIN, self.n, -math.inf
+        if climb.seeds:
+            last, everyone = climb.levels[-1], [report.everyone for report in reports]
+            base = genealogy.estimate(last.estimate.log_point(), everyone, self.n)
+            independent, floor = len(climb.seeds), last.score
+        piece = tracing.traced(run, population, reports, base, independent, reached)
+        whole = curves.joined(climb.curve, piece, floor)
+        return curves.thinned(whole, run.question, run.subject.target)
+
+    def _has_passed(self, run: Run, climb: Climb, level: float) -> bool:
+        """Whether the quantile lies below the next level, and the curve holds all its interval."""
+        found = quantiles.of(run, climb.curve)
+        if self.scores is not None or not found.seen() or found.signed() > level:
+            return False
+        return found.ends(quantiles.SURE, student=False)[1] < math.inf
+
+    def _finish_quantile(self, run: Run, climb: Climb, population: Population) -> Climb:
+        found = quantiles.of(run, climb.curve)
+        if not found.seen():
+            reason = levels.short_of_quantile(given=self.scores is not None)
+            return Climb(climb.levels, outcome=found, reason=reason, curve=climb.curve)
+        assert found.curve is not None
+        score = found.signed()
+        parts = run.collect(quantiles.beyond, population, score, self.move.physical)
+        there = LogStudent(*map(float, found.curve.at(score)))
+        before = climb.levels[-1].estimate.log_point() if climb.levels else 0.0
+        last = Level(score, math.exp(min(there.log_value - before, 0.0)), there)
+        sample = pooled(parts, run.rng())
+        return Climb((*climb.levels, last), outcome=found, sample=sample, curve=climb.curve)
+
     def _finish(self, run: Run, climb: Climb, reports: list[chains.Report], hits: int) -> Climb:
         target, found = run.subject.target, None
         if not hits:
@@ -150,14 +207,17 @@ class Ladder:
             found = genealogy.estimate(log_value, [report.hits for report in reports], self.n)
         last = Level(target, hits / self.n, found or Binomial(hits, self.n))
         sample = pooled((report.sample for report in reports), run.rng())
-        return Climb((*climb.levels, last), outcome=last.estimate, sample=sample)
+        return Climb((*climb.levels, last), outcome=last.estimate, sample=sample, curve=climb.curve)
 
     def _give_up(self, run: Run, climb: Climb, level: float) -> Climb:
         outcome: Estimate = Binomial(0, self.n)
         if climb.seeds:
             outcome = Bound(climb.levels[-1].estimate, len(climb.seeds))
         reason = levels.extinct(level, run.subject, given=self.scores is not None)
-        return Climb(climb.levels, outcome=outcome, reason=reason)
+        curve = climb.curve
+        if curve and len(curve.scores) and level <= curves.just_above(curve.scores[-1]):
+            curve = replace(curve, remainder=outcome)
+        return Climb(climb.levels, outcome=outcome, reason=reason, curve=curve)
 
 
 def _reaching(level: float, block: Block) -> Array:

@@ -84,3 +84,10 @@ def extinct(level: float, subject: Any, *, given: bool) -> str:
         f"Every particle has the score {shown}, a plateau that nothing climbs. The event is "
         "impossible, or the score gives no sign of how near it is: try a continuous margin."
     )
+
+
+def short_of_quantile(*, given: bool) -> str:
+    """Why a climb ended before the quantile's interval had two ends."""
+    if given:
+        return "The levels end too far short of the quantile. Add more, or leave them out."
+    return "The quantile lies among points that failed and were counted as in the tail."

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from dask_rare import checks
+from dask_rare.curve import TailCurve
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
-from dask_rare.estimates import LogStudent
-from dask_rare.methods import genealogy
+from dask_rare.estimates import Bound, Estimate, LogStudent
+from dask_rare.methods import curves, genealogy, quantiles
 from dask_rare.methods.rounds import Rounds
 from dask_rare.methods.splitting import moves
 from dask_rare.methods.splitting.climb import Climb, Ladder
@@ -20,11 +21,12 @@ from dask_rare.records import record
 @record("splitting")
 @dataclass(frozen=True)
 class Progress:
-    """The ``climb`` under way, the finished ``rounds``, and the ``first`` of those."""
+    """The ``climb`` under way, the finished ``rounds``, the ``first`` of those, their ``curve``."""
 
     climb: Climb
     rounds: Rounds
     first: Climb | None = None
+    curve: TailCurve | None = None
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Splitting(Method):
 
     With ``rel_error``, further rounds reuse the first one's levels and steps. That makes each
     exactly unbiased, so that no small bias outlives the averaging.
+
+    It also finds quantiles, and leaves the whole tail curve in ``result.curve``.
 
     Parameters
     ----------
@@ -74,7 +78,7 @@ class Splitting(Method):
 
     @classmethod
     def fits(cls, question: Question) -> bool:
-        return isinstance(question.subject, Event) and question.kind == "probability"
+        return isinstance(question.subject, Event)
 
     def resolve(self, question: Question) -> Method:
         from dask_rare.methods.calibration import calibrated
@@ -90,37 +94,50 @@ class Splitting(Method):
 
     def step(self, run: Run, state: Progress) -> Progress:
         ladder = self._ladder(run)
-        if state.first:
-            passed = state.first.levels[:-1]
-            scores, steps = (tuple(x.score for x in passed), tuple(x.step for x in passed))
-            ladder = replace(ladder, scores=scores, steps=steps)
-        climb = ladder.advance(run, state.climb)
+        climb = (ladder.repeating(state.first) if state.first else ladder).advance(run, state.climb)
         if climb.outcome is None:
             return replace(state, climb=climb)
-        rounds = state.rounds.add(climb.outcome, climb.sample, run.rng())
-        return Progress(Climb(), rounds, state.first or replace(climb, sample=None))
+        curve, count = climb.curve, len(state.rounds)
+        if state.curve and curve:
+            curve = curves.mixed(state.curve, curve, 1 / (count + 1))
+        outcome = climb.outcome
+        if run.question.kind == "quantile":  # a round shows how rare the first one's answer is
+            outcome = _rarity(climb.curve, quantiles.of(run, state.curve or curve).signed())
+        rounds = state.rounds.add(outcome, climb.sample, run.rng())
+        first = state.first or replace(climb, outcome=outcome, sample=None, curve=None)
+        return Progress(Climb(), rounds, first, curve)
 
     def summarise(self, run: Run, state: Progress) -> Summary:
-        first = state.first or state.climb
+        first, curve = state.first or state.climb, state.curve or state.climb.curve
         found = state.rounds.estimate() if state.first else first.estimate()
         warnings = genealogy.warnings(found) if isinstance(found, LogStudent) else ()
         entries = (level.entry(index, run.subject) for index, level in enumerate(first.levels))
         details = {"rounds": len(state.rounds)}
-        if isinstance(found, LogStudent):
+        if isinstance(found, LogStudent) and found.freedom < self.n * len(state.rounds):
             details["effective_ancestors"] = round(found.freedom + 1)
-        return Summary(
+        if run.question.kind == "quantile":
+            found = quantiles.of(run, curve)
+        summary = Summary(
             found,
             settled=state.first is not None,
             levels=(*entries, *state.rounds.records()),
             sample=state.rounds.sample,
-            warnings=(first.reason,) if first.reason else warnings,
+            warnings=(first.reason,) if first.reason and not found.seen() else warnings,
             details=details,
+            curve=curves.shown(curve, run.subject),
         )
+        return quantiles.concluded(run, summary)
 
     def _ladder(self, run: Run) -> Ladder:
         move = moves.choose(run.subject.inputs, self.kernel)
         scores = None if self.levels is None else given_scores(self.levels, run.subject)
-        return Ladder(self.n, self.keep, move, scores)
+        return Ladder(self.n, self.keep, move, scores, traced=True)
+
+
+def _rarity(curve: TailCurve | None, score: float) -> Estimate:
+    if curve is None or not len(curve.scores) or not score <= curve.scores[-1]:
+        return Bound()
+    return LogStudent(*map(float, curve.at(score)))
 
 
 def given_scores(levels: Sequence[float], event: Event) -> tuple[float, ...]:
