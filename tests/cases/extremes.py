@@ -20,7 +20,7 @@ def quantile(name, model, chance, method, truth, error, chunks, **options):
 
 
 CASES = [
-    probability("last-particle", normals > 6, 200, stats.norm.sf(3), 110),
+    probability("last-particle", normals > 6, 400, stats.norm.sf(3), 220),
     probability("last-particle-ties", counts > 11, 200, stats.poisson.sf(11, 6), 110),
     probability("last-particle-density", by_density > 3, 200, stats.laplace.sf(3), 110),
     probability("last-particle-scalar", one_by_one > 2.5, 60, stats.norm.sf(2.5 / 2**0.5), 35),

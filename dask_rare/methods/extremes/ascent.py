@@ -19,7 +19,7 @@ from dask_rare.methods.splitting.moves import Move
 from dask_rare.records import record
 from dask_rare.sample import Sample, pooled
 
-FIRST_MOVES = 20.0
+FIRST_MOVES = 15.0
 _MOVES = 8.0, 60.0
 #: The rank correlation aimed at half way through a particle's moves.
 _HALF_MEMORY = 0.16

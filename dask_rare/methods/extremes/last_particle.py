@@ -158,7 +158,7 @@ class LastParticle(Method):
         wanted: float = _MOST_N if goal.max_calls else _DEFAULT_N
         if goal.rel_error or goal.max_time:
             plain = run.question.kind == "probability" and not goal.max_time
-            wanted = 1.25 * depth / (goal.rel_error or 1.0) ** 2 if plain else 0.0
+            wanted = 1.15 * depth / (goal.rel_error or 1.0) ** 2 if plain else 0.0
         affordable = run.remaining / (depth + _SPARE_DEPTH)
         full = affordable / (self.moves or ascents.FIRST_MOVES)
         fitted = max(full, min(affordable / (self.moves or _FEWEST_MOVES), _LEAST_N))
