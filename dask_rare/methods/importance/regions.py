@@ -1,0 +1,96 @@
+"""Sort weighted points in standard normal space into the separate regions that they come from.
+
+A proposal with one centre follows one region of an event, forgets the rest, and then reports a
+small error for a wrong value. So every fit starts here. An extra region costs a few draws; a missed
+one costs the truth.
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from dask_rare.arrays import Array, Floats
+
+MOST_REGIONS = 24
+_FEW_DIRECTIONS, _MOST_DIRECTIONS = 16, 24
+_PASSES = 12
+#: Centres nearer than this many standard deviations are served as well by one law.
+_APART = 3.0
+
+
+def effective_count(weights: Floats) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def tempered(log_weights: Floats) -> Floats:
+    """Weights that sum to one, clipped where a few dominate (Koblents and Míguez, 2015)."""
+    weights = special.softmax(log_weights)
+    if 5 * effective_count(weights) >= len(weights):
+        return weights
+    ceiling = np.sort(log_weights)[-math.isqrt(len(weights))]
+    return special.softmax(np.minimum(log_weights, ceiling))
+
+
+def split(points: Floats, log_weights: Floats) -> list[Array]:
+    """The rows of each region."""
+    weights = tempered(log_weights)
+    seen = _spread_out(points, weights)
+    if not seen.shape[1]:
+        return [np.arange(len(points))]
+    labels = _cluster(seen, weights)
+    groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    groups = [rows for rows in groups if weights[rows].sum() > 1e-9]
+    return _merged(seen, weights, groups)
+
+
+def _spread_out(points: Floats, weights: Floats) -> Floats:
+    """Coordinates along the directions that are wider than noise explains, as regions make them."""
+    centred = points - weights @ points
+    if points.shape[1] <= _FEW_DIRECTIONS:  # then even a region with one point stands out
+        return centred
+    variances, directions = np.linalg.eigh((centred.T * weights) @ centred)
+    noise = (1 + math.sqrt(points.shape[1] / effective_count(weights))) ** 2
+    return centred @ directions[:, variances > 1.05 * noise][:, -_MOST_DIRECTIONS:]
+
+
+def _cluster(points: Floats, weights: Floats) -> Array:
+    """Labels from a mixture of unit normals, grown from points that lie far from one another."""
+    centres, nearest = [points[weights.argmax()]], np.full(len(points), np.inf)
+    typical = points.shape[1] + _APART**2 / 2
+    while len(centres) < MOST_REGIONS:
+        nearest = np.minimum(nearest, ((points - centres[-1]) ** 2).sum(axis=1))
+        need = np.sqrt(weights) * (nearest - typical)
+        if need.max() <= 0:
+            break
+        centres.append(points[need.argmax()])
+    means, masses = np.array(centres), np.ones(len(centres))
+    for _ in range(_PASSES):
+        fits = points @ means.T - (means**2).sum(axis=1) / 2 + np.log(masses)
+        shares = special.softmax(fits, axis=1) * weights[:, None]
+        masses = np.maximum(shares.sum(axis=0), 1e-300)
+        means = shares.T @ points / masses[:, None]
+    return fits.argmax(axis=1)
+
+
+def _merged(points: Floats, weights: Floats, groups: list[Array]) -> list[Array]:
+    """Join groups, nearest first, until all are further apart than their noise explains."""
+    dim, total = points.shape[1], float(weights @ (points**2).sum(axis=1))
+    noise = dim + 2 * math.sqrt(2 * dim)
+    masses = np.array([weights[rows].sum() for rows in groups])
+    squares = np.array([weights[rows] @ weights[rows] for rows in groups])
+    sums = np.array([weights[rows] @ points[rows] for rows in groups])
+    while len(groups) > 1:
+        centres, errors = sums / masses[:, None], noise * squares / masses**2
+        within = max((total - float((sums * centres).sum())) / dim, 1.0)
+        gaps = ((centres[:, None] - centres) ** 2).sum(axis=2)
+        gaps /= within * (_APART**2 + errors[:, None] + errors)
+        np.fill_diagonal(gaps, np.inf)
+        if gaps.min() > 1:
+            break
+        first, second = sorted(divmod(int(gaps.argmin()), len(groups)))
+        groups[first] = np.concatenate([groups[first], groups.pop(second)])
+        for column in masses, squares, sums:
+            column[first] += column[second]
+        masses, squares, sums = (np.delete(x, second, axis=0) for x in (masses, squares, sums))
+    return groups
