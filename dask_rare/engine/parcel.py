@@ -56,6 +56,15 @@ class Parcel:
             return _kept[self.token]
 
 
+def travels(content: Any) -> bool:
+    """Whether ``content`` survives being pickled and loaded."""
+    try:
+        cloudpickle.loads(cloudpickle.dumps(content))
+    except Exception:
+        return False
+    return True
+
+
 @cache
 def _is_installed(path: str) -> bool:
     return not path.endswith(".py") or "-packages" in path or path.startswith(_INSTALLED)

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from dask_rare.arrays import Array, Floats
-from dask_rare.engine.parcel import Parcel
+from dask_rare.engine.parcel import Parcel, travels
+from dask_rare.errors import ModelError
 from dask_rare.models.subject import Witness
 from dask_rare.sample import Sample, capacity
 
@@ -161,6 +162,11 @@ def execute(launch: Launch, subject: Parcel, *source: Block, block_id: tuple[int
         made = function(task, *source, *arguments)
     except OutOfBudget:
         made, task.tally.exhausted = None, True
+    except ModelError as error:
+        if not travels(error.__cause__):  # Dask would turn the whole chain into a bare Exception
+            error.__cause__ = error.__context__ = None
+            error.add_note(error.frames)
+        raise
     block = Block(made.report, **made.fields) if isinstance(made, Block) else Block(made)
     block.tally = task.tally
     block.tally.failures, block.tally.seconds = task.failures, time.perf_counter() - started

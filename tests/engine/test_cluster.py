@@ -11,6 +11,7 @@ import time
 import dask
 import numpy as np
 import pytest
+from scipy import stats
 
 import dask_rare as dr
 from tests.conftest import start_client
@@ -66,7 +67,8 @@ def test_an_exception_that_cannot_be_pickled_still_shows_its_frames(two_workers)
     assert ", in score" in caught.value.frames
 
 
-def test_the_task_count_stays_flat_with_a_checkpoint(two_workers, tmp_path):
+@pytest.mark.parametrize("levels", [15, pytest.param(220, marks=pytest.mark.slow)])
+def test_the_task_count_stays_flat_with_a_checkpoint(two_workers, tmp_path, levels):
     counts = []
 
     def count(result):
@@ -74,11 +76,12 @@ def test_the_task_count_stays_flat_with_a_checkpoint(two_workers, tmp_path):
             two_workers.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
         )
 
-    event, method = dr.Model(lambda x: x[:, 0], 1) > 6, dr.Splitting(400, keep=0.9)
+    event = dr.Model(lambda x: x[:, 0], 1) > stats.norm.isf(0.9 ** (1.3 * levels))
+    method = dr.Splitting(400, keep=0.9)
     with dask.config.set(scheduler=two_workers):
         dr.estimate(event, method, seed=0, chunks=200, checkpoint=tmp_path, progress=count)
-    assert len(counts) > 150
-    assert max(counts) <= 40
+    assert len(counts) > levels
+    assert max(counts) <= 30
 
 
 def logged(path):
@@ -110,7 +113,9 @@ def test_workers_die_in_mid_level(tmp_path, saved):
             timers.append(threading.Timer(0.1, kill, (client, count)))
             timers[-1].start()
 
-    with (client := start_client(2)).cluster, client, dask.config.set(scheduler=client):
+    # A nanny pickles the configuration for its new worker, so that cannot hold the client itself.
+    current = dask.config.set(scheduler="distributed")
+    with (client := start_client(2)).cluster, client, client.as_current(), current:
         first = set(client.run(os.getpid).values())
         checkpoint = tmp_path / "run" if saved else None
         result = dr.estimate(event, **options, checkpoint=checkpoint, progress=strike)
