@@ -38,6 +38,7 @@ def local_cluster(workers: int) -> Iterator[Client]:
     config = {
         "distributed.nanny.pre-spawn-environ": environment,
         "distributed.worker.profile.enabled": False,
+        "distributed.scheduler.work-stealing-interval": "100ms",
     }
     others = set(multiprocessing.active_children())
     with (

@@ -15,7 +15,7 @@ from dask_rare.arrays import Array
 from dask_rare.engine import identity
 from dask_rare.engine.method import Choice
 from dask_rare.engine.parcel import Parcel
-from dask_rare.engine.population import Population, from_nodes, per_block, split
+from dask_rare.engine.population import Population, from_nodes, split
 from dask_rare.engine.run import Run
 from dask_rare.engine.scheduler import boxed
 from dask_rare.engine.task import Block
@@ -87,7 +87,7 @@ class Journal:
                     return found.read_array(leaf)
                 population = self._reading(leaf)
                 boxes = [1] * len(population.sizes)
-                run.scheduler.gather(per_block("verify", _count, boxes, population.blocks))
+                run.scheduler.gather(population.per_block("verify", _count, boxes))
                 return population
 
             return _decode(found, "state", load), _decode(found, "ledger"), _decode(found, "result")
@@ -156,7 +156,7 @@ class Journal:
             target = Parcel(arrays)
             boxes = [1] * len(sizes)
             digests, _ = run.scheduler.gather(
-                per_block("save", _write, boxes, population.blocks, self._files, target)
+                population.per_block("save", _write, boxes, self._files, target)
             )
             generation.flush(arrays.values())
             return {
@@ -176,14 +176,14 @@ class Journal:
         digests = zip(*(reference["digests"] for reference in references.values()), strict=True)
         calls = [(_read, self._files, source, *block) for block in enumerate(digests)]
         schema = {name: (array.dtype, array.shape[1:]) for name, array in arrays.items()}
-        return Population(from_nodes("load", calls, sizes), schema)
+        return Population(from_nodes("load", calls, sizes), schema, lazy=True)
 
 
 def _owner_seen(files: Parcel) -> str | None:
     return read_owner(files.open())
 
 
-def _write(block: Block, files: Parcel, arrays: Parcel, block_id: tuple[int, ...]) -> Array:
+def _write(files: Parcel, arrays: Parcel, block: Block, block_id: tuple[int, ...]) -> Array:
     if block.tally.exhausted:
         raise CheckpointError("max_time passed while a lost block was being computed again.")
     targets = arrays.open().items()

@@ -59,6 +59,26 @@ class Population:
 
     blocks: da.Array
     schema: Schema
+    #: Whether each block is still to be put together or read, by the task that first needs it.
+    lazy: bool = False
+
+    def per_block(
+        self, name: str, function: Callable[..., Any], sizes: Sequence[int], *arguments: Any
+    ) -> da.Array:
+        """``function(*arguments, block)`` on each block.
+
+        The making of a lazy block becomes part of that task. The scheduler then sees the real work
+        when it chooses a worker; it would place a small task of its own by its inputs alone, and
+        level after level that piles the population onto a few workers.
+        """
+        mapped = per_block(name, function, sizes, *arguments, self.blocks)
+        if not self.lazy:
+            return mapped
+        graph = dict(mapped.__dask_graph__())
+        for index in range(len(sizes)):
+            making, using = graph.pop((self.blocks.name, index)), (mapped.name, index)
+            graph[using] = Node.fuse(making, graph[using], key=using)
+        return da.Array(graph, mapped.name, mapped.chunks, meta=META)
 
     @property
     def sizes(self) -> tuple[int, ...]:

@@ -6,15 +6,15 @@ block fills. A block picks its own rows, and each output block reads only the pi
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import dask.array as da
 import numpy as np
 from dask.task_spec import TaskRef
 
 from dask_rare.arrays import Array, Floats
 from dask_rare.engine.parcel import Parcel
-from dask_rare.engine.population import Population, from_nodes, per_block
+from dask_rare.engine.population import Population, from_nodes
 from dask_rare.engine.task import Block
 
 #: A block's weights: a boolean mask, or logarithms.
@@ -41,7 +41,7 @@ class _Plan:
         self.firsts[self.edges == n] = n
 
 
-def _pick(block: Block, plan: _Plan, block_id: tuple[int, ...]) -> tuple[Block, Array]:
+def _pick(plan: _Plan, block: Block, block_id: tuple[int, ...]) -> tuple[Block, Array]:
     """The block's chosen rows, once each, and the output row at which the copies of each end."""
     (index,) = block_id
     first, last = plan.firsts[index : index + 2]
@@ -86,11 +86,12 @@ def resample(
     log_totals: Floats,
     sizes: Sequence[int],
     offset: float,
-    spread: Callable[[int], AbstractContextManager[Any]] = nullcontext,
+    persist: Callable[[da.Array], Sequence[da.Array]],
 ) -> Population:
     """A lazy population in blocks of ``sizes``, with row ``k`` drawn at ``(k + offset) / n``."""
     plan = _Plan(weigh, log_totals, sum(sizes), offset)
-    picks = per_block("pick", _pick, population.sizes, population.blocks, plan)
+    # Picking now lets the old population go, while the driver gets on with the next step.
+    (picks,) = persist(population.per_block("pick", _pick, population.sizes, plan))
     givers = np.flatnonzero(np.diff(plan.firsts))
     firsts, lasts = plan.firsts[givers], plan.firsts[givers + 1]
     calls = []
@@ -99,5 +100,4 @@ def resample(
         needed = range(lasts.searchsorted(start, "right"), firsts.searchsorted(stop, "left"))
         spans = [(max(start, int(firsts[i])), min(stop, int(lasts[i]))) for i in needed]
         calls.append((_assemble, spans, *(TaskRef((picks.name, int(givers[i]))) for i in needed)))
-    with spread(len(sizes)):
-        return Population(from_nodes("resample", calls, sizes, picks), population.schema)
+    return Population(from_nodes("resample", calls, sizes, picks), population.schema, lazy=True)

@@ -205,8 +205,7 @@ class Run:
         if not np.isfinite(totals.max()):
             raise ValueError(f"Cannot resample weights whose logarithms add up to {totals.max()}")
         offset = self.rng().random()
-        lazy = resampling.resample(population, weigh, totals, sizes, offset, self.scheduler.spread)
-        return Population(self.scheduler.persist(lazy.blocks)[0], lazy.schema)
+        return resampling.resample(population, weigh, totals, sizes, offset, self.scheduler.persist)
 
     def subsample(self, population: Population, most: int) -> Block:
         """At most ``most`` particles, evenly spread over the population, on the driver."""
@@ -225,7 +224,7 @@ class Run:
         sizes: Sequence[int] | None,
         wrapper: Callable[..., Any],
     ) -> Any:
-        blocks = (source.blocks,) if isinstance(source, Population) else ()
+
         sizes = tuple(sizes or (source.sizes if isinstance(source, Population) else source))
         launch = Launch(
             function,
@@ -241,8 +240,8 @@ class Run:
             launch.call.packed()  # here, where a failure gets our own message
         name = getattr(function, "__name__", "map").strip("_")
         chunks = sizes if wrapper is execute else [1] * len(sizes)
-        with self.scheduler.spread(len(sizes)):
-            return per_block(name, wrapper, chunks, launch, self._sitting.parcel, *blocks)
+        each = source.per_block if isinstance(source, Population) else per_block
+        return each(name, wrapper, chunks, launch, self._sitting.parcel)
 
     def _account(self, receipts: list[tuple[Any, Tally, Any]], rows: int) -> list[Any]:
         tallies = [receipt[1] for receipt in receipts]

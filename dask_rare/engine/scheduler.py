@@ -3,8 +3,7 @@
 import logging
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import partial
+from contextlib import contextmanager
 from typing import Any
 
 import dask
@@ -29,11 +28,6 @@ def boxed(value: Any) -> Array:
     return box
 
 
-def _home(slots: list[str], blocks: int, key: Any) -> list[str]:
-    """The worker of a block's key. A large model has a key too, which may go anywhere."""
-    return [slots[key[1] * len(slots) // blocks]] if isinstance(key, tuple) else slots
-
-
 class Scheduler:
     """Whatever scheduler is active when this is made."""
 
@@ -47,20 +41,6 @@ class Scheduler:
                 self.client = distributed.get_client()
             except ValueError:
                 self._configured = "threads"
-        self._slots: list[str] = []
-        self.threads()
-
-    def spread(self, blocks: int) -> AbstractContextManager[Any]:
-        """Inside this, tasks prefer the worker whose even share of ``blocks`` their block is in.
-
-        Left alone, a task goes where most of its input is, and level after level of resampling
-        piles the population onto a few workers. Other workers may still take a task.
-        """
-        if not self._slots:
-            return nullcontext()
-        slots, span = self._slots, min(blocks, len(self._slots))
-        home = partial(_home, [slots[i * len(slots) // span] for i in range(span)], blocks)
-        return dask.annotate(workers=home, allow_other_workers=True)
 
     def persist(self, *arrays: da.Array) -> tuple[da.Array, ...]:
         """Start computing, and keep the results where they are made."""
@@ -78,6 +58,10 @@ class Scheduler:
         boxes, *kept = self.persist(boxes, *keep)
         futures = sorted(distributed.futures_of(boxes), key=lambda future: future.key)
         try:
+            # `gather` alone would wait too, but it logs tracebacks when it is interrupted.
+            for future in distributed.as_completed(futures):
+                if future.status == "error":
+                    future.result()
             return [box[0] for box in self.client.gather(futures)], kept
         except distributed.KilledWorker as error:
             raise RareError(
@@ -92,9 +76,7 @@ class Scheduler:
     def threads(self) -> int:
         """How many tasks can run at once."""
         if self.client:
-            threads = sorted(self.client.nthreads().items())
-            self._slots = [worker for worker, count in threads for _ in range(count)]
-            return len(self._slots)
+            return sum(self.client.nthreads().values())
         if self._configured in ("threads", "threading", "processes", "multiprocessing"):
             return dask.config.get("num_workers", None) or CPU_COUNT
         return 1

@@ -137,7 +137,8 @@ def test_a_run_without_workers_says_so_and_goes_on_when_one_joins():
     logger.addHandler(rescue)
     try:
         with (client := start_client(0)).cluster, client:
-            assert same_on(client, dr.Model(lambda x: x[:, 0], 1) > 3)
+            with client.as_current():
+                assert same_on("distributed", dr.Model(lambda x: x[:, 0], 1) > 3)
     finally:
         logger.removeHandler(rescue)
     assert said == ["The cluster has no workers. Waiting for one to join."]

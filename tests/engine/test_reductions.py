@@ -1,5 +1,6 @@
 """Selection and resampling against plain NumPy, and what they cost."""
 
+import dask
 import numpy as np
 import pytest
 from dask.callbacks import Callback
@@ -106,7 +107,12 @@ def test_resampling_is_systematic(sizes, kind, n, block, seed):
     population = populate(new_run(), sizes, row=rows, pair=np.c_[rows, -rows], weight=weights)
     totals = [resampling.log_total(part) for part in np.split(weights, np.cumsum(sizes)[:-1])]
     drawn = resampling.resample(
-        population, lambda part: part["weight"], np.array(totals), split(n, block), offset
+        population,
+        lambda part: part["weight"],
+        np.array(totals),
+        split(n, block),
+        offset,
+        dask.persist,
     )
     cumulative = np.cumsum(np.exp(logs - logs.max()))
     expected = np.searchsorted(cumulative / cumulative[-1], (np.arange(n) + offset) / n, "right")
@@ -129,5 +135,5 @@ def test_tasks_per_level_are_linear_in_the_blocks(blocks):
     with Counter() as counter:
         result = dr.estimate(EVENT, dr.Splitting(300 * blocks), chunks=300, seed=0)
     work = blocks * len(result.levels)
-    assert 2 * work <= counter.tasks <= 5 * work
+    assert 2 * work <= counter.tasks <= 4 * work
     assert counter.reads <= 6 * work
