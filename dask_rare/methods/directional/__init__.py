@@ -1,3 +1,6 @@
 """Directional sampling and stratification."""
 
-__all__: list[str] = []
+from dask_rare.methods.directional.method import Directional
+from dask_rare.methods.directional.stratified import DirectionalStratification
+
+__all__ = ["Directional", "DirectionalStratification"]
