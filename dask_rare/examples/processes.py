@@ -31,7 +31,7 @@ def brownian_bridge(steps: int = 1000, barrier: float | None = None) -> Process:
 
 
 def tandem_queues(arrival: float = 1.0, first: float = 4.0, second: float = 2.0) -> Process:
-    """Two queues in a row, from one customer until both are empty. The score is the second's length.
+    """Two queues in a row, from one customer until both are empty, scored by the second's length.
 
     The arguments are the rates of arrival and of the two services. A step is one arrival or
     service.
@@ -63,23 +63,23 @@ def double_well(temperature: float = 0.05, time_step: float = 0.01) -> Process:
 
 
 def aircraft(
-    miss: float = 14.0, gust: float = 0.15, memory: float = 5.0, separation: float = 5.0
+    miss: float = 12.0, gust: float = 0.15, memory: float = 5.0, separation: float = 5.0
 ) -> Process:
     """Two aircraft at one height on tracks that cross at right angles, for 20 minutes in 200 steps.
 
-    The state is the position of one relative to the other, in nautical miles, and the difference of
-    the winds that they meet, in miles a minute. Each part of that difference is an
-    Ornstein-Uhlenbeck process with standard deviation ``gust``, which forgets in ``memory``
-    minutes. In still air they pass ``miss`` miles apart after 15 minutes. The score is their
-    distance, which says little until then. The importance function is roughly the logarithm of the
-    probability that they will pass within ``separation``.
+    The state is the position of one relative to the other, in nautical miles and known at first to
+    0.2, and the difference of the winds that they meet, in miles a minute. Each part of that
+    difference is an Ornstein-Uhlenbeck process from 0, with standard deviation ``gust``, which
+    forgets in ``memory`` minutes. In still air they pass ``miss`` miles apart after 15 minutes. The
+    score is their distance, which says little until then. The importance function is roughly the
+    logarithm of the probability that they will pass within ``separation``.
     """
     minutes, passing, closing = 0.1, 15.0, 8.0 * np.sqrt(2)
     fade = np.exp(-minutes / memory)
 
     def start(n: int, rng: np.random.Generator) -> Floats:
-        position = np.tile([closing * passing, miss], (n, 1))
-        return np.hstack([position, gust * rng.standard_normal((n, 2))])
+        position = np.array([closing * passing, miss]) + 0.2 * rng.standard_normal((n, 2))
+        return np.hstack([position, np.zeros((n, 2))])
 
     def step(x: Floats, t: Array, rng: np.random.Generator) -> Floats:
         x[:, 0] += minutes * (x[:, 2] - closing)

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from dask_rare.models.process import Process
 
 _WITNESS_VALUES = 256
+_RETRY = object()
 _INDEX_ADVICE = "For integer states, give start as a NumPy array of integers."
 
 
@@ -24,8 +25,16 @@ def as_states(x: Array) -> Array:
 
 
 def evaluate(what: str, function: Any, x: Array, t: Array) -> Floats:
-    """``function`` on copies of ``x`` and ``t``, as a number for each row. NaN passes."""
-    values = _call(what, function, x.copy(), t.copy())
+    """``function(x, t)`` as a number for each row. NaN passes, and ``x`` and ``t`` are unharmed."""
+    states, times = x.view(), t.view()
+    states.setflags(write=False)
+    times.setflags(write=False)
+    try:
+        values = function(states, times)
+    except Exception:  # it may need to write, which is worth a copy only then
+        values = _RETRY
+    if values is _RETRY:
+        values = _call(what, function, x.copy(), t.copy())
     if type(values) is np.ndarray and values.shape == t.shape and values.dtype.kind in "bif":
         return values if values.itemsize == 8 or values.dtype == bool else values.astype(float)
     return usercode.column(what, values, len(t))

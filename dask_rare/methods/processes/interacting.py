@@ -9,23 +9,22 @@ from typing import Any
 import numpy as np
 
 from dask_rare import checks
-from dask_rare.arrays import Array, Floats
+from dask_rare.arrays import Array
 from dask_rare.engine.resampling import log_total
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import Block, Task
 from dask_rare.estimates import Estimate
 from dask_rare.methods import genealogy
-from dask_rare.methods.processes import tilting
+from dask_rare.methods.processes import potentials, tilting
 from dask_rare.methods.processes.method import DEFAULT_SIZE, ParticleMethod, Sweep
 from dask_rare.methods.processes.swarm import Arrival, Swarm, advance
 from dask_rare.methods.processes.tilting import Tilt
-from dask_rare.methods.processes.walk import PASSED, Gate
-from dask_rare.models.process_events import ProcessEvent, checked, refuse
+from dask_rare.methods.processes.walk import Gate
+from dask_rare.models.process_events import ProcessEvent
 from dask_rare.models.subject import Question
 
 #: Particles are resampled when their effective number falls below this share of them.
 _EVEN_ENOUGH = 0.7
-_MOST_GATHERED = 4096
 
 _STOPPED = "Every particle stopped before the horizon. The event is impossible, or n is too small."
 _MISSED = (
@@ -113,6 +112,8 @@ class InteractingParticles(ParticleMethod):
         better = tilting.retuned(tilt, ends, run.subject.target)
         if better.levels == (run.subject.target,) and trial.swarm.independent:
             better = replace(better, times=(), strengths=())  # common enough for plain Monte Carlo
+        if better.tuned and run.subject.process.stop is None:
+            better = tilting.pruned(better)
         return replace(sweep, plan=better, outer=_enclosing(run, trial.swarm, ends) or sweep.outer)
 
     def _move(self, run: Run, sweep: Sweep) -> tuple[Sweep, Arrival | None]:
@@ -121,74 +122,37 @@ class InteractingParticles(ParticleMethod):
         if stage == len(tilt.times):
             swarm, arrival = advance(run, sweep.swarm, Gate(), _score_ends)
             return replace(sweep, swarm=swarm), arrival
-        finish = partial(_measure, self.potential, tilt.guided)
+        finish = (
+            partial(potentials.prefer, self.potential)
+            if self.potential
+            else partial(potentials.measure, tilt, stage)
+        )
         swarm, arrival = advance(run, sweep.swarm, Gate(time=tilt.times[stage]), finish)
         sweep = replace(sweep, swarm=swarm)
         if arrival is None or not arrival.passed:
             return sweep, arrival
         if not tilt.levels:
             sweep = replace(sweep, outer=arrival.estimate)
-        return self._select(run, sweep, arrival), None
+        return self._select(run, sweep, arrival.reports), None
 
-    def _select(self, run: Run, sweep: Sweep, arrival: Arrival) -> Sweep:
+    def _select(self, run: Run, sweep: Sweep, reports: list[Any]) -> Sweep:
         swarm, tilt, stage = sweep.swarm, sweep.plan, sweep.swarm.stage - 1
         assert swarm.population is not None
-        entry = {"round": 0, "level": len(sweep.entries), "time": tilt.times[stage]}
-        knots = None
-        if self.potential is None:
-            tilt, knots = _rank(tilt, stage, swarm.n, arrival)
-            entry["strength"] = tilt.strengths[stage]
-        arguments = knots, tilt.strengths[stage], not tilt.tuned
-        population, reports = run.map(_give_chances, swarm.population, *arguments)
-        totals, squares = np.array(reports).T
+        if isinstance(reports[0], potentials.Values):
+            ranks = potentials.rank(tilt, stage, swarm.n, reports)
+            population, reports = run.map(potentials.prefer_ranks, swarm.population, ranks)
+            swarm = replace(swarm, population=population)
+        totals, squares, log_alive = np.array(reports).T
+        sweep = replace(sweep, swarm=swarm, plan=replace(tilt, log_alive=float(log_alive[0])))
         effective = math.exp(2 * np.logaddexp.reduce(totals) - np.logaddexp.reduce(squares))
-        swarm, entries = replace(swarm, population=population), sweep.entries
-        if effective < _EVEN_ENOUGH * swarm.n:
-            swarm = replace(swarm, log_totals=tuple(totals.tolist()), independent=False)
-            entries = (*entries, entry | {"fraction": effective / swarm.n})
-        return replace(sweep, swarm=swarm, plan=tilt, entries=entries)
-
-
-def _rank(tilt: Tilt, stage: int, n: int, arrival: Arrival) -> tuple[Tilt, tuple[Floats, Floats]]:
-    """The map to normal scores, among the particles that have not stopped."""
-    values, log_weights, started = zip(*arrival.reports, strict=True)
-    alive = np.logaddexp.reduce([count.log_weight for count in arrival.counts])
-    log_alive = (tilt.log_alive if stage else 0.0) + float(alive - np.logaddexp.reduce(started))
-    shares = np.concatenate(log_weights) - math.log(n) - log_alive
-    knots = tilting.normal_scores(np.concatenate(values), shares)
-    return replace(tilt, log_alive=log_alive), knots
-
-
-def _measure(potential: Any, guided: bool, task: Task, fields: dict[str, Array]) -> Any:
-    """Set each live particle's ``value``. Report a few, and the weight that began the stage."""
-    event, (rows,) = task.subject, (fields["fate"] == PASSED).nonzero()
-    x, t = event.typed(fields["x"][rows]), fields["t"][rows]
-    fields["value"] = np.zeros(task.size)
-    if potential is not None:
-        values = fields["value"][rows] = checked("potential", potential, x, t)
-        refuse("potential", "an infinite number", np.isinf(values), x, t)
-        return None
-    fields["value"][rows] = event.importance(x, t) if guided else event.score(x, t)
-    few = rows[:: max(task.total // _MOST_GATHERED, 1)]
-    log_weights = fields["weight"][few] + math.log(max(len(rows), 1) / max(len(few), 1))
-    return fields["value"][few], log_weights, log_total(fields["weight"])
-
-
-def _give_chances(
-    task: Task, block: Block, knots: tuple[Floats, Floats] | None, strength: float, tuning: bool
-) -> Block:
-    fields = dict(block.fields)
-    potential, alive = fields.pop("value"), fields["fate"] == PASSED
-    if knots is not None:
-        values, normals = knots  # halved, since scores may span the whole range of floats
-        normal = np.interp(potential / 2, values / 2, normals)
-        potential = strength * normal
-        if tuning:
-            earlier = [fields["history"]] if "history" in fields else []
-            fields["history"] = np.column_stack([*earlier, normal])
-    fields["weight"] = np.where(alive, fields["weight"], -np.inf)
-    chance = fields["chance"] = fields["weight"] + potential
-    return Block((log_total(chance), log_total(2 * chance)), **fields)
+        if effective >= _EVEN_ENOUGH * swarm.n:
+            return sweep
+        entry = {"round": 0, "level": len(sweep.entries), "time": tilt.times[stage]}
+        entry["fraction"] = effective / swarm.n
+        if self.potential is None:
+            entry["strength"] = tilt.strengths[stage]
+        swarm = replace(swarm, log_totals=tuple(totals.tolist()), independent=False)
+        return replace(sweep, swarm=swarm, entries=(*sweep.entries, entry))
 
 
 def _score_ends(task: Task, fields: dict[str, Array]) -> None:
@@ -199,7 +163,7 @@ def _score_ends(task: Task, fields: dict[str, Array]) -> None:
 
 def _ends(run: Run, swarm: Swarm) -> Block:
     assert swarm.population is not None
-    return run.subsample(swarm.population, _MOST_GATHERED)
+    return run.subsample(swarm.population, potentials.MOST_GATHERED)
 
 
 def _enclosing(run: Run, swarm: Swarm, ends: Block) -> Estimate | None:

@@ -31,7 +31,8 @@ from dask_rare.sample import Sample
 #: Without a horizon, a particle that takes this many steps towards one gate will never stop.
 PATIENCE = 100_000
 
-_BLOCK_VALUES = 2**15
+_BLOCK_ROWS = 2**14
+_BLOCK_VALUES = 2**17
 _LEAST_BLOCK = 1024
 _MOST_BLOCKS = 512
 
@@ -94,8 +95,13 @@ class _Leg:
 
 
 def block_sizes(run: Run, n: int) -> tuple[int, ...]:
-    """Larger blocks than a model gets, since each step costs a block a fixed overhead."""
-    wanted = -(-n // max(_BLOCK_VALUES // run.subject.width, _LEAST_BLOCK))
+    """Larger blocks than a model gets, since each step costs a block a fixed overhead.
+
+    They are larger still where stragglers or frequent selections add to that overhead.
+    """
+    event = run.subject
+    rows = _BLOCK_ROWS * (2 if event.final or event.process.horizon is None else 1)
+    wanted = -(-n // min(max(_BLOCK_VALUES // event.width, _LEAST_BLOCK), rows))
     blocks = min(2 ** (wanted - 1).bit_length(), _MOST_BLOCKS)
     return split(n, min(run.chunks or -(-n // blocks), n))
 

@@ -11,7 +11,7 @@ rarer and rarer events, as in the cross-entropy method of Rubinstein (1999).
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from dask_rare.arrays import Floats
 from dask_rare.engine.task import Block
@@ -22,6 +22,7 @@ from dask_rare.records import record
 _SELECTIONS = 32
 _KNOTS = 64
 _ELITE = 0.05
+_LEAST_STRENGTH = 0.25
 _MOST_ROUNDS = 16
 
 
@@ -46,7 +47,7 @@ class Tilt:
 def selection_times(horizon: int) -> tuple[int, ...]:
     """Evenly spread, and closer near the end, which is all that counts if the process forgets."""
     left, gaps = 0, []
-    while (left := left + max(min(left // 6, horizon // _SELECTIONS), 1)) < horizon:
+    while (left := left + max(min(left // 5, horizon // _SELECTIONS), 1)) < horizon:
         gaps.append(left)
     return tuple(horizon - left for left in reversed(gaps))
 
@@ -74,9 +75,9 @@ def scout_count(n: int, horizon: int, calls: float) -> int:
 
 
 def elite_level(score: Floats, target: float) -> float:
-    """A final score that a few of the particles reach; the target if as many reach that."""
+    """A final score that a few of the particles reach; the target if half as many reach that."""
     wanted = max(round(_ELITE * len(score)), min(10, len(score) // 2))
-    if np.count_nonzero(score >= target) >= wanted:
+    if np.count_nonzero(score >= target) >= wanted / 2:
         return target
     return min(pilot.level(score, wanted), target)
 
@@ -88,10 +89,22 @@ def retuned(tilt: Tilt, ends: Block, target: float) -> Tilt:
     stalled = not elite.any() or (len(tilt.levels) > 1 and level <= max(tilt.levels[:-1]))
     if stalled or len(tilt.levels) == _MOST_ROUNDS:
         return given_up(tilt)
-    weights = np.exp(ends["weight"][elite] - ends["weight"][elite].max())
-    strengths = weights @ ends["history"][elite] / weights.sum() if tilt.times else np.empty(0)
     levels, tuned = (*tilt.levels, level), level == target
-    return Tilt(tilt.times, tuple(strengths.tolist()), tilt.guided, tuned, levels)
+    strengths = _strengths(ends["history"][elite], ends["weight"][elite]) if tilt.times else ()
+    return Tilt(tilt.times, strengths, tilt.guided, tuned, levels)
+
+
+def _strengths(history: Floats, log_weights: Floats) -> tuple[float, ...]:
+    """The mean normal scores, made to rise: early ones rest on few ancestors, and are noisy."""
+    weights = np.exp(log_weights - log_weights.max())
+    rising = optimize.isotonic_regression(weights @ history / weights.sum()).x
+    return tuple(np.where(rising < _LEAST_STRENGTH, 0.0, rising).tolist())
+
+
+def pruned(tilt: Tilt) -> Tilt:
+    """Without the times at which nothing is selected."""
+    idle = tilt.strengths.count(0.0)
+    return replace(tilt, times=tilt.times[idle:], strengths=tilt.strengths[idle:])
 
 
 def given_up(tilt: Tilt) -> Tilt:

@@ -1,0 +1,70 @@
+"""Particle steps a second at n = 100,000: against a bare NumPy loop, and on one and two workers.
+
+Usage: python benchmarks/process_speed.py [thread | workers]
+"""
+
+import sys
+import time
+
+import dask
+import numpy as np
+
+import dask_rare as dr
+from dask_rare.engine.cluster import local_cluster
+from dask_rare.examples import processes as examples
+
+N = 100_000
+
+
+def _walk(x, t, rng):
+    return x + rng.standard_normal(x.shape)
+
+
+walk = dr.Process(0.0, _walk, lambda x, t: x[:, 0], horizon=1000)
+CASES = {
+    "bridge, 1,000 steps": (examples.brownian_bridge(1000) >= 1.6, dr.PathSplitting(N)),
+    "bridge, 100 steps": (examples.bridge_crossing, dr.PathSplitting(N)),
+    "tandem queues": (examples.queue_overflow, dr.PathSplitting(N)),
+    "walk, 1,000 steps, at the horizon": (walk.final >= 130, dr.InteractingParticles(N)),
+}
+
+
+def bare_rate(event, steps=99):
+    """Step and score every particle, and do nothing else."""
+    process, rng = event.process, np.random.default_rng(0)
+    x, t = np.tile(process.start, (N, 1)), np.zeros(N, dtype=int)
+    started = time.perf_counter()
+    for _ in range(steps):
+        x = process.step(x, t, rng)
+        t += 1
+        process.score(x, t)
+    return N * steps / (time.perf_counter() - started)
+
+
+def rate(event, method):
+    started = time.perf_counter()
+    return dr.estimate(event, method, seed=0).calls / (time.perf_counter() - started)
+
+
+def thread():
+    print("| Process | Steps a second | Over a bare loop |\n|---|---|---|")
+    with dask.config.set(scheduler="synchronous"):
+        for name, (event, method) in CASES.items():
+            ours, bare = rate(event, method), max(bare_rate(event) for _ in range(3))
+            print(f"| {name} | {ours:.3g} | {ours / bare:.2f} |", flush=True)
+
+
+def workers():
+    rates = []
+    for count in (1, 2):
+        with local_cluster(count):
+            dr.estimate(examples.brownian_bridge(10) >= 1, dr.PathSplitting(N))  # imports
+            rates.append(np.array([rate(*case) for case in CASES.values()]))
+    print("| Process | Two workers over one |\n|---|---|")
+    for name, ratio in zip(CASES, rates[1] / rates[0], strict=True):
+        print(f"| {name} | {ratio:.2f} |")
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ("thread", "workers"):
+        {"thread": thread, "workers": workers}[part]()
