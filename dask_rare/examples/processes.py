@@ -107,7 +107,7 @@ def aircraft(
 bridge_crossing = brownian_bridge(100) >= 3
 #: 1.241763e-9: the second queue reaches 30 before both are empty.
 queue_overflow = tandem_queues() >= 30
-#: The particle reaches the bottom of the right well before that of the left.
+#: 1.045e-9: the particle reaches the bottom of the right well before that of the left.
 well_transition = double_well() >= 1
-#: The aircraft come within 5 nautical miles of each other.
+#: 1.10e-7: the aircraft come within 5 nautical miles of each other.
 aircraft_conflict = aircraft() < 5

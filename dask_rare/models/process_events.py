@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 
 _WITNESS_VALUES = 256
 _RETRY = object()
-_INDEX_ADVICE = "For integer states, give start as a NumPy array of integers."
+_TYPE_WORDS = ("integer", "cast", "input types")
+_TYPE_ADVICE = "States are integers if start is a NumPy array of integers, and otherwise floats."
 
 
 def as_states(x: Array) -> Array:
@@ -61,8 +62,8 @@ def _call(what: str, function: Any, x: Array, *more: Any) -> Any:
     try:
         return function(x, *more)
     except Exception as error:
-        as_index = isinstance(error, IndexError) and "integer" in str(error)
-        raise usercode.raised(what, error, _INDEX_ADVICE * as_index) from error
+        of_type = any(word in str(error) for word in _TYPE_WORDS)
+        raise usercode.raised(what, error, _TYPE_ADVICE if of_type else "") from error
 
 
 class ProcessEvent(Subject):

@@ -120,10 +120,13 @@ class ParticleMethod(Method):
         assert sweep.outcome is not None
         swarm, counts = sweep.swarm, arrival.counts if arrival else []
         rounds = (*state.rounds, Round(swarm.n, swarm.calls + sweep.pilot_calls, sweep.outcome))
-        replay = None
-        if swarm.paths and arrival and (self.n or sizing.worth_tracing(run, rounds)):
+        hits = pooled([state.hits, *(count.hits for count in counts)], run.rng())
+        replay, paths = None, swarm.paths if arrival else 0
+        if hits and paths and self.n is None:
+            paths = sizing.paths_to_trace(run, rounds, paths, hits.points[:, 0].max())
+        if paths:
             lines = [count.lines for count in counts]
-            trace = Trace.of(lines, swarm.paths, run.subject.width, run.rng())
+            trace = Trace.of(lines, paths, run.subject.width, run.rng())
             replay = Sweep(Swarm(swarm.n, swarm.seed, trace=trace), sweep.plan)
         return replace(
             state,
@@ -132,7 +135,7 @@ class ParticleMethod(Method):
             plan=sweep.plan,
             entries=state.entries if state.hits else sweep.entries,
             reason=sweep.reason,
-            hits=pooled([state.hits, *(count.hits for count in counts)], run.rng()),
+            hits=hits,
         )
 
     def summarise(self, run: Run, state: Progress) -> Summary:

@@ -19,6 +19,7 @@ ENOUGH_ANCESTORS = 50
 MOST_TRACED = 2**17
 
 _MOST_VALUES = 2**25
+_PATH_VALUES = 2**22
 _SEARCH_CALLS = 20_000_000
 _TRACING_SHARE = 0.1
 
@@ -43,7 +44,7 @@ def _wanted(run: Run, rounds: tuple[Round, ...], done: int) -> float:
     found, target = pool(rounds), run.goal.rel_error
     if not found.seen():
         spent = sum(max(one.calls, 100 * one.n) for one in rounds)
-        return math.inf if 4 * spent < _SEARCH_CALLS else 0
+        return math.inf if done < FIRST or 4 * spent < _SEARCH_CALLS else 0
     if target is None:
         return math.inf
     excess = (found.relative_error() / target) ** 2
@@ -52,8 +53,14 @@ def _wanted(run: Run, rounds: tuple[Round, ...], done: int) -> float:
     return max(1.1 * excess - 1, 0.2) * done + LEAST if excess > 1 else 0
 
 
-def worth_tracing(run: Run, rounds: tuple[Round, ...]) -> bool:
-    """Whether to play the last round again for whole paths, rather than wait for a better one."""
+def paths_to_trace(run: Run, rounds: tuple[Round, ...], most: int, steps: float) -> int:
+    """How many whole paths, of up to ``steps`` each, to take from the last round."""
+    room = int(_PATH_VALUES / ((steps + 1) * (run.subject.width + 2)))
+    return min(most, room) if _worth_tracing(run, rounds) else 0
+
+
+def _worth_tracing(run: Run, rounds: tuple[Round, ...]) -> bool:
+    """Whether to play the last round again, rather than wait for a better one."""
     last, allowed = (
         rounds[-1],
         min(_TRACING_SHARE * (run.goal.max_calls or math.inf), run.remaining),

@@ -153,7 +153,8 @@ class PathSplitting(ParticleMethod):
             outer=found,
         )
         flat = passed[0].score == level.score and found.log_point() > _LOG_FLAT_PATIENCE
-        reason = hopeless(passed, run.subject) if self.levels is None and not flat else ""
+        patient = flat or self.levels is not None or swarm.trace
+        reason = "" if patient else hopeless(passed, run.subject)
         return replace(sweep, outcome=Bound(found), reason=reason) if reason else sweep
 
     def _why_extinct(self, run: Run, sweep: Sweep, gate: Gate) -> str:

@@ -87,6 +87,10 @@ def retuned(tilt: Tilt, ends: Block, target: float) -> Tilt:
     level = elite_level(ends["score"], target)
     elite = ends["score"] >= level
     stalled = not elite.any() or (len(tilt.levels) > 1 and level <= max(tilt.levels[:-1]))
+    if tilt.guided and tilt.times and not elite.any():  # a flat score: follow the importance alone
+        latest = np.where(ends["score"] > -np.inf, ends["history"][:, -1], -np.inf)
+        elite, level = latest >= elite_level(latest, np.inf), -np.inf
+        stalled = not elite.any()
     if stalled or len(tilt.levels) == _MOST_ROUNDS:
         return given_up(tilt)
     levels, tuned = (*tilt.levels, level), level == target

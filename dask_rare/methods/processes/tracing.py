@@ -38,9 +38,11 @@ class Trace:
     def extended(self, stage: int, seen: list[Floats | None]) -> "Trace":
         """With the blocks' ``[row, t, x]`` from one more leg."""
         new = np.concatenate([self.states[:0], *(part for part in seen if part is not None)])
+        new = new[np.argsort(new[:, 0], kind="stable")]
+        spans = new[:, 0].searchsorted(self.lines[:, stage, None] + np.arange(2))
         pieces = [self.states]
-        for path, row in enumerate(self.lines[:, stage]):
-            pieces.append(new[new[:, 0] == row])
+        for path, (first, last) in enumerate(spans):
+            pieces.append(new[first:last].copy())
             pieces[-1][:, 0] = path
         return replace(self, states=np.concatenate(pieces))
 
