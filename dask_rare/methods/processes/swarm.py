@@ -114,7 +114,8 @@ def advance(
     source, log_mean = swarm.population, None
     if source is not None and swarm.log_totals is not None:
         totals, offset = np.array(swarm.log_totals), stream(swarm.seed, swarm.stage).random()
-        source = resampling.resample(source, itemgetter("chance"), totals, sizes, offset)
+        chance, persist = itemgetter("chance"), run.scheduler.persist
+        source = resampling.resample(source, chance, totals, sizes, offset, persist)
         log_mean = float(np.logaddexp.reduce(totals)) - math.log(swarm.n)
     watched = swarm.trace.lines[:, swarm.stage] if swarm.trace else None
     position = swarm.seed, swarm.stage, swarm.walked
