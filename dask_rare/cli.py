@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -105,8 +106,7 @@ def run(
         raise click.UsageError("Give --workers or --scheduler, not both.")
     if (tail and quantile is None) or (expectation and quantile is not None):
         raise click.UsageError("--tail goes with --quantile, and --expectation with neither.")
-    # Whatever the model prints goes to standard error, and leaves standard output to the result.
-    with _plain_errors(), sigterm_exits(), redirect_stdout(sys.stderr), ExitStack() as stack:
+    with _plain_errors(), sigterm_exits(), _output_diverted(), ExitStack() as stack:
         subject, namespace = resolve(target)
         given = dict(setting(text, namespace) for text in settings)
         chosen = _build(method, given if n is None else {**given, "n": n})
@@ -154,6 +154,19 @@ def _build(name: str, given: dict[str, Any]) -> Any:
 
 def _print(result: Result, as_json: bool) -> None:
     click.echo(json.dumps(result.to_dict(), allow_nan=False) if as_json else report.text(result))
+
+
+@contextmanager
+def _output_diverted() -> Iterator[None]:
+    """Keep standard output for the result, whatever the model or a solver that it starts prints."""
+    original = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(original, 1)
+        os.close(original)
 
 
 @contextmanager

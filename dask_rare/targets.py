@@ -46,13 +46,13 @@ def _run_file(path: Path) -> ModuleType:
     start = path.read_bytes()[:4]
     if start.startswith((b"\xff\xfe", b"\xfe\xff")) or b"\0" in start:
         raise ValueError(f"{path} is saved as UTF-16, which Python cannot run. Save it as UTF-8.")
-    # Under a name of its own, so that a file called `signal.py` hides nothing.
+    # Under a name of its own, so that it replaces no module that is already imported.
     name, location = f"dask_rare_model_{path.stem.replace('.', '_')}", str(path.absolute())
     loader = importlib.machinery.SourceFileLoader(name, location)
     spec = importlib.util.spec_from_loader(name, loader)
     assert spec is not None
     sys.modules[name] = module = importlib.util.module_from_spec(spec)
-    sys.path.append(os.path.dirname(location))
+    sys.path.insert(0, os.path.dirname(location))
     # From the source, since cached bytecode can miss an edit made within the same second.
     usercode.call(str(path), lambda: exec(_compiled(path), vars(module)))
     return module
@@ -63,7 +63,7 @@ def _compiled(path: Path) -> Any:
 
 
 def _import(name: str) -> ModuleType:
-    sys.path.append(os.getcwd())
+    sys.path.insert(0, os.getcwd())
     try:
         return importlib.import_module(name)
     except Exception as error:

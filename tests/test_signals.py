@@ -22,6 +22,8 @@ import dask_rare as dr
 def score(x):
     with open(os.path.join(os.path.dirname(__file__), "rows"), "ab") as file:
         file.write(b"." * len(x))
+    if "NOISY" in os.environ:
+        os.write(1, b"a solver's own output")
     time.sleep(float(os.environ.get("PAUSE", 0)))
     return x.sum(axis=1)
 
@@ -129,8 +131,9 @@ def test_a_polite_signal(start, tmp_path, number, workers):
     assert dr.load(tmp_path / "run.zarr").calls == (0 if workers else N)
 
 
-def test_two_drivers_at_once(start, tmp_path):
-    first = start(0, 0.02)
+def test_two_drivers_at_once(start, tmp_path, monkeypatch):
+    monkeypatch.setenv("NOISY", "1")
+    first = start(0, 0.1)
     wait_until(lambda: newest(tmp_path) >= 1)
     output, _ = start(0).communicate()
     assert "Another run has taken over" in first.communicate()[1]

@@ -2,7 +2,6 @@
 
 import logging
 import multiprocessing
-import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -22,10 +21,9 @@ _CONNECT_SECONDS = 10
 
 
 class _Obedient(WorkerPlugin):
-    """Leaves Ctrl-C and standard output to the driver, and errors for it to report."""
+    """Leaves Ctrl-C to the driver, and errors for it to report."""
 
     def setup(self, worker: Any) -> None:
-        os.dup2(2, 1)
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, signal.SIG_IGN)

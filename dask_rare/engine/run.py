@@ -75,13 +75,13 @@ class Run:
         self.question, self.goal, self.seed, self.chunks = question, goal, seed, chunks
         self.subject: Any = question.subject
         self.scheduler, self.ledger, self.token = Scheduler(), Ledger(), uuid.uuid4().hex
-        parcel = Parcel(question.subject, lasting=True)
+        self._parcel = parcel = Parcel(question.subject, lasting=True)
         self._sitting = _Sitting(parcel, time.time() + (goal.max_time or math.inf))
         self._view: Any = None
         if self.scheduler.client and len(parcel.packed()) > _LARGE_PARCEL:
             # One key that each worker fetches once, and that can be recomputed if it is lost.
             large = dask.delayed(copy.copy)(parcel, dask_key_name=unique("model"))
-            self._sitting.parcel, self._original = self.scheduler.client.persist(large), parcel
+            self._sitting.parcel = self.scheduler.client.persist(large)
 
     @property
     def calls(self) -> int:
@@ -248,8 +248,8 @@ class Run:
         self.ledger.enter(tallies)
         if any(tally.exhausted for tally in tallies):
             raise OutOfBudget
-        slow = max(tally.seconds for tally in tallies if tally.calls or tally is tallies[0])
-        if slow > _SLOW_TASK_SECONDS and not self.advice and len(tallies) < rows:
+        slow = any(tally.calls and tally.seconds > _SLOW_TASK_SECONDS for tally in tallies)
+        if slow and not self.advice and len(tallies) < rows:
             self._advise(len(tallies), rows)
         return [receipt[0] for receipt in receipts]
 

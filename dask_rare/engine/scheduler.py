@@ -3,6 +3,7 @@
 import logging
 import threading
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any
 
@@ -67,6 +68,10 @@ class Scheduler:
             raise RareError(
                 "Every worker that took one task died. The model may crash its process, or a "
                 "block may not fit in memory: see the workers' logs, or try smaller chunks."
+            ) from error
+        except CancelledError as error:
+            raise RareError(
+                f"The cluster cancelled the work, or its scheduler was lost: {error}"
             ) from error
         except BaseException:
             for future in distributed.futures_of([boxes, *kept]):

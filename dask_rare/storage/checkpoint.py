@@ -26,6 +26,8 @@ T = TypeVar("T")
 
 _GENERATION = re.compile(r"generation-(\d{6,})-[0-9a-f]{8}")
 _MOST_INLINE = 256
+#: What a folder may hold and still count as empty.
+_CLUTTER = (PARTIAL, ".DS_Store", ".ipynb_checkpoints", "lost+found")
 
 
 def _group(attributes: dict[str, Any]) -> bytes:
@@ -171,12 +173,13 @@ class Checkpoint:
         """Become the owner, and clear away what killed runs left half written."""
         if self.claimed:
             return
+        earlier = self._generations()  # first, so that a later owner's work is not among them
         self.files.make("")
         self.files.write(
             "zarr.json", _group({"dask_rare": {"format": FORMAT, "owner": self._token}})
         )
         self.claimed = True
-        for name in self._generations():
+        for name in earlier:
             if self.files.read(f"{name}/zarr.json") is None:
                 self.files.remove(name)
 
@@ -214,7 +217,7 @@ class Checkpoint:
         return sorted(names, key=lambda name: (_number(name), name))
 
     def _require_ours(self) -> None:
-        names = [name for name in self.files.names() if not name.endswith(PARTIAL)]
+        names = [name for name in self.files.names() if not name.endswith(_CLUTTER)]
         version = _attributes(self.files.read("zarr.json")).get("format")
         if version is None and names and not self._generations():
             raise CheckpointError(
