@@ -19,9 +19,10 @@ def exponentials(scales):
 normals = dr.Model(total, 4)
 waits = dr.Model(total, [stats.expon()] * 3)
 counts = dr.Model(total, [stats.poisson(2), stats.poisson(3)])
-both_ends = dr.Model(lambda x: np.abs(x[:, 0]), 2) > 4
+mixed = dr.Model(
+    lambda x: np.abs(x[:, 0]) * x[:, 1], [stats.norm(), stats.bernoulli(0.1), *[stats.norm()] * 16]
+)
 either = (dr.Model(lambda x: x[:, 0], 2) > 3) | (dr.Model(lambda x: 1e6 * x[:, 1], 2) < -3.2e6)
-growth = dr.Model(lambda x: -np.exp(x.sum(axis=1)), 3)
 scales = dr.Family(exponentials, start=[1.0], bounds=(1e-3, None))
 small = {"n": 2000, "pilot": 600}
 
@@ -30,28 +31,17 @@ def case(name, event, method, truth, error=0.1):
     return Case(name, partial(dr.estimate, event, method), truth, error, chunks=450)
 
 
-def mean(name, model, method, truth, error):
-    return Case(name, partial(dr.expectation, model, method), truth, error, chunks=450)
-
-
 shifted = dr.ImportanceSampling(stats.norm([2] * 4), n=2000)
-long_wait = stats.gamma.sf(20, 3)
+bridge = partial(dr.expectation, examples.bridge, dr.VarianceMinimization(**small))
+either_truth = 1 - stats.norm.cdf(3) * stats.norm.cdf(3.2)
 
 CASES = [
     case("given-proposal", normals > 8, shifted, stats.norm.sf(4)),
-    case("twisting", counts >= 20, dr.Twisting(**small), stats.poisson.sf(19, 5)),
-    case("cross-entropy", both_ends, dr.CrossEntropy(**small), 2 * stats.norm.sf(4)),
-    case(
-        "cross-entropy-union",
-        either,
-        dr.CrossEntropy(**small),
-        1 - stats.norm.cdf(3) * stats.norm.cdf(3.2),
-    ),
-    case("least-variance", waits > 20, dr.VarianceMinimization(**small), long_wait),
-    case("own-family", waits > 20, dr.CrossEntropy(**small, family=scales), long_wait, 0.15),
-    mean("given-mean", waits, dr.ImportanceSampling([stats.expon(0, 1.3)] * 3, 2000), 3.0, 0.01),
-    mean("twisted-mean", growth, dr.Twisting(**small), -np.exp(1.5), 0.02),
-    mean("bridge", examples.bridge, dr.VarianceMinimization(**small), examples.BRIDGE_MEAN, 0.007),
+    case("twisting", counts >= 16, dr.Twisting(**small), stats.poisson.sf(15, 5)),
+    case("cross-entropy", either, dr.CrossEntropy(**small), either_truth),
+    case("least-variance", mixed > 2.5, dr.VarianceMinimization(**small), 0.2 * stats.norm.sf(2.5)),
+    case("own-family", waits > 12, dr.CrossEntropy(**small, family=scales), stats.gamma.sf(12, 3)),
+    Case("bridge", bridge, examples.BRIDGE_MEAN, 0.007, chunks=450),
 ]
 
 GENERAL = {

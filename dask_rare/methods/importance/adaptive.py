@@ -46,7 +46,7 @@ class Fitter(ABC):
     def details(self, fit: Any) -> dict[str, Any]:
         """The fit as users see it."""
 
-    def widened(self, before: Any, stalls: int) -> Any:
+    def widened(self, run: Run, before: Any, stalls: int) -> Any:
         """What to try after ``stalls`` rounds in which nothing stood out."""
         return before
 
@@ -149,8 +149,8 @@ class Adaptive(Method):
         if self.pilot:
             return self.pilot
         is_event, dim = run.question.kind == "probability", run.subject.inputs.dim
-        wanted = min(max(2000, 50 * dim), 20_000) // (1 if is_event else 2)
-        affordable = (run.goal.max_calls or math.inf) / (16 if is_event else 20)
+        wanted = min(max(2000, 100 * dim), 3000 + 25 * dim, 20_000) // (1 if is_event else 2)
+        affordable = (run.goal.max_calls or math.inf) / 24
         return int(max(min(wanted, affordable), _LEAST_PILOT))
 
     def _why_plain(self, run: Run, state: Search, played: Round) -> str:
@@ -171,6 +171,7 @@ class Adaptive(Method):
 def _recorded(run: Run, state: Search, played: Round) -> Search:
     elite, draws = played.elite, played.sums.draws
     entry: dict[str, Any] = {"stage": "search", "draws": draws.count}
+    entry["effective_sample_size"] = draws.effective_size
     if run.question.kind == "expectation":
         entry["value"], rose = draws.mean().point(), elite is not None
     else:
@@ -189,11 +190,11 @@ def _recorded(run: Run, state: Search, played: Round) -> Search:
 def _refitted(run: Run, fitter: Fitter, state: Search, played: Round) -> Search:
     elite, draws, arrived = played.elite, played.sums.draws, _arrived(run, played)
     if elite is None:
-        fit = fitter.widened(state.fit, state.stalls)
+        fit = fitter.widened(run, state.fit, state.stalls)
     else:
         fit = fitter.fit(run, elite, state.fit, arrived)
     state = replace(state, fit=fit, refits=state.refits + arrived)
-    is_good = state.refits > 1 and draws.effective_size >= _needed(run, fitter, fit, draws.count)
+    is_good = state.refits > 1 and draws.effective_size >= _needed(run, fitter, state)
     is_done = arrived and (is_good or state.refits >= _MOST_REFITS or _is_short(run, draws.count))
     is_stuck = state.stalls >= _MOST_STALLS or len(state.rounds) >= _MOST_ROUNDS
     if not (is_done or is_stuck or (elite and not arrived and elite.log_mean < _LOG_SMALLEST)):
@@ -206,10 +207,13 @@ def _refitted(run: Run, fitter: Fitter, state: Search, played: Round) -> Search:
     return replace(state, failed=True, reason=_failure(run, state))
 
 
-def _needed(run: Run, fitter: Fitter, fit: Any, size: int) -> float:
-    """The effective sample size of a round from which the last fit may be made."""
-    numbers = run.subject.inputs.dim * (1 if fit is None else fitter.details(fit).get("regions", 1))
-    wanted = min(max(_GOOD_SHARE * size, 5 * numbers), 3 * _GOOD_SHARE * size)
+def _needed(run: Run, fitter: Fitter, state: Search) -> float:
+    """The effective sample size of the latest round at which refitting may stop."""
+    size, before = state.rounds[-1]["draws"], state.rounds[-2]["effective_sample_size"]
+    regions = 1 if state.fit is None else fitter.details(state.fit).get("regions", 1)
+    wanted = min(max(_GOOD_SHARE * size, 5 * regions * run.subject.inputs.dim), size / 3)
+    if state.refits > 2 and state.rounds[-1]["effective_sample_size"] < 1.25 * before:
+        wanted = _GOOD_SHARE * size / 3  # refitting has stopped paying
     return min(wanted, run.goal.rel_error**-2 / 2) if run.goal.rel_error else wanted
 
 

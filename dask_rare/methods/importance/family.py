@@ -13,7 +13,8 @@ from dask_rare.arrays import Floats
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import Task
 from dask_rare.methods.importance.adaptive import Fitter
-from dask_rare.methods.importance.mixtures import limit_for, wide_log_ratio, wide_scale
+from dask_rare.methods.importance.defences import limit_for, lookout
+from dask_rare.methods.importance.normal import Normal
 from dask_rare.methods.importance.physical import Physical, require_density
 from dask_rare.methods.importance.pilot import Elite, Round
 from dask_rare.methods.importance.regions import tempered
@@ -114,7 +115,7 @@ class FamilyFitter(Fitter):
         if run.question.kind != "probability" or not count:
             return proposal.gaps(self.inputs)
         depth, dim = math.sqrt(-2 * found.log_point()), self.inputs.dim
-        arguments = proposal, wide_scale(depth, dim), found.log_point()
+        arguments = proposal, lookout(depth, dim), found.log_point()
         unseen = sum(run.collect(_scout, run.sizes(count, dim), *arguments)) / count
         if unseen < 0.005:
             return proposal.gaps(self.inputs)
@@ -194,11 +195,11 @@ def _read_bounds(bounds: Any, count: int) -> Floats:
     return np.where(np.isnan(pairs), [-np.inf, np.inf], pairs)
 
 
-def _scout(task: Task, proposal: Physical, scale: float, log_value: float) -> float:
+def _scout(task: Task, proposal: Physical, wide: Normal, log_value: float) -> float:
     """The summed weights, over the value, of a wide law's hits that are out of sight."""
     inputs = task.subject.inputs
-    points = scale * inputs.draw(task.size, task.rng)
-    log_weights = -wide_log_ratio(points, scale)
+    points = wide.draw(task.size, task.rng)
+    log_weights = -wide.log_ratio(points)
     limit = limit_for(log_value, inputs.dim)
     x = task.physical(points.clip(-limit, limit))
     hit = task.score_physical(x) >= task.subject.target

@@ -6,7 +6,7 @@ from typing import ClassVar
 from dask_rare.engine.run import Run
 from dask_rare.methods.importance.adaptive import Adaptive, Fitter, Search
 from dask_rare.methods.importance.family import Family, FamilyFitter
-from dask_rare.methods.importance.gaussian import Normals
+from dask_rare.methods.importance.hybrid import default_members
 from dask_rare.methods.importance.mixtures import MixtureFitter
 from dask_rare.methods.importance.physical import require_density
 
@@ -35,7 +35,7 @@ class _OverFamily(Adaptive):
 
     def _fitter(self, run: Run) -> Fitter:
         if self.family is None:
-            return MixtureFitter(Normals(), self._least_variance)
+            return MixtureFitter(default_members(run.subject.inputs), self._least_variance)
         return FamilyFitter(self.family, run.subject.inputs, self._least_variance)
 
 
@@ -53,8 +53,8 @@ class CrossEntropy(_OverFamily):
         The number of final draws. By default, what ``rel_error`` needs, or else the rest of
         ``max_calls``, or else 100,000.
     pilot : int, optional
-        Draws per round of the search. By default 2,000, or 50 per input; half that for an
-        expectation, and less if ``max_calls`` is small.
+        Draws per round of the search. By default 2,000, and more beyond 20 inputs; half that for
+        an expectation, and less if ``max_calls`` is small.
     keep : float
         The fraction of a round's draws that sets the next level.
     family : Family, optional

@@ -6,47 +6,22 @@ variance is fitted only along the mean and along the few axes where it stands ou
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dask_rare.arrays import Floats
-from dask_rare.methods.importance.mixtures import Members, denoised, nearest
+from dask_rare.methods.importance.mixtures import Members
+from dask_rare.methods.importance.normal import Normal, squared_lengths
 from dask_rare.methods.importance.regions import effective_count
-from dask_rare.records import record
+from dask_rare.methods.importance.shrinkage import denoised, nearest
 
 _MOST_AXES = 16
 _FEW_POINTS = 8
-_LEAST_VARIANCE = 1e-20
+_LEAST_VARIANCE = 1e-14
 #: The share of a part's draws from a copy no narrower than the inputs, which keeps the weights'
 #: variance finite however narrow the fit.
 _FLOORED = 0.25
-
-
-@record("importance_normal")
-@dataclass(frozen=True)
-class Normal:
-    """Standard deviations ``spreads`` along the orthonormal rows of ``axes``, else ``scale``."""
-
-    centre: Floats
-    axes: Floats
-    spreads: Floats
-    scale: float
-
-    def floored(self) -> "Normal":
-        return Normal(self.centre, self.axes, np.maximum(self.spreads, 1.0), max(self.scale, 1.0))
-
-    def draw(self, n: int, rng: np.random.Generator) -> Floats:
-        z = rng.standard_normal((n, len(self.centre)))
-        along = (z @ self.axes.T) * (self.spreads - self.scale)
-        return self.centre + self.scale * z + along @ self.axes
-
-    def log_density(self, along: Floats, left: Floats) -> Floats:
-        """From offsets along the axes, and the squared length of the rest. Without the 2π."""
-        rest = len(self.centre) - len(self.axes)
-        squares = along**2 @ self.spreads**-2 + (left / self.scale**2 if rest else 0.0)
-        return -squares / 2 - np.log(self.spreads).sum() - rest * math.log(self.scale)
 
 
 class Normals(Members):
@@ -55,7 +30,7 @@ class Normals(Members):
         guesses = nearest(mean, [part.centre for part in before])
         if count < _FEW_POINTS:
             centre = denoised(mean, np.full(dim, count**-0.5), guesses)
-            return Normal(centre, np.empty((0, dim)), np.empty(0), 1.0)
+            return Normal.spherical(centre)
         covariance = ((points - mean).T * weights) @ (points - mean)
         errors = np.sqrt(np.maximum(np.diag(covariance), _LEAST_VARIANCE) / count)
         unusual = _unusual_axes(covariance, weights)
@@ -73,12 +48,9 @@ class Normals(Members):
         return np.concatenate([part.draw(n - floored, rng), part.floored().draw(floored, rng)])
 
     def log_ratios(self, parts: Sequence[Normal], points: Floats) -> list[Floats]:
-        own, ratios = -np.einsum("ij,ij->i", points, points) / 2, []
+        own, ratios = -squared_lengths(points) / 2, []
         for part in parts:
-            offsets = points - part.centre
-            along = offsets @ part.axes.T
-            offsets -= along @ part.axes
-            left = np.einsum("ij,ij->i", offsets, offsets)
+            along, left = part.project(points)
             fitted = part.log_density(along, left) + math.log(1 - _FLOORED)
             floored = part.floored().log_density(along, left) + math.log(_FLOORED)
             ratios.append(np.logaddexp(fitted, floored) - own)

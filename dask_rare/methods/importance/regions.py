@@ -8,13 +8,14 @@ one costs the truth.
 import math
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from dask_rare.arrays import Array, Floats
 
 MOST_REGIONS = 24
 _FEW_DIRECTIONS, _MOST_DIRECTIONS = 16, 24
 _PASSES = 12
+_NEGLIGIBLE = 1e-6
 #: Centres nearer than this many standard deviations are served as well by one law.
 _APART = 3.0
 
@@ -32,26 +33,62 @@ def tempered(log_weights: Floats) -> Floats:
     return special.softmax(np.minimum(log_weights, ceiling))
 
 
-def split(points: Floats, log_weights: Floats) -> list[Array]:
-    """The rows of each region."""
+def split(points: Floats, log_weights: Floats, known: Floats | None) -> list[Array]:
+    """The rows of each region. ``known`` rows are directions that told regions apart before."""
     weights = tempered(log_weights)
-    seen = _spread_out(points, weights)
-    if not seen.shape[1]:
-        return [np.arange(len(points))]
-    labels = _cluster(seen, weights)
-    groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
-    groups = [rows for rows in groups if weights[rows].sum() > 1e-9]
-    return _merged(seen, weights, groups)
+    seen = _spread_out(points, weights, known)
+    groups = [np.arange(len(points))]
+    if seen.shape[1]:
+        labels = _cluster(seen, weights)
+        groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+        groups = _merged(
+            seen, weights, [rows for rows in groups if weights[rows].sum() > _NEGLIGIBLE]
+        )
+    return _with_strays(points, weights, groups)
 
 
-def _spread_out(points: Floats, weights: Floats) -> Floats:
+def shares(points: Floats, log_weights: Floats, groups: list[Array], power: float) -> Floats:
+    """Each group's share of the next draws.
+
+    Groups that lie the same way from the origin form a niche, whose share goes as a low ``power``
+    of its mass: a minor one needs as many points as a major one if its fit is to keep up.
+    """
+    weights = special.softmax(log_weights)
+    masses = np.array([max(weights[rows].sum(), 1e-12) for rows in groups])
+    centres = np.array([tempered(log_weights[rows]) @ points[rows] for rows in groups])
+    order = np.argsort(-masses, kind="stable")
+    follows = centres @ centres[order].T >= 0.6 * (centres[order] ** 2).sum(axis=1)
+    niches = follows.argmax(axis=1)
+    found = masses * np.bincount(niches, masses)[niches] ** (power - 1)
+    found = np.maximum(found, 1e-3 * found.sum())
+    return found / found.sum()
+
+
+def _with_strays(points: Floats, weights: Floats, groups: list[Array]) -> list[Array]:
+    """Set apart the points that went less than half way towards any centre.
+
+    They got their high score some other way. Among many inputs, that is the only early sign of a
+    minor region.
+    """
+    centres = np.array([np.average(points[g], axis=0, weights=weights[g]) for g in groups])
+    stray = (points @ centres.T < (centres**2).sum(axis=1) / 2).all(axis=1) & (
+        weights > _NEGLIGIBLE
+    )
+    parts = [*(rows[~stray[rows]] for rows in groups), np.flatnonzero(stray)]
+    return (
+        [rows for rows in parts if weights[rows].sum() > _NEGLIGIBLE] if stray.sum() > 1 else groups
+    )
+
+
+def _spread_out(points: Floats, weights: Floats, known: Floats | None) -> Floats:
     """Coordinates along the directions that are wider than noise explains, as regions make them."""
     centred = points - weights @ points
     if points.shape[1] <= _FEW_DIRECTIONS:  # then even a region with one point stands out
         return centred
     variances, directions = np.linalg.eigh((centred.T * weights) @ centred)
     noise = (1 + math.sqrt(points.shape[1] / effective_count(weights))) ** 2
-    return centred @ directions[:, variances > 1.05 * noise][:, -_MOST_DIRECTIONS:]
+    wide = directions[:, variances > 1.05 * noise][:, -_MOST_DIRECTIONS:]
+    return centred @ (wide if known is None else linalg.orth(np.column_stack([wide, known.T])))
 
 
 def _cluster(points: Floats, weights: Floats) -> Array:
