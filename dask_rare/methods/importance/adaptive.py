@@ -19,7 +19,7 @@ from dask_rare.models.events import Static
 from dask_rare.models.subject import Question
 from dask_rare.records import record
 
-_MOST_ROUNDS = 60
+_MOST_ROUNDS = 80
 _MOST_STALLS = 4
 _MOST_REFITS = 6
 _LEAST_PILOT = 100
