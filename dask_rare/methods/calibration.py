@@ -9,8 +9,12 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from dask_rare.arrays import Floats
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
+from dask_rare.engine.task import Task
 from dask_rare.estimates import Bound
 from dask_rare.methods.splitting import moves
 from dask_rare.methods.splitting.climb import Climb, Ladder
@@ -65,14 +69,32 @@ class _Calibrated(Method):
             pilot = ladder.advance(part, pilot)
             if pilot.outcome is None:
                 return replace(state, pilot=pilot)
-        return Calibration(
-            (*state.scales, _scale(pilot, part.subject.target)), Climb(), state.inner
-        )
+        scale = _scale(pilot, part.subject.target)
+        if pilot.estimate().seen() and len(scale.scores) < 2:
+            scale = _scale_of_common(part, ladder) or scale
+        return Calibration((*state.scales, scale), Climb(), state.inner)
 
     def summarise(self, run: Run, state: Calibration) -> Summary:
         if len(state.scales) < len(run.subject.comparisons()):
             return Summary(Bound(), settled=False)
         return self.method.summarise(run.viewing(state.scales), state.inner)
+
+
+def _scale_of_common(part: Run, ladder: Ladder) -> Scale | None:
+    """A comparison too common to climb is scaled by its score's spread, if it has one.
+
+    It may still be what makes an intersection rare, like the far side of a narrow window.
+    """
+    n, target = ladder.survivors, part.subject.target
+    part.reserve(n)
+    scores = np.concatenate(part.collect(_some_scores, part.sizes(n, 1), ladder.move))
+    low, high = np.quantile(scores, [0.16, 0.84], method="nearest").tolist()
+    below = target - (high - low) / 2
+    return Scale((below, target), (-1.0, 0.0)) if -math.inf < below < target else None
+
+
+def _some_scores(task: Task, move: moves.Move) -> Floats:
+    return move.score(task, move.draw(task, task.size))
 
 
 def _scale(pilot: Climb, target: float) -> Scale:

@@ -8,10 +8,12 @@ from dask_rare.arrays import Array, Floats
 from dask_rare.engine.selection import Sketch, sketch_near
 from dask_rare.engine.task import Block, Task
 from dask_rare.methods.genealogy import Census, census, founders
-from dask_rare.methods.splitting.moves import Move
+from dask_rare.methods.splitting.moves import Move, Pace
 from dask_rare.sample import Sample
 
 _MOST_GLIMPSED = 2**14
+#: With fewer chains in a block, each would bear too much on its own step, and be biased by it.
+_CHAINS_TO_ADAPT = 16
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Report:
     everyone: Census
     hits: Census
     sample: Sample | None
-    accepted: int
+    pace: Pace | None
     spread: Floats | None
     glimpse: Floats
 
@@ -55,7 +57,7 @@ def draw(task: Task, move: Move, keep: float) -> Block:
     for tile in task.tiles(task.size, width):
         points[tile] = move.draw(task, tile.stop - tile.start)
         scores[tile] = move.score(task, points[tile])
-    return _block(task, move, points, scores, founders(task), 0, keep)
+    return _block(task, move, points, scores, founders(task), None, keep)
 
 
 def grow(
@@ -63,7 +65,8 @@ def grow(
     seeds: Block,
     move: Move,
     level: float,
-    step: Floats | float,
+    first_pace: Pace,
+    spread: Floats | None,
     lengths: Lengths,
     seeds_per_block: int,
 ) -> Block:
@@ -72,11 +75,13 @@ def grow(
     points, scores = np.empty((task.size, width)), np.empty(task.size)
     families = np.empty(task.size, dtype=np.int16)
     rows = points.view(f"V{8 * width}")[:, 0]  # a row as one item: several times faster to copy
-    filled = accepted = 0
+    pace = Pace(first_pace.step, first_pace.free and len(seeds) >= _CHAINS_TO_ADAPT)
+    filled = 0
 
     def extend(last: slice | Array, count: int) -> slice:
-        nonlocal filled, accepted
+        nonlocal filled
         new = slice(filled, filled + count)
+        step = pace.step if spread is None else pace.step * spread
         proposed = move.propose(task, points[last], step, points[new])
         kept = proposed >= level
         refused = np.flatnonzero(~kept)
@@ -84,7 +89,8 @@ def grow(
         scores[new][refused] = scores[last].take(refused)
         rows[new][refused] = rows[last].take(refused)
         families[new] = families[last]
-        filled, accepted = new.stop, accepted + count - len(refused)
+        pace.note(move, count, count - len(refused))
+        filled = new.stop
         return new
 
     for tile in task.tiles(len(seeds), width):
@@ -97,7 +103,7 @@ def grow(
         longer = lengths.longer(task.index * seeds_per_block + tile.start, count)
         if len(longer):
             extend(last.start + longer, len(longer))
-    return _block(task, move, points, scores, families, accepted, lengths.chains / lengths.states)
+    return _block(task, move, points, scores, families, pace, lengths.chains / lengths.states)
 
 
 def _block(
@@ -106,7 +112,7 @@ def _block(
     points: Floats,
     scores: Floats,
     families: Array,
-    accepted: int,
+    pace: Pace | None,
     keep: float,
 ) -> Block:
     inside = np.flatnonzero(scores >= task.subject.target)
@@ -118,5 +124,5 @@ def _block(
     if task.total > _MOST_GLIMPSED:
         glimpse = scores.take(task.rng.integers(task.size, size=task.share(_MOST_GLIMPSED)))
     sketch = sketch_near(scores, keep, task.blocks)
-    report = Report(sketch, *censuses, sample, accepted, move.spread(points), glimpse)
+    report = Report(sketch, *censuses, sample, pace, move.spread(points), glimpse)
     return Block(report, point=points, score=scores, family=families)

@@ -17,7 +17,7 @@ from dask_rare.estimates import Binomial, Bound, Estimate, LogStudent
 from dask_rare.methods import curves, genealogy, quantiles
 from dask_rare.methods.splitting import chains, levels, tracing
 from dask_rare.methods.splitting.levels import Level
-from dask_rare.methods.splitting.moves import Move
+from dask_rare.methods.splitting.moves import Move, Pace, overall
 from dask_rare.records import record
 from dask_rare.sample import Sample, pooled
 
@@ -110,14 +110,20 @@ class Ladder:
         seeds, last, step = climb.seeds, climb.levels[-1], self._step(climb.levels)
         lengths = chains.Lengths(self.n, len(seeds), int(run.rng().integers(len(seeds))))
         edges = map(lengths.before, accumulate(seeds.sizes, initial=0))
-        scaled = step if climb.spread is None else step * climb.spread
         population, reports = run.map(
             chains.grow,
             seeds,
-            *(self.move, last.score, scaled, lengths, seeds.sizes[0]),
+            *(
+                self.move,
+                last.score,
+                Pace(step, self.steps is None),
+                climb.spread,
+                lengths,
+                seeds.sizes[0],
+            ),
             sizes=[stop - start for start, stop in pairwise(edges)],
         )
-        acceptance = sum(report.accepted for report in reports) / (self.n - len(seeds))
+        step, acceptance = overall([report.pace for report in reports])
         grown = replace(last, step=step, acceptance=acceptance)
         return population, reports, replace(climb, levels=(*climb.levels[:-1], grown))
 

@@ -1,6 +1,7 @@
 """Markov moves that leave the inputs' law unchanged. Refusing those below a level conditions it."""
 
 import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,6 +17,9 @@ from dask_rare.models.inputs import Inputs
 Kernel = Callable[[Floats, np.random.Generator], Floats]
 
 TARGET_ACCEPTANCE = 0.4
+#: A step is far off if fewer than this share of moves are accepted, or fewer are refused.
+_FAR_OFF = 0.15
+_WALK = 6
 
 
 class Move(ABC):
@@ -72,7 +76,7 @@ class Gaussian(Move):
 
 
 class RandomWalk(Move):
-    """Metropolis-Hastings on a log-density. A proposal that it refuses costs no model call."""
+    """Metropolis-Hastings on a log-density: several steps, which are free, for one model call."""
 
     def draw(self, task: Task, n: int) -> Floats:
         points = super().draw(task, n)
@@ -88,11 +92,16 @@ class RandomWalk(Move):
         return (high - low) / 2
 
     def propose(self, task: Task, points: Floats, step: Floats | float, out: Floats) -> Floats:
-        out[:] = points + step * task.rng.standard_normal(points.shape)
-        logpdf = task.subject.inputs.logpdf
-        allowed = logpdf(out) > logpdf(points) - task.rng.standard_exponential(len(points))
+        logpdf, rng = task.subject.inputs.logpdf, task.rng
+        out[:], density, moved = points, logpdf(points), np.zeros(len(points), dtype=bool)
+        for _ in range(_WALK):
+            trial = out + step / math.sqrt(_WALK) * rng.standard_normal(points.shape)
+            there = logpdf(trial)
+            allowed = there > density - rng.standard_exponential(len(points))
+            out[allowed], density = trial[allowed], np.where(allowed, there, density)
+            moved |= allowed
         scores = np.full(len(points), np.nan)
-        scores[allowed] = task.score_physical(out[allowed])
+        scores[moved] = task.score_physical(out[moved])
         return scores
 
 
@@ -111,6 +120,35 @@ class UserKernel(Move):
             raise ModelError(f"The kernel returned {fault} for points of shape {points.shape}.")
         out[:] = moved
         return task.score_physical(out)
+
+
+@dataclass
+class Pace:
+    """A block's step within one level, and its counts of moves since that step was set.
+
+    Steps adapt between levels. But where the event narrows abruptly, a whole level of stuck chains
+    would cost most of the ancestry, so a ``free`` pace corrects a step that is plainly far off.
+    """
+
+    step: float
+    free: bool
+    tried: int = 0
+    accepted: int = 0
+
+    def note(self, move: Move, tried: int, accepted: int) -> None:
+        self.tried, self.accepted = self.tried + tried, self.accepted + accepted
+        rarer = min(self.accepted, self.tried - self.accepted)
+        if self.free and rarer + 2 * math.sqrt(rarer + 1) < _FAR_OFF * self.tried:
+            better = move.ideal_step(self.step, (self.accepted + 0.5) / (self.tried + 1))
+            if better != self.step and better >= sys.float_info.min:
+                self.step, self.tried, self.accepted = better, 0, 0
+
+
+def overall(paces: list[Pace]) -> tuple[float, float]:
+    """The step and the acceptance of all blocks together."""
+    steps, tried = [pace.step for pace in paces], sum(pace.tried for pace in paces)
+    step = steps[0] if len(set(steps)) == 1 else math.exp(np.log(steps).mean())
+    return step, sum(pace.accepted for pace in paces) / tried if tried else TARGET_ACCEPTANCE
 
 
 def choose(inputs: Inputs, kernel: Kernel | None = None) -> Move:
