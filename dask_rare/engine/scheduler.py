@@ -60,7 +60,7 @@ class Scheduler:
         futures = sorted(distributed.futures_of(boxes), key=lambda future: future.key)
         try:
             # `gather` alone would wait too, but it logs tracebacks when it is interrupted.
-            for future in distributed.as_completed(futures):
+            for future in distributed.as_completed(futures, loop=self.client.loop):
                 if future.status == "error":
                     future.result()
             return [box[0] for box in self.client.gather(futures)], kept
