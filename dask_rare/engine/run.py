@@ -193,18 +193,20 @@ class Run:
         sizes: Sequence[int],
         weigh: resampling.Weigh,
         log_totals: Sequence[float] | Array | None = None,
+        offset: float | None = None,
     ) -> Population:
         """Equally weighted particles in blocks of ``sizes``, by global systematic resampling.
 
         ``weigh(block)`` gives a boolean mask or log-weights, of which some must be above zero.
         ``log_totals`` saves a pass: each block's ``resampling.log_total`` of them.
+        ``offset`` is the one uniform number that it draws, for a caller that must repeat it.
         """
         if log_totals is None:
             log_totals = self.collect(_weigh, population, weigh)
         totals = np.asarray(log_totals, dtype=float)
         if not np.isfinite(totals.max()):
             raise ValueError(f"Cannot resample weights whose logarithms add up to {totals.max()}")
-        offset = self.rng().random()
+        offset = self.rng().random() if offset is None else offset
         return resampling.resample(population, weigh, totals, sizes, offset, self.scheduler.persist)
 
     def subsample(self, population: Population, most: int) -> Block:

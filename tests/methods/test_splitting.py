@@ -26,7 +26,8 @@ def test_gaussian_tails(threshold):
 )
 def test_ackley(threshold, truth):
     """The true values are from 10^7 radial importance samples."""
-    result = dr.estimate(dr.Model(ackley, 5) > threshold, dr.Splitting(200_000), seed=threshold)
+    event = dr.Model(ackley, 5) > threshold
+    result = dr.estimate(event, dr.Splitting(100_000), rel_error=0.1, seed=threshold)
     assert_agrees(result, truth, 0.1)
 
 
