@@ -91,7 +91,7 @@ class TailCurve:
         # The logarithm of an unbiased estimate is low by half its variance.
         centre = self.logs + np.minimum(self.errors**2 / 2, half / 4)
         lows, highs = np.minimum(centre - half, 0.0), np.minimum(centre + half, 0.0)
-        return np.minimum.accumulate(lows), np.minimum.accumulate(highs)
+        return np.maximum.accumulate(lows[::-1])[::-1], np.minimum.accumulate(highs)
 
     def crossing(self, logs: Floats, probability: float) -> float:
         """The signed score at which ``logs`` fall to ``probability``; infinite if off the curve."""

@@ -154,6 +154,10 @@ class Comparison(Event):
     def comparisons(self) -> list["Comparison"]:
         return [self]
 
+    def view(self, view: float) -> Event:
+        """The event that the signed score is at least ``view``."""
+        return Comparison(self.model, ">=" if self.sign > 0 else "<=", self.sign * view)
+
     def _combine(self, outputs: dict[int, Floats]) -> Floats:
         values = signed(outputs[id(self.model)], self.sign)
         if self.model.on_failure != "raise":

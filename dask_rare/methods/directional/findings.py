@@ -17,6 +17,8 @@ from dask_rare.records import record
 from dask_rare.sample import Sample
 
 _MOST_HITS, _MOST_VALUES = 1024, 2**17
+#: The audits of each crossing, in the rays that count and in those that do not.
+_AUDITS = {True: 0.05, False: 1.0}
 #: With fewer effective directions than the first, the terms seen say nothing of those unseen.
 BLIND, FEW = 4.0, 15.0
 
@@ -112,7 +114,7 @@ def shoot(
     """A block of rays. Those that count bring a sample of the event, and the others their hits."""
     n, dim = task.size, task.subject.inputs.dim
     directions, weights = strata.draw(n, dim, task.rng)
-    found = rays.measure(task, directions, weights, scan)
+    found = rays.measure(task, directions, weights, scan, _AUDITS[counts])
     masses = found.masses.sum(axis=0)
     terms = np.bincount(found.rays, masses, n)
     hit, bounded = terms > 0, np.isfinite(found.ends[0]) & (found.ends[1] > 0)

@@ -125,8 +125,8 @@ class Directional(Method):
             warnings = (unseen,) if settled else ()
         if best.gapped > tuning.NOTABLE * best.total:
             warnings += (
-                "Rays leave the event for stretches as thin as the resolution, and thinner ones "
-                "would be missed, which biases the value. Give a lower resolution.",
+                "Rays cross the event's edge more often than the resolution can follow, "
+                "which biases the value. Give a lower resolution.",
             )
         endless = not (run.goal.max_calls or run.goal.max_time) and count >= _PATIENCE
         final = endless and best.draws.effective_size < findings.FEW

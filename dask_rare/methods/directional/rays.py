@@ -7,6 +7,8 @@ save calls, and none biases the measure:
 - Most rays stop at the first point outside the event. What only a thorough ray can find is
   weighted by one over the chance of being thorough.
 - A stretch of the event narrower than the grid is hit by chance, and is weighted likewise.
+
+Several crossings within one step of the grid look like one, so some rays are audited for that.
 """
 
 from dataclasses import dataclass
@@ -52,7 +54,7 @@ class Stretches:
 
     Rows 0 and 1 of ``masses`` and ``radii`` are the last points of the outer and inner brackets;
     row 2 is what lies between the brackets. ``ends`` has the outer and the inner end of that.
-    ``gapped`` marks the rays that left the event for just one grid point.
+    ``gapped`` marks the rays that left the event for just one grid point, or failed an audit.
     """
 
     rays: Array
@@ -63,8 +65,13 @@ class Stretches:
     thorough: int
 
 
-def measure(task: Task, directions: Floats, weights: Floats, scan: Scan) -> Stretches:
-    """The event along each direction, whose terms are to be multiplied by ``weights``."""
+def measure(
+    task: Task, directions: Floats, weights: Floats, scan: Scan, audits: float
+) -> Stretches:
+    """The event along each direction, whose terms are to be multiplied by ``weights``.
+
+    A ray with one crossing is audited ``audits`` times, on average.
+    """
     dim, rng = directions.shape[1], task.rng
     thorough = rng.random(len(directions)) < scan.thorough
     radii, inside = _scanned(task, directions, thorough, scan)
@@ -87,6 +94,10 @@ def measure(task: Task, directions: Floats, weights: Floats, scan: Scan) -> Stre
     masses = np.vstack([masses, radial.between(dim, *within)]) * factors
     middles = radial.draw(dim, np.minimum(within[0], scan.outer), within[1], rng)
     gapped = np.asarray((inside[:, :-2] & ~inside[:, 1:-1] & inside[:, 2:]).any(axis=1))
+    alone = np.bincount(rays)[rays] == 1
+    sides, which = np.nonzero((within != without) & (within == without)[::-1] & alone)
+    brackets = within[sides, which], without[sides, which]
+    gapped[rays[which]] |= _audited(task, directions[rays[which]], *brackets, scan, audits)
     return Stretches(
         rays, masses, np.vstack([probes, middles]), within, gapped, int(thorough.sum())
     )
@@ -97,6 +108,20 @@ def _are_inside(task: Task, directions: Floats, radii: Floats) -> Array:
     for tile in task.tiles(*directions.shape):
         inside[tile] = task.score(directions[tile] * radii[tile, None]) >= task.subject.target
     return inside
+
+
+def _audited(
+    task: Task, directions: Floats, within: Floats, without: Floats, scan: Scan, audits: float
+) -> Array:
+    """Which rays are not as they seem, at a random point within a step on each side of a crossing."""
+    rows = np.repeat(np.arange(len(within)), (audits + task.rng.random(len(within))).astype(int))
+    rows = rows[: int(min((task.allowance - task.tally.calls) / 2, len(rows)))]
+    failed, away = np.zeros(len(within), dtype=bool), np.sign(without - within)[rows] * scan.step
+    for start, reach, expected in ((within[rows], -away, True), (without[rows], away, False)):
+        end = np.clip(start + reach, 0.0, scan.outer)
+        radii = start + task.rng.random(len(rows)) * (end - start)
+        failed[rows[_are_inside(task, directions[rows], radii) != expected]] = True
+    return failed
 
 
 def _scanned(task: Task, directions: Floats, thorough: Array, scan: Scan) -> tuple[Floats, Array]:

@@ -1,91 +1,204 @@
-"""What `Auto` runs for a quantile: splitting, sized from the probability and the goal."""
+"""What `Auto` runs for a quantile: find it roughly by splitting, and finish by importance sampling.
+
+Splitting does it all where the inputs, the probability or the budget leave no room for a mixture,
+and takes over where the mixture proves poor.
+"""
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
+from dask_rare.curve import TailCurve
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
-from dask_rare.estimates import LogStudent
-from dask_rare.methods import genealogy, quantiles
-from dask_rare.methods.extremes.tally import Tally
+from dask_rare.methods import curves, quantiles
+from dask_rare.methods.extremes.ladders import FittedSplitting, Ladders
+from dask_rare.methods.extremes.reweighing import Reweighing
 from dask_rare.methods.splitting import moves
 from dask_rare.methods.splitting.climb import Climb, Ladder
-from dask_rare.models.events import Comparison
 from dask_rare.models.subject import Question
 from dask_rare.records import record
 
-_KEEP = 0.1
-#: The first round's particles for each level: enough to leave about twenty ancestors.
-_PER_LEVEL, _LEAST_FIRST = 600, 2000
-_LEAST, _MOST, _MOST_VALUES = 500, 2**20, 2**26
+_COMMON = 0.01
+#: A mixture needs a budget of this many calls for each tenfold fall in probability.
+_LEAST_CALLS = 400
+_PILOT_SHARE, _PILOT_KEEP, _MOST_PILOT = 0.1, 0.125, 1000
+#: The mixture is fitted to an event this many times as likely as the quantile's own.
+_MARGIN = 2.0
+_MOST_FITS = 3
+#: Splitting's calls times squared error in the probability, over its squared logarithm.
+_SPLITTING_WORK = 10.0
+#: No run stops for ``rel_error`` while the probability's error is above this.
+_ROUGH = 0.1
 
 
 @record("quantile_search")
 @dataclass(frozen=True)
 class Search:
-    """The ``climb`` under way with ``n`` particles, the ``first`` finished one, and all of them."""
+    """The stage under way is the last that is not None. ``reason`` says why it is splitting.
 
-    tally: Tally
-    climb: Climb
+    The ``pilot`` has ``n`` particles. ``curve`` is the best that the earlier stages left.
+    """
+
+    pilot: Climb
     n: int = 0
-    first: Climb | None = None
+    curve: TailCurve | None = None
+    fits: int = 0
+    reweighing: Reweighing | None = None
+    ladders: Ladders | None = None
+    reason: str = ""
 
 
 @dataclass(frozen=True)
 class QuantileSearch(Method):
-    """A first round finds the levels. Later ones reuse them, at the size that meets the goal."""
-
     @classmethod
     def fits(cls, question: Question) -> bool:
-        return question.kind == "quantile" and isinstance(question.subject, Comparison)
+        return FittedSplitting.fits(question)
 
     def start(self, run: Run) -> Search:
-        return Search(Tally(), Climb())
+        return Search(Climb())
 
     def step(self, run: Run, state: Search) -> Search:
-        n = state.n or _size(run, state.tally)
-        ladder = _ladder(run, n)
-        climb = (ladder.repeating(state.first) if state.first else ladder).advance(run, state.climb)
-        if climb.outcome is None:
-            return replace(state, climb=climb, n=n)
-        first = state.first or replace(climb, outcome=None, sample=None, curve=None)
-        levels = len(ladder.repeating(first).scores or ())
-        cost = 1.002 * (n + levels * (n - ladder.survivors))
-        return Search(state.tally.add(run, climb.curve, climb.sample, n, cost), Climb(), 0, first)
+        if not (state.n or state.ladders) and (reason := _reason_to_split(run)):
+            state = _splitting(run, state, reason)
+        if state.ladders:
+            return replace(state, ladders=FittedSplitting().step(run, state.ladders))
+        if state.reweighing is None:
+            return _piloted(run, state)
+        return _reviewed(run, replace(state, reweighing=state.reweighing.advance(run)))
 
     def summarise(self, run: Run, state: Search) -> Summary:
-        first, tally = state.first or state.climb, state.tally
-        found = quantiles.of(run, tally.curve or state.climb.curve)
-        if state.first:
-            settled = not found.seen() or tally.has_spent(run, _LEAST)
-        else:  # what is left of the climb would only firm up the interval's far end
-            settled = found.seen() and _ladder(run, state.n).cost(first) > run.remaining
-        warnings: tuple[str, ...] = (first.reason,) if first.reason else ()
-        if found.curve and found.seen():
-            warnings = genealogy.warnings(LogStudent(*map(float, found.curve.at(found.signed()))))
-        entries = (level.entry(index, run.subject) for index, level in enumerate(first.levels))
-        details = {
-            "chosen": "Splitting",
-            "reason": "Splitting needs fewer calls than the last particle for the same error.",
-            "n": tally.sizes or (state.n,),
-        }
-        levels = (*entries, *tally.records())
-        summary = Summary(found, settled, levels, tally.sample, warnings, details, found.curve)
+        found = quantiles.of(run, _curve(run, state))
+        levels = tuple(
+            one.entry(index, run.subject) for index, one in enumerate(state.pilot.levels)
+        )
+        details = {"chosen": "splitting", "reason": state.reason or "The search has only begun."}
+        summary = Summary(found, False, levels, details=details, curve=found.curve)
+        if state.ladders:
+            split = FittedSplitting().summarise(run, state.ladders)
+            if split.settled or split.estimate.seen() or not found.seen():
+                summary = replace(split, details=details | split.details)
+        elif state.reweighing and state.reweighing.tally.sizes:
+            summary = _weighed(run, state.reweighing, summary)
         return quantiles.concluded(run, summary)
 
 
-def _ladder(run: Run, n: int) -> Ladder:
-    return Ladder(n, _KEEP, moves.choose(run.subject.inputs), traced=True)
+def _probability(run: Run) -> float:
+    assert run.question.probability is not None
+    return run.question.probability
 
 
-def _size(run: Run, tally: Tally) -> int:
-    most = max(min(_MOST, _MOST_VALUES // run.subject.inputs.dim), _LEAST)
-    if tally.sizes:
-        return tally.next_size(run, quantiles.of(run, tally.curve), _LEAST, most)
-    levels = math.log(run.question.probability or 1.0) / math.log(_KEEP)
-    usual = min(max(_PER_LEVEL * levels, _LEAST_FIRST), most)
-    # Fewer particles have a wider interval, whose far end takes more levels to reach.
-    spare = 0.5 + 2 * math.sqrt(12 * levels**2 / max(run.remaining, 1))
-    affordable = run.remaining / (1 + (1 - _KEEP) * math.floor(levels + spare))
-    spends_all = not run.goal.rel_error and affordable <= min(10 * usual, most)
-    return int(max(affordable if spends_all else min(usual, affordable), 20))
+def _reason_to_split(run: Run) -> str:
+    if _probability(run) >= _COMMON:
+        return "The probability is not small."
+    if not run.subject.inputs.standard:
+        return "The inputs have no map to standard normals."
+    if run.remaining < -_LEAST_CALLS * math.log10(_probability(run)):
+        return "The budget is too small to learn a mixture."
+    return ""
+
+
+def _splitting(run: Run, state: Search, reason: str) -> Search:
+    ladders = FittedSplitting().start(run)
+    return replace(state, curve=_curve(run, state), reweighing=None, ladders=ladders, reason=reason)
+
+
+def _curve(run: Run, state: Search) -> TailCurve | None:
+    """The weighted draws' curve, continued towards common scores by the earlier one."""
+    drawn = state.reweighing.curve() if state.reweighing else None
+    if drawn is None or state.curve is None:
+        return drawn or state.curve
+    below = state.curve.take(
+        (state.curve.scores < drawn.scores[0]) & (state.curve.logs > drawn.logs[0])
+    )
+    whole = curves.joined(below, drawn, below.scores.max(initial=-math.inf))
+    return curves.thinned(whole, run.question, math.inf)
+
+
+def _piloted(run: Run, state: Search) -> Search:
+    wanted = math.log(_MARGIN * _probability(run))
+    affordable = _PILOT_SHARE * run.remaining / (1 + wanted / math.log(_PILOT_KEEP))
+    n = state.n or int(min(affordable, _MOST_PILOT))
+    ladder = Ladder(n, _PILOT_KEEP, moves.choose(run.subject.inputs), traced=True)
+    pilot = ladder.advance(run, state.pilot)
+    state = replace(state, pilot=pilot, n=n, curve=pilot.curve)
+    if pilot.outcome is None and pilot.levels[-1].estimate.log_point() > wanted:
+        return state
+    state = replace(state, pilot=Climb(pilot.levels))
+    if pilot.reason:
+        return _splitting(run, state, "A small splitting run could not climb the score.")
+    return _refitted(run, state)
+
+
+def _threshold(run: Run, curve: TailCurve | None) -> float:
+    return replace(quantiles.of(run, curve), probability=_MARGIN * _probability(run)).signed()
+
+
+def _refitted(run: Run, state: Search) -> Search:
+    curve = _curve(run, state)
+    reweighing = Reweighing.at(run, _threshold(run, curve))
+    return replace(state, curve=curve, fits=state.fits + 1, reweighing=reweighing)
+
+
+def _reviewed(run: Run, state: Search) -> Search:
+    """The state, or one that fits another mixture or turns to splitting, if that is better."""
+    assert state.reweighing is not None
+    stage, depth = state.reweighing, -math.log(_probability(run))
+    if stage.stages.fallen:
+        return _splitting(run, state, stage.stages.fallen.reason)
+    if (curve := stage.tally.curve) is None:
+        return state
+    found, draws = quantiles.of(run, curve), sum(stage.tally.sizes)
+    error = found.odds_error() if found.seen() else math.inf
+    if not _serves(run, stage, curve) and state.fits < _MOST_FITS and run.remaining > 4 * run.calls:
+        return _refitted(run, state)
+    rival = _SPLITTING_WORK * depth**2
+    if run.remaining > max(100 * depth, draws) and (error > 1 or draws * error**2 > rival):
+        return _splitting(run, state, "The weights vary too much for importance sampling to pay.")
+    stuck = stage.unexplained > 2 * error and stage.unexplained**2 * run.remaining > rival
+    if stuck and not _is_met(run, stage):
+        return _splitting(run, state, "The mixture may lack some of the tail's modes.")
+    return state
+
+
+def _serves(run: Run, stage: Reweighing, curve: TailCurve) -> bool:
+    """Whether the mixture was fitted near enough to the quantile, or to the atom that it is on."""
+    gap = float(curve.at(stage.threshold)[0]) - math.log(_probability(run))
+    return -1.0 < gap < 3.0 or _threshold(run, curve) == stage.threshold
+
+
+def _is_met(run: Run, stage: Reweighing) -> bool:
+    return quantiles.of(run, stage.curve()).relative_error() <= (run.goal.rel_error or 0.0)
+
+
+def _weighed(run: Run, stage: Reweighing, summary: Summary) -> Summary:
+    found, goal = quantiles.of(run, stage.tally.curve), run.goal
+    assert found.curve is not None
+    error, warnings = found.odds_error(), []
+    if error > 1.5 * _ROUGH:
+        warnings.append(
+            f"Only about {1 / error**2:.0f} weighted draws make the estimate, so the error bar "
+            "cannot be trusted. Raise max_calls."
+        )
+    if stage.unexplained > error / 2:
+        warnings.append(
+            "Some points in the tail lie outside every mode that was fitted. The error bar was "
+            "widened for that."
+        )
+    details: dict[str, Any] = {
+        "chosen": "importance sampling",
+        "reason": "A mixture fitted near the quantile needs fewer calls than splitting would.",
+        "counted_draws": sum(stage.tally.sizes),
+    }
+    batches = tuple({"round": i, "draws": n} for i, n in enumerate(stage.tally.sizes, start=1))
+    enough = not run.remaining or (goal.rel_error is not None and error <= _ROUGH)
+    settled = enough and summary.estimate.seen()
+    levels, sample = (*summary.levels, *batches), stage.tally.sample
+    return replace(
+        summary,
+        settled=settled,
+        levels=levels,
+        sample=sample,
+        warnings=tuple(warnings),
+        details=details,
+    )

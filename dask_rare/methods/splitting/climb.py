@@ -91,7 +91,10 @@ class Ladder:
         elif level >= run.subject.target:
             return self._finish(run, climb, reports, hits)
         if last:
-            return self._give_up(run, climb, level)
+            stranded = self._give_up(run, climb, level)
+            if seeks_quantile and quantiles.of(run, stranded.curve).seen():
+                return self._finish_quantile(run, replace(climb, curve=stranded.curve), population)
+            return stranded
         passed = (*climb.levels, self._level(climb, reports, level, int(counts.sum())))
         may_stall = self.scores is None and not seeks_quantile
         if may_stall and (reason := levels.hopeless(passed, run.subject)):
