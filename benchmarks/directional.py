@@ -47,16 +47,18 @@ def ours(plane: str, method: object, calls: int, seed: int) -> tuple[float, ...]
     return result.value, *result.confidence_interval(), result.calls
 
 
-def openturns(plane: str, directions: int, seed: int) -> tuple[float, ...]:
-    """OpenTURNS takes a number of directions, not of calls. Its settings are otherwise its own."""
+def openturns(plane: str, roots: str, directions: int, seed: int) -> tuple[float, ...]:
+    """OpenTURNS takes a number of directions, not of calls. ``roots`` is its root strategy."""
     import openturns as ot
 
+    ot.Log.Show(ot.Log.ERROR)
     ot.RandomGenerator.SetSeed(seed)
     names = [f"x{i}" for i in range(DIM)]
     formula = "+".join(f"{a}*{name}" for a, name in zip(PLANES[plane], names, strict=True))
     score = ot.SymbolicFunction(names, [formula])
     output = ot.CompositeRandomVector(score, ot.RandomVector(ot.Normal(DIM)))
-    algorithm = ot.AdaptiveDirectionalStratification(ot.ThresholdEvent(output, ot.Greater(), DEPTH))
+    event = ot.ThresholdEvent(output, ot.Greater(), DEPTH)
+    algorithm = ot.AdaptiveDirectionalStratification(event, getattr(ot, roots)())
     algorithm.setMaximumOuterSampling(directions)
     algorithm.setBlockSize(1)
     algorithm.setMaximumCoefficientOfVariation(0.0)
@@ -91,9 +93,15 @@ def main() -> None:
             found = figures(partial(ours, plane, method, calls), options.runs)
             paper = f"{name}: {calls:,}, {error}%, {covered}%" if name else ""
             print(f"| {plane} | {label(method)} | {found} | {paper} |", flush=True)
-        cost = np.mean([openturns(plane, 500, seed)[3] for seed in range(10)]) / 500
-        found = figures(partial(openturns, plane, round(calls / cost)), options.runs)
-        print(f"| {plane} | OpenTURNS `AdaptiveDirectionalStratification` | {found} | |")
+        for roots in ("SafeAndSlow", "RiskyAndFast"):  # its default, and its thriftiest
+            directions = 500
+            for _ in range(2):
+                spent = np.mean([openturns(plane, roots, directions, s)[3] for s in range(10)])
+                directions = round(directions * calls / spent)
+            found = figures(partial(openturns, plane, roots, directions), options.runs)
+            print(
+                f"| {plane} | OpenTURNS `AdaptiveDirectionalStratification`, {roots} | {found} | |"
+            )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The last particle's error against the ideal sqrt(-ln p / n), and the coverage of its intervals."""
+"""The last particle's error against the ideal sqrt(-ln p / n), and its intervals' coverage."""
 
 import argparse
 import math

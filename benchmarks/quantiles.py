@@ -27,7 +27,8 @@ def row(name: str, tail: str, probability: float, method: object, seeds: range) 
     covered = [low <= truth <= high for low, high in (r.confidence_interval() for r in results)]
     error = np.sqrt(np.mean([(r.value / truth - 1) ** 2 for r in results]))
     calls = np.mean([r.calls for r in results])
-    return f"| {name} | {tail} | {probability:g} | {calls:,.0f} | {error:.1e} | {np.mean(covered):.1%} |"
+    figures = f"{calls:,.0f} | {error:.1e} | {np.mean(covered):.1%}"
+    return f"| {name} | {tail} | {probability:g} | {figures} |"
 
 
 def main() -> None:

@@ -113,7 +113,7 @@ def _are_inside(task: Task, directions: Floats, radii: Floats) -> Array:
 def _audited(
     task: Task, directions: Floats, within: Floats, without: Floats, scan: Scan, audits: float
 ) -> Array:
-    """Which rays are not as they seem, at a random point within a step on each side of a crossing."""
+    """Which rays are not as they seem, at a point within a step on each side of a crossing."""
     rows = np.repeat(np.arange(len(within)), (audits + task.rng.random(len(within))).astype(int))
     rows = rows[: int(min((task.allowance - task.tally.calls) / 2, len(rows)))]
     failed, away = np.zeros(len(within), dtype=bool), np.sign(without - within)[rows] * scan.step

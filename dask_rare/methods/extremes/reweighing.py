@@ -1,4 +1,4 @@
-"""The tail curve near a quantile, from weighted draws of a mixture that was fitted just below it."""
+"""The tail curve near a quantile, from weighted draws of a mixture fitted just below it."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -22,7 +22,9 @@ from dask_rare.sample import Sample, pooled
 
 #: A mixture has been learnt once this many effective draws have raised no alarm.
 _PROVEN, _PROVING_DRAWS, _PROVING_SHARE = 200, 50_000, 0.6
-_LEAST_BATCH, _MOST_VALUES = 2000, 2**25
+_LEAST_BATCH, _MOST_VALUES = 3000, 2**25
+#: Weights are skewed, so that a sample of them usually understates their spread by about this.
+_UNDERSTATED = 1.1
 _GAP = 0.015
 #: How far the draws are trusted below the threshold, in log-probability.
 _REACH = 1.5
@@ -31,7 +33,7 @@ _REACH = 1.5
 @record("quantile_reweighing")
 @dataclass(frozen=True)
 class Reweighing:
-    """The ``stages`` of learning the event ``score >= threshold``, and then the ``tally`` of draws."""
+    """The ``stages`` of learning the event ``score >= threshold``, then a ``tally`` of draws."""
 
     threshold: float
     stages: Stages
@@ -59,7 +61,7 @@ class Reweighing:
         if (found := self.tally.curve) is None:
             return None
         doubt = np.hypot(np.minimum(3 * found.errors**2, 1.0), self.unexplained)
-        return replace(found, errors=np.hypot(found.errors, doubt))
+        return replace(found, errors=np.hypot(_UNDERSTATED * found.errors, doubt))
 
     def _is_learnt(self, run: Run) -> bool:
         weighed = self.stages.weighed
@@ -119,7 +121,7 @@ def _weighed(run: Run, draws: Population, scores: Floats) -> TailCurve:
 
 
 def _sums(task: Task, block: Block, scores: Floats) -> Floats:
-    """The logarithms of the sums of the weights at or above each score, their squares and fourths."""
+    """The log-sums of the weights at or above each score, of their squares and of their fourths."""
     order = np.argsort(block["score"], kind="stable")
     powers = np.array([[1], [2], [4]]) * np.append(-np.inf, block["log_weight"][order[::-1]])
     counts = curves.reaching(block["score"][order], scores)
