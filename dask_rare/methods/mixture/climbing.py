@@ -77,6 +77,13 @@ def climb(
     return replace(moved, rounds=climber.rounds + 1)
 
 
+def unchecked_arrival(climber: Climber) -> Arrival:
+    """The mode that a climber has jumped to, taking its last plane for the truth."""
+    centre = climber.part.centre
+    log_mass = float(special.log_ndtr(-np.linalg.norm(centre)))
+    return Arrival(climber.part, log_mass, centre[None], np.ones(1), climber.planes[-1])
+
+
 def _is_coarse(scores: Floats) -> bool:
     """Whether the scores say little more than in or out, so that it takes many points of both."""
     return len(np.unique(scores)) <= 3

@@ -1,7 +1,7 @@
 """Find the event: a small splitting run, and scouts drawn from a stretched law of the inputs."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from dask_rare.methods.splitting.climb import Climb, Ladder
 from dask_rare.records import record
 
 KEEP = 0.1
-SHARE_OF_BUDGET = 0.3
+#: The share of the budget that splitting may take; and if scouts then find nothing, in all.
+FIRST_SHARE, LAST_SHARE = 0.3, 0.55
 LEADS_PER_LEVEL = 24
 #: The most numbers in one queue of leads, which every checkpoint holds.
 MOST_VALUES = 2**17
@@ -41,6 +42,7 @@ class Exploration:
     last: Leads
     earlier: Leads
     witnesses: Floats  # those of the last survivors that are in the event
+    share: float = FIRST_SHARE
 
     @classmethod
     def begin(cls, run: Run) -> "Exploration":
@@ -58,14 +60,14 @@ class Exploration:
 
     def is_over(self, run: Run) -> bool:
         """Whether the run has ended, or has had its share of the budget: climbers go on from it."""
-        allowed = SHARE_OF_BUDGET * (run.calls + run.remaining)
+        allowed = self.share * (run.calls + run.remaining)
         spent = bool(self.climb.levels) and run.calls + self.n > allowed
         return self.climb.outcome is not None or spent
 
     def advance(self, run: Run) -> "Exploration":
         climb = self.ladder(run).advance(run, self.climb)
         if climb.seeds is None or not run.subject.inputs.standard:
-            return Exploration(self.n, climb, self.last, self.earlier, self.witnesses)
+            return replace(self, climb=climb)
         seeds = run.subsample(climb.seeds, len(climb.seeds))
         points = run.rng().permutation(seeds["point"])
         depth = 0.8 * depth_of(climb.levels[-1].estimate.log_point())
@@ -73,9 +75,8 @@ class Exploration:
         kept = LEADS_PER_LEVEL if (self.last.depths > 1.3).all() else 0
         earlier = self.last.first(kept).joined(self.earlier).first(MOST_VALUES // points.shape[1])
         witnesses = seeds["point"][seeds["score"] >= run.subject.target]
-        return Exploration(
-            self.n, climb, Leads(points, np.full(len(points), depth)), earlier, witnesses
-        )
+        last = Leads(points, np.full(len(points), depth))
+        return replace(self, climb=climb, last=last, earlier=earlier, witnesses=witnesses)
 
 
 def scout(run: Run, depth: float) -> Leads:

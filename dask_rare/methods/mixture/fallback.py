@@ -15,7 +15,8 @@ from dask_rare.records import record
 
 #: Splitting's work is about this times the square of its number of levels.
 WORK_PER_LEVEL = 36.0
-FEWEST_PARTICLES = 100
+#: A fallback that cannot get its error below this is not worth giving up a mixture for.
+USEFUL_ERROR = 0.6
 MOST_PARTICLES = 1_000_000
 MOST_VALUES = 2**24
 #: About the calls with which to look once more for an event that was never seen.
@@ -66,13 +67,13 @@ def least_work(log_value: float) -> float:
     return WORK_PER_LEVEL * _levels(log_value) ** 2
 
 
-def _affordable_particles(run: Run, log_value: float, passed: int = 0) -> float:
+def _affordable_particles(run: Run, log_value: float, passed: int) -> float:
     """The particles of a round that fits the budget even if it takes a level more than expected."""
     return run.remaining / (2 + (1 - KEEP) * max(_levels(log_value), passed - 0.5))
 
 
 def is_affordable(run: Run, log_value: float) -> bool:
-    return _affordable_particles(run, log_value) >= FEWEST_PARTICLES
+    return least_work(log_value) < USEFUL_ERROR**2 * run.remaining
 
 
 def begin(run: Run, explored: Exploration, log_value: float | None, reason: str) -> Fallback:

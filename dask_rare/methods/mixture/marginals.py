@@ -41,6 +41,10 @@ class Marginals:
         return len(self.groups)
 
     @property
+    def centre(self) -> Floats:
+        return (self.tables @ CENTRES)[self.groups]
+
+    @property
     def parameters(self) -> float:
         """Roughly how many numbers were fitted."""
         return 10.0 * len(self.tables)
@@ -56,10 +60,13 @@ class Marginals:
         return special.ndtri(tails) * np.where(bins < HALF, 1.0, -1.0)
 
     def loosened(self) -> "Marginals":
-        """A defensive copy, in which a few coordinates of each group are unit normals again."""
-        freed = np.minimum(0.7 / np.sqrt(np.bincount(self.groups)), 0.6)[:, None]
-        normals = _unit_normal(self.tables @ CENTRES[:, None])
-        return Marginals(self.groups, (1 - freed) * self.tables + freed * normals)
+        """A defensive copy, in which a few coordinates are unit normals again, or trade roles."""
+        sizes = np.bincount(self.groups)
+        freed = np.minimum(0.7 / np.sqrt(sizes), 0.6)[:, None]
+        average = sizes @ self.tables / self.dim
+        traded = 1 / max(float(sizes @ np.abs(self.tables - average).sum(axis=1)), 3.0)
+        tables = (1 - freed) * self.tables + freed * _unit_normal(self.tables @ CENTRES[:, None])
+        return Marginals(self.groups, (1 - traded) * tables + traded * average)
 
     def draw_defended(self, n: int, rng: np.random.Generator) -> Floats:
         """Draws of this law, and then of its defensive copy."""

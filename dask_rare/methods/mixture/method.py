@@ -10,7 +10,7 @@ from dask_rare.estimates import LogStudent
 from dask_rare.methods import batches, genealogy
 from dask_rare.methods.calibration import calibrated
 from dask_rare.methods.mixture import fallback, weighing
-from dask_rare.methods.mixture.exploring import Exploration
+from dask_rare.methods.mixture.exploring import LAST_SHARE, Exploration
 from dask_rare.methods.mixture.fallback import Fallback
 from dask_rare.methods.mixture.weighing import Weighing, work_of
 from dask_rare.models.events import Event
@@ -61,7 +61,7 @@ class AdaptiveMixture(Method):
         if reason := _reason_to_fall_back(run, explored, weighed):
             return self._fall_back(run, state, reason)
         if weighed is None:
-            return Stages(explored, weighing.begin(run, explored))
+            return _after_scouting(explored, weighing.begin(run, explored))
         if weighed := weighing.step(run, weighed, explored):
             return Stages(explored, weighed)
         return self._fall_back(run, state, "No point in the event was found to fit a mixture to.")
@@ -82,6 +82,12 @@ class AdaptiveMixture(Method):
     def _fall_back(self, run: Run, state: Stages, reason: str) -> Stages:
         log_value = _log_value(state.explored, state.weighed)
         return replace(state, fallen=fallback.begin(run, state.explored, log_value, reason))
+
+
+def _after_scouting(explored: Exploration, weighed: Weighing) -> Stages:
+    if explored.climb.outcome or weighed.search.scouts or explored.share == LAST_SHARE:
+        return Stages(explored, weighed)
+    return Stages(replace(explored, share=LAST_SHARE))
 
 
 def _log_value(explored: Exploration, weighed: Weighing | None) -> float | None:
@@ -140,8 +146,9 @@ def _explored(run: Run, explored: Exploration) -> Summary:
 def _weighed(run: Run, weighed: Weighing, explored: Summary) -> Summary:
     draws = weighed.counted if weighed.counted.count else weighed.last
     found = draws.probability()
-    too_few = draws.effective_size < LEAST_EFFECTIVE and explored.estimate.seen()
-    if too_few or not isinstance(found, LogStudent):
+    # The error of a few effective draws is itself unreliable, so it must be clearly the smaller.
+    worse = explored.estimate.relative_error() < 1.7 * found.relative_error()
+    if not isinstance(found, LogStudent) or (worse and draws.effective_size < LEAST_EFFECTIVE):
         return explored
     # With thousands of effective draws, a long tail matters only if one weight makes the error.
     warnings = () if draws.effective_size > 1000 and draws.squares > 2 else draws.warnings()

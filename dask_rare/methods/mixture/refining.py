@@ -35,18 +35,36 @@ def log_total(modes: tuple[Mode, ...]) -> float:
     return float(np.logaddexp.reduce([mode.log_mass for mode in modes], initial=-np.inf))
 
 
-def mixture_of(modes: tuple[Mode, ...], evenness: float, reserve: Part | None = None) -> Mixture:
-    """Shares follow the masses, but for ``evenness`` of the draws, which are spread over all.
+def masses_of(modes: tuple[Mode, ...]) -> Floats:
+    """Each mode's share of the event."""
+    return from_logs(np.array([mode.log_mass for mode in modes]))
 
-    ``reserve`` is a wide law that is never fitted, so that no direction is given up for good.
-    """
-    masses = from_logs(np.array([mode.log_mass for mode in modes]))
+
+def mixture_of(modes: tuple[Mode, ...], evenness: float) -> Mixture:
+    """Shares follow the masses, but for ``evenness`` of the draws, which are spread over all."""
+    masses = masses_of(modes)
     floor = np.maximum(masses, NEGLIGIBLE) ** 0.2
     shares = (1 - evenness) * masses + evenness * floor / floor.sum()
-    parts = tuple(mode.part for mode in modes)
-    if reserve is None:
-        return Mixture(parts, shares)
-    return Mixture((*parts, reserve), np.append(shares * (1 - RESERVE_SHARE), RESERVE_SHARE))
+    return Mixture(tuple(mode.part for mode in modes), shares)
+
+
+def with_reserves(mixture: Mixture, depth: float) -> Mixture:
+    """The mixture and wide laws that reach ``depth``, so that no direction is given up for good.
+
+    One is stretched alike in all directions. Where many parts lie in a few directions, another is
+    stretched in those alone, and fills the gaps between the parts.
+    """
+    dim = mixture.parts[0].dim
+    reserves, shares = [Part.scaled(dim, np.sqrt(1 + depth**2 / dim))], [RESERVE_SHARE]
+    centres = np.array([part.centre for part in mixture.parts]) * np.sqrt(mixture.shares)[:, None]
+    spreads, directions = np.linalg.svd(centres, full_matrices=False)[1:]
+    wide = spreads > 1
+    if 1 < wide.sum() < min(len(centres) / 2, dim):
+        reserves.append(Part(directions[wide].T, 0 * spreads[wide], np.hypot(1, spreads[wide])))
+        shares.append(5 * RESERVE_SHARE)
+    return Mixture(
+        (*mixture.parts, *reserves), np.append(mixture.shares * (1 - sum(shares)), shares)
+    )
 
 
 def first_modes(points: Floats, count: float, log_mass: float) -> tuple[Mode, ...]:
@@ -214,9 +232,8 @@ def _two_means(points: Floats, weights: Floats) -> Array:
 
 
 def _without_idle(modes: list[Mode]) -> tuple[Mode, ...]:
-    masses = from_logs(np.array([mode.log_mass for mode in modes]))
     aged = [
         replace(mode, idle=mode.idle + 1 if mass < NEGLIGIBLE else 0)
-        for mode, mass in zip(modes, masses, strict=True)
+        for mode, mass in zip(modes, masses_of(tuple(modes)), strict=True)
     ]
     return tuple(mode for mode in aged if mode.idle < GRACE)

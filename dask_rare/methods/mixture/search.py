@@ -7,10 +7,15 @@ import numpy as np
 
 from dask_rare.arrays import Array, Floats
 from dask_rare.methods.mixture.boundary import Plane
-from dask_rare.methods.mixture.climbing import Arrival, Climber, climb, round_size
+from dask_rare.methods.mixture.climbing import (
+    Arrival,
+    Climber,
+    climb,
+    round_size,
+    unchecked_arrival,
+)
 from dask_rare.methods.mixture.proposal import Part, log_sum, squared_norms
 from dask_rare.methods.mixture.refining import MOST_MODES, NEGLIGIBLE, Mode, log_total, mixture_of
-from dask_rare.methods.mixture.shrinkage import from_logs
 from dask_rare.records import record
 
 # Climbers in a row that may find nothing new before the search ends.
@@ -69,6 +74,7 @@ class Search:
     scouts: int  # how many of the latest scouts hit the event
     climbers: tuple[Climber, ...] = ()
     sent: int = 0
+    ended: int = 0
     found: int = 0
     found_before_scouts: int = 0
     fruitless: int = 0
@@ -101,6 +107,11 @@ class Search:
         return replace(self, climbers=(*self.climbers, climber))
 
 
+def is_hurried(search: Search, calls: float) -> bool:
+    """Whether ``calls`` are too few for climbers to check the planes that they find."""
+    return calls < 25 * round_size(search.normals.shape[1])
+
+
 def staffed(search: Search, calls: float) -> Search:
     """Start new climbers, and drop those whose next round does not fit into ``calls``."""
     dim = search.normals.shape[1]
@@ -108,13 +119,14 @@ def staffed(search: Search, calls: float) -> Search:
     sizes = np.cumsum([climber.size for climber in search.climbers])
     climbers = list(search.climbers[: np.searchsorted(sizes, calls, side="right")])
     queues, sent = list(search.queues), search.sent
-    width = 1 if not sent else 3 + search.found
+    hurried = is_hurried(search, calls)
+    width = 1 if not sent else 2 if hurried else 3 + search.found
+    rounds = 1 if hurried else 3  # that a climber is likely to take
     busy = [np.zeros(len(queue), dtype=bool) for queue in queues]
     for climber in climbers:
         busy = _near(queues, busy, climber.part.centre)
     while search.is_patient and len(climbers) < width and not all(mask.all() for mask in busy):
-        # A climber takes about three rounds.
-        if 2 * sum(climber.size for climber in climbers) + 3 * round_size(dim) > calls:
+        if rounds * (sum(climber.size for climber in climbers) + round_size(dim)) > calls:
             break
         turn, sent = sent % len(queues), sent + 1
         if not busy[turn].all():
@@ -141,6 +153,7 @@ def advance(
     draws: list[tuple[Floats, Floats]],
     threshold: float,
     work: float,
+    hurried: bool,
 ) -> tuple[Search, tuple[Mode, ...]]:
     """Move every climber, given the points and scores of each; add the modes they find.
 
@@ -151,36 +164,28 @@ def advance(
     for climber, (points, scores) in zip(climbers, draws, strict=True):
         floor = log_total(modes) + math.log(NEGLIGIBLE) - 3
         outcome = climb(climber, points, scores, threshold, floor)
+        if isinstance(outcome, Climber) and outcome.planes:
+            plane, touched = outcome.planes[-1], scores.max() >= threshold
+            if touched and plane.explained > 0.8:
+                search = _explained(search, plane)
+            if _repeats(search, outcome):
+                outcome = None
+            elif hurried and touched and plane.explained > 0.9:
+                outcome = unchecked_arrival(outcome)
         if isinstance(outcome, Arrival):
             search, modes = _arrive(search, modes, outcome, covered)
-        elif outcome is None or _repeats(search, outcome):
+        elif outcome is None:
             search = replace(search, fruitless=search.fruitless + 1)
         else:
             search = replace(search, climbers=(*search.climbers, outcome))
-        touched = isinstance(outcome, Climber) and outcome.planes and scores.max() >= threshold
-        if touched and isinstance(outcome, Climber) and outcome.planes[-1].explained > 0.8:
-            search = _explained(search, outcome.planes[-1])
-    return search, modes
-
-
-def unfollowed(search: Search, modes: tuple[Mode, ...]) -> float:
-    """The share of scouts that point away from every mode, if the budget cut the search short."""
-    masses = from_logs(np.array([mode.log_mass for mode in modes]))
-    centres = [mode.part.centre for mode in modes if isinstance(mode.part, Part)]
-    directed = [isinstance(mode.part, Part) and mode.part.width < 1.5 for mode in modes]
-    if not search.is_patient or not search.queues[-1] or masses[directed].sum() < 0.5:
-        return 0.0
-    known = np.vstack([search.arrivals, *centres])
-    known = known[squared_norms(known) > 1]
-    towards = search.queues[-1].points @ known.T > 0.5 * squared_norms(known)
-    return float((~towards.any(axis=1)).sum() / search.scouts) if len(known) else 0.0
+    return replace(search, ended=search.ended + len(climbers) - len(search.climbers)), modes
 
 
 def _repeats(search: Search, climber: Climber) -> bool:
     """Whether a climber has jumped to where another is, or has been."""
     others = [other.part.centre for other in search.climbers if other.planes]
     gaps = np.vstack([search.arrivals, *others]) - climber.part.centre
-    return bool(climber.planes) and bool(((gaps * gaps).sum(axis=1) < 3).any())
+    return bool((squared_norms(gaps) < 3).any())
 
 
 def _explained(search: Search, plane: Plane) -> Search:

@@ -8,12 +8,12 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from dask_rare.arrays import Floats
 from dask_rare.engine.run import Run
 from dask_rare.methods import batches
+from dask_rare.methods.mixture import evidence
 from dask_rare.methods.mixture import search as searching
 from dask_rare.methods.mixture.exploring import Exploration, scale_of, scout
-from dask_rare.methods.mixture.proposal import Mixture, Part
+from dask_rare.methods.mixture.proposal import Mixture
 from dask_rare.methods.mixture.refining import (
     NEGLIGIBLE,
     Mode,
@@ -22,6 +22,7 @@ from dask_rare.methods.mixture.refining import (
     mixture_of,
     mode_around,
     refine,
+    with_reserves,
 )
 from dask_rare.methods.mixture.sampling import Batch, depth_of, limit_for, probe, weigh
 from dask_rare.methods.mixture.search import Search
@@ -51,7 +52,7 @@ class Weighing:
     last: Draws = field(default_factory=Draws)
     counting: bool = False
     counted: Draws = field(default_factory=Draws)
-    unexplained: float = 0.0  # the mass that the mixture may lack, relative to what it holds
+    unexplained: float = 0.0  # the log of the factor by which missing modes may raise the value
     sample: Sample | None = None
     levels: tuple[dict[str, Any], ...] = ()
 
@@ -84,11 +85,10 @@ def begin(run: Run, explored: Exploration) -> Weighing:
 
 def step(run: Run, state: Weighing, explored: Exploration) -> Weighing | None:
     """The state after a round of the search or a batch; None if the event was not found."""
-    # An alarm in the counted draws may be followed up later than a search may start.
-    calls = learning_calls(run) + (run.remaining / 4 if state.alarms else 0)
-    state = replace(state, search=searching.staffed(state.search, min(calls, run.remaining)))
+    calls = _search_calls(run, state)
+    state = replace(state, search=searching.staffed(state.search, calls))
     if state.search.climbers and (state.rounds < ROUNDS_PER_BATCH or not state.modes):
-        return _search(run, state)
+        return _search(run, state, searching.is_hurried(state.search, calls))
     if not state.modes:
         return None
     if state.search.wants_scouts and calls > scale_of(run) / 10:
@@ -97,26 +97,33 @@ def step(run: Run, state: Weighing, explored: Exploration) -> Weighing | None:
     return _batch(run, state, explored)
 
 
+def _search_calls(run: Run, state: Weighing) -> float:
+    """The calls left for the search: more after an alarm, and while it keeps finding modes."""
+    pressing = state.alarms or (state.search.found >= 2 and state.search.fruitless < 2)
+    return min(learning_calls(run) + (run.remaining / 3 if pressing else 0), run.remaining)
+
+
 def _limit(run: Run, state: Weighing) -> float:
     if not state.modes:
         return state.depth + 3
     return limit_for(log_total(state.modes), run.subject.inputs.dim)
 
 
-def _search(run: Run, state: Weighing) -> Weighing:
+def _search(run: Run, state: Weighing, hurried: bool) -> Weighing:
     climbers = state.search.climbers
     parts, sizes = [one.part for one in climbers], [one.size for one in climbers]
     drawn = probe(run, parts, sizes, _limit(run, state))
     work = work_of(state.last) if state.last.hits else 0.0
-    search, modes = searching.advance(state.search, state.modes, drawn, run.subject.target, work)
+    search, modes = searching.advance(
+        state.search, state.modes, drawn, run.subject.target, work, hurried
+    )
     counting = state.counting and len(modes) == len(state.modes)
     return replace(state, search=search, modes=modes, rounds=state.rounds + 1, counting=counting)
 
 
 def _mixture(state: Weighing) -> Mixture:
-    dim, depth = state.modes[0].part.dim, depth_of(log_total(state.modes))
-    reserve = Part.scaled(dim, math.sqrt(1 + depth**2 / dim))
-    return mixture_of(state.modes, 0.1 if state.counting else 0.4, reserve)
+    fitted = mixture_of(state.modes, 0.1 if state.counting else 0.4)
+    return with_reserves(fitted, depth_of(log_total(state.modes)))
 
 
 def _batch(run: Run, state: Weighing, explored: Exploration) -> Weighing:
@@ -144,16 +151,17 @@ def _batch(run: Run, state: Weighing, explored: Exploration) -> Weighing:
 
 def _follow_up(run: Run, state: Weighing, batch: Batch, explored: Exploration) -> Weighing:
     """Look into any sign of a missing mode, and record how much may still be missing."""
-    strays, lost = _strays(run, state, explored)
-    unexplained = max(lost, searching.unfollowed(state.search, state.modes))
+    log_mass = log_total(state.modes)
+    strays, lost = evidence.strays(explored, _mixture(state), log_mass, scale_of(run))
+    unexplained = max(lost, evidence.unfollowed(state.search, state.modes, explored))
     state = replace(state, unexplained=unexplained)
     if state.alarms >= MOST_ALARMS:
         return state
     if lost > 10 * NEGLIGIBLE and learning_calls(run) > 0:
-        mode = mode_around(strays, state.modes, log_total(state.modes) + math.log(lost))
+        mode = mode_around(strays, state.modes, log_mass + math.log(min(lost, 1.0)))
         search, modes = state.search.with_lead(strays[0]), (*state.modes, mode)
         return replace(state, modes=modes, search=search, alarms=state.alarms + 1, counting=False)
-    if batch.heaviest is not None and _is_alarming(batch.draws):
+    if batch.heaviest is not None and evidence.is_alarming(batch.draws):
         return replace(
             state, search=state.search.with_lead(batch.heaviest), alarms=state.alarms + 1
         )
@@ -177,7 +185,7 @@ def _batch_size(run: Run, state: Weighing) -> int:
 def _should_start(run: Run, state: Weighing, before: Draws) -> bool:
     """Whether to count from the next batch on, forgetting any draws counted so far."""
     work = work_of(state.last)
-    if state.search.climbers or state.last.effective_size < min(50, scale_of(run) / 100):
+    if state.search.climbers or state.last.effective_size < min(50, 10 + scale_of(run) / 400):
         return False
     if not state.counting:
         return work < 5 or (state.last.count > before.count > 0 and work > 0.7 * work_of(before))
@@ -193,25 +201,6 @@ def _start_counting(run: Run, state: Weighing) -> Weighing:
         return replace(state, counting=True)
     levels = tuple(entry | {"counted": False} for entry in state.levels)
     return replace(state, counting=True, counted=Draws(), sample=None, levels=levels)
-
-
-def _is_alarming(draws: Draws) -> bool:
-    """Whether one weight stands out so far that its point may lie in a mode of its own."""
-    others = max(draws.squares - 1, 1e-300)
-    return draws.count > 100 * draws.total and others < 2.5 and (draws.total - 1) ** 2 > 20 * others
-
-
-def _strays(run: Run, state: Weighing, explored: Exploration) -> tuple[Floats, float]:
-    """Splitting's points in the event that the mixture would not draw, and their relative mass.
-
-    Those points follow the law that the mixture is meant to. Any whose weight is too large to turn
-    up in the whole run lies in a piece that is missing.
-    """
-    points, log_mass = explored.witnesses, log_total(state.modes)
-    if not len(points) or not explored.climb.estimate().seen():
-        return points[:0], 0.0
-    unseen = _mixture(state).log_weights(points) > log_mass + math.log(scale_of(run))
-    return points[unseen], float(unseen.mean()) * math.exp(min(explored.log_reached - log_mass, 5))
 
 
 def _entry(state: Weighing, batch: Batch) -> dict[str, Any]:
