@@ -77,11 +77,15 @@ def climb(
     return replace(moved, rounds=climber.rounds + 1)
 
 
-def unchecked_arrival(climber: Climber) -> Arrival:
-    """The mode that a climber has jumped to, taking its last plane for the truth."""
-    centre = climber.part.centre
+def unchecked_arrival(climber: Climber, noise: Floats) -> Arrival:
+    """The mode that a climber has jumped to, taking its last plane for the truth.
+
+    Rows of standard normal ``noise`` make typical points on that plane.
+    """
+    centre, plane = climber.part.centre, climber.planes[-1]
+    points = centre + noise - np.outer(noise @ plane.normal, plane.normal)
     log_mass = float(special.log_ndtr(-np.linalg.norm(centre)))
-    return Arrival(climber.part, log_mass, centre[None], np.ones(1), climber.planes[-1])
+    return Arrival(climber.part, log_mass, points, np.full(len(points), 1 / len(points)), plane)
 
 
 def _is_coarse(scores: Floats) -> bool:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from dask_rare.arrays import Floats
 from dask_rare.engine.run import Run
@@ -18,6 +19,8 @@ KEEP = 0.1
 #: The share of the budget that splitting may take; and if scouts then find nothing, in all.
 FIRST_SHARE, LAST_SHARE = 0.3, 0.55
 LEADS_PER_LEVEL = 24
+#: How far beyond the depth of the event any one coordinate of a scout may go.
+SCOUTS_MARGIN = 2.0
 #: The most numbers in one queue of leads, which every checkpoint holds.
 MOST_VALUES = 2**17
 
@@ -70,28 +73,42 @@ class Exploration:
             return replace(self, climb=climb)
         seeds = run.subsample(climb.seeds, len(climb.seeds))
         points = run.rng().permutation(seeds["point"])
-        depth = 0.8 * depth_of(climb.levels[-1].estimate.log_point())
+        depth = 0.6 * depth_of(climb.levels[-1].estimate.log_point())
         # Points of the first level lie in every direction, and say nothing about modes.
-        kept = LEADS_PER_LEVEL if (self.last.depths > 1.3).all() else 0
+        kept = LEADS_PER_LEVEL if (self.last.depths > 1).all() else 0
         earlier = self.last.first(kept).joined(self.earlier).first(MOST_VALUES // points.shape[1])
         witnesses = seeds["point"][seeds["score"] >= run.subject.target]
         last = Leads(points, np.full(len(points), depth))
         return replace(self, climb=climb, last=last, earlier=earlier, witnesses=witnesses)
 
 
-def scout(run: Run, depth: float) -> Leads:
+def scout(run: Run, depth: float, *, blind: bool = False) -> Leads:
     """Hits among the inputs stretched to reach an event at about ``depth``, the nearest first.
 
     Stretching makes every half-space at that distance common, whatever the number of inputs and
     whatever the score does on the way. So scouts see modes that the score hides from splitting.
+    ``blind`` says that ``depth`` is only a guess.
     """
-    dim = run.subject.inputs.dim
-    size = int(min(max(scale_of(run) / 40, 100), 1000, run.remaining / 4)) // 4
+    dim, limit = run.subject.inputs.dim, depth + SCOUTS_MARGIN
+    size = int(min(max(scale_of(run) / 20, 150), 1200, run.remaining / 4)) // 8
     if not size:
         return Leads.none(dim)
-    parts = [Part.scaled(dim, max(depth / reach, 1.1)) for reach in (2.5, 2.0, 1.5, 1.15)]
-    drawn = probe(run, parts, [size] * len(parts), depth + 2)
-    hits = np.concatenate([points[scores >= run.subject.target] for points, scores in drawn])
-    hits = hits.clip(-depth - 2, depth + 2)
-    hits = hits[np.argsort(squared_norms(hits), kind="stable")[: min(600, MOST_VALUES // dim)]]
+    scales = np.maximum(depth / np.array([2.5, 2.0, 1.5, 1.15]), 1.1)
+    hits = _hits(run, scales, size, limit)
+    if len(hits):
+        # The hits give the depth of a half-space that is as easy to find. Too much stretching
+        # would put most scouts into several modes at once.
+        tried = np.linspace(0.1, 1.5, 57) * depth
+        expected = size * special.ndtr(-tried[:, None] / scales).sum(axis=1)
+        seen = tried[np.abs(expected - len(hits)).argmin()]
+        scales = np.array([max(min(seen / 0.8, (seen if blind else depth) / 1.25), 1.1)])
+    hits = np.vstack([hits, _hits(run, scales, 4 * size // len(scales), limit)])
+    hits = hits[np.argsort(squared_norms(hits), kind="stable")[: MOST_VALUES // dim]]
     return Leads(hits, np.full(len(hits), np.inf))
+
+
+def _hits(run: Run, scales: Floats, size: int, limit: float) -> Floats:
+    parts = [Part.scaled(run.subject.inputs.dim, scale) for scale in scales]
+    drawn = probe(run, parts, [size] * len(parts), limit)
+    hits = np.concatenate([points[scores >= run.subject.target] for points, scores in drawn])
+    return hits.clip(-limit, limit)

@@ -148,7 +148,9 @@ def _weighed(run: Run, weighed: Weighing, explored: Summary) -> Summary:
     found = draws.probability()
     # The error of a few effective draws is itself unreliable, so it must be clearly the smaller.
     worse = explored.estimate.relative_error() < 1.7 * found.relative_error()
-    if not isinstance(found, LogStudent) or (worse and draws.effective_size < LEAST_EFFECTIVE):
+    larger = found.log_point() > explored.estimate.log_point() + math.log(10)
+    too_few = draws.effective_size < LEAST_EFFECTIVE and worse and not larger
+    if too_few or not isinstance(found, LogStudent):
         return explored
     # With thousands of effective draws, a long tail matters only if one weight makes the error.
     warnings = () if draws.effective_size > 1000 and draws.squares > 2 else draws.warnings()
@@ -157,7 +159,9 @@ def _weighed(run: Run, weighed: Weighing, explored: Summary) -> Summary:
             "Some points in the event lie outside every mode that was fitted, so the value may be "
             "too low. The error bar was widened for that; a larger max_calls may narrow it.",
         )
-    found = replace(found, rel_error=math.hypot(found.rel_error, weighed.unexplained))
+    # A few effective draws tend to miss the heaviest weights, and so understate their own error.
+    error = math.hypot(found.rel_error, min(3 / draws.effective_size, 1.0), weighed.unexplained)
+    found = replace(found, rel_error=error)
     details = {
         "chosen": "importance sampling",
         "reason": "The fitted mixture needs fewer calls than splitting or Monte Carlo would.",

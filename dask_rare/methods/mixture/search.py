@@ -171,7 +171,7 @@ def advance(
             if _repeats(search, outcome):
                 outcome = None
             elif hurried and touched and plane.explained > 0.9:
-                outcome = unchecked_arrival(outcome)
+                outcome = unchecked_arrival(outcome, points[:16] - climber.part.centre)
         if isinstance(outcome, Arrival):
             search, modes = _arrive(search, modes, outcome, covered)
         elif outcome is None:
@@ -181,6 +181,17 @@ def advance(
     return replace(search, ended=search.ended + len(climbers) - len(search.climbers)), modes
 
 
+def informed(search: Search, modes: tuple[Mode, ...]) -> Search:
+    """Drop the leads that lie in modes which the mixture has already learnt."""
+    for mode in modes:
+        centre, part = mode.part.centre, mode.part
+        length = float(np.linalg.norm(centre))
+        is_compact = not isinstance(part, Part) or part.width < 1.3
+        if is_compact and length > 1 and mode.support > max(10, part.dim / 3):
+            search = _explained(search, Plane(centre / length, length, 1.0, 0.0), scouts=False)
+    return search
+
+
 def _repeats(search: Search, climber: Climber) -> bool:
     """Whether a climber has jumped to where another is, or has been."""
     others = [other.part.centre for other in search.climbers if other.planes]
@@ -188,9 +199,9 @@ def _repeats(search: Search, climber: Climber) -> bool:
     return bool((squared_norms(gaps) < 3).any())
 
 
-def _explained(search: Search, plane: Plane) -> Search:
-    queues = (queue.without(queue.beyond(plane.normal, plane.offset)) for queue in search.queues)
-    return replace(search, queues=tuple(queues))
+def _explained(search: Search, plane: Plane, *, scouts: bool = True) -> Search:
+    queues = [queue.without(queue.beyond(plane.normal, plane.offset)) for queue in search.queues]
+    return replace(search, queues=(*queues[:-1], queues[-1] if scouts else search.queues[-1]))
 
 
 def _arrive(

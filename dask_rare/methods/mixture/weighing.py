@@ -12,7 +12,7 @@ from dask_rare.engine.run import Run
 from dask_rare.methods import batches
 from dask_rare.methods.mixture import evidence
 from dask_rare.methods.mixture import search as searching
-from dask_rare.methods.mixture.exploring import Exploration, scale_of, scout
+from dask_rare.methods.mixture.exploring import SCOUTS_MARGIN, Exploration, scale_of, scout
 from dask_rare.methods.mixture.proposal import Mixture
 from dask_rare.methods.mixture.refining import (
     NEGLIGIBLE,
@@ -77,7 +77,7 @@ def begin(run: Run, explored: Exploration) -> Weighing:
     elif len(points := explored.last.points) > 1:
         modes = first_modes(points, max(len(points) / 5, 4.0), explored.log_reached)
     for depth in depths:
-        if len(scouts := scout(run, depth)):
+        if len(scouts := scout(run, depth, blind=not modes)):
             break
     search = Search.of(scouts, explored.last, explored.earlier)
     return Weighing(modes, search, depth if modes or len(scouts) else math.inf)
@@ -105,7 +105,7 @@ def _search_calls(run: Run, state: Weighing) -> float:
 
 def _limit(run: Run, state: Weighing) -> float:
     if not state.modes:
-        return state.depth + 3
+        return state.depth + 2 * SCOUTS_MARGIN
     return limit_for(log_total(state.modes), run.subject.inputs.dim)
 
 
@@ -144,7 +144,7 @@ def _batch(run: Run, state: Weighing, explored: Exploration) -> Weighing:
     if len(batch.hits):
         log_mass, normals = batch.draws.probability().log_point(), state.search.normals
         modes = refine(state.modes, mixture, batch.hits, log_mass, normals, run.rng())
-        after = replace(after, modes=modes)
+        after = replace(after, modes=modes, search=searching.informed(state.search, modes))
     after = _follow_up(run, after, batch, explored)
     return _start_counting(run, after) if _should_start(run, after, state.last) else after
 
