@@ -61,7 +61,8 @@ def climb(
     # A climber that has begun to narrow is inside the event's last bend, where planes mislead.
     is_wide = climber.part.spreads.min(initial=1.0) > 0.7
     moved = _jump(climber, plane, float(hits.mean())) if plane and is_wide else None
-    settled = support >= 4 + len(points) / 100 or (moved and _is_short(climber, moved))
+    is_even = support >= 4 + len(points) / 100 and hits.mean() >= 0.1
+    settled = is_even or (moved and _is_short(climber, moved))
     if hits.any() and (settled or climber.rounds + 1 >= MOST_ROUNDS):
         part = moved.part if moved and _is_short(climber, moved) else climber.part
         log_mass = float(log_sum(log_weights[hits])) - math.log(len(points))

@@ -28,7 +28,7 @@ MOST_VALUES = 2**17
 def scale_of(run: Run) -> float:
     """About how many calls the whole run may make, which sets the size of its early stages."""
     goal = run.goal
-    needed = max(20_000, 10 / goal.rel_error**2) if goal.rel_error else math.inf
+    needed = max(40_000, 10 / goal.rel_error**2) if goal.rel_error else math.inf
     return min(needed, run.calls + run.remaining, 1e9)
 
 
@@ -74,9 +74,8 @@ class Exploration:
         seeds = run.subsample(climb.seeds, len(climb.seeds))
         points = run.rng().permutation(seeds["point"])
         depth = 0.6 * depth_of(climb.levels[-1].estimate.log_point())
-        # Points of the first level lie in every direction, and say nothing about modes.
-        kept = LEADS_PER_LEVEL if (self.last.depths > 1).all() else 0
-        earlier = self.last.first(kept).joined(self.earlier).first(MOST_VALUES // points.shape[1])
+        earlier = self.last.first(LEADS_PER_LEVEL).joined(self.earlier)
+        earlier = earlier.first(MOST_VALUES // points.shape[1])
         witnesses = seeds["point"][seeds["score"] >= run.subject.target]
         last = Leads(points, np.full(len(points), depth))
         return replace(self, climb=climb, last=last, earlier=earlier, witnesses=witnesses)
@@ -90,7 +89,7 @@ def scout(run: Run, depth: float, *, blind: bool = False) -> Leads:
     ``blind`` says that ``depth`` is only a guess.
     """
     dim, limit = run.subject.inputs.dim, depth + SCOUTS_MARGIN
-    size = int(min(max(scale_of(run) / 20, 150), 1200, run.remaining / 4)) // 8
+    size = int(min(max(scale_of(run) / 20, 150), 1000, run.remaining / 4)) // 8
     if not size:
         return Leads.none(dim)
     scales = np.maximum(depth / np.array([2.5, 2.0, 1.5, 1.15]), 1.1)

@@ -57,7 +57,8 @@ def _denoised_mean(mean: Floats, noise: float, normals: Floats) -> Floats:
     if len(normals):
         nearest = normals[np.argmax(normals @ mean)]
         if nearest @ mean > 0.7 * np.linalg.norm(mean):
-            known = nearest * (nearest @ mean)
+            # An error in a precise normal costs more than an offset from it that is overlooked.
+            known, noise = nearest * (nearest @ mean), 1.5 * noise
     return known + denoise(mean - known, noise)
 
 

@@ -13,6 +13,7 @@ from dask_rare.methods.mixture import fallback, weighing
 from dask_rare.methods.mixture.exploring import LAST_SHARE, Exploration
 from dask_rare.methods.mixture.fallback import Fallback
 from dask_rare.methods.mixture.weighing import Weighing, work_of
+from dask_rare.methods.weights import Draws
 from dask_rare.models.events import Event
 from dask_rare.models.subject import Question
 from dask_rare.records import record
@@ -23,6 +24,8 @@ COMMON = 0.08
 LEAST_EFFECTIVE = 8
 #: A run does not stop for ``rel_error`` on fewer effective draws than this.
 ENOUGH_EFFECTIVE = 100
+#: Nor on fewer than this, while their weights have a heavy tail.
+MANY_EFFECTIVE = 1000
 #: Splitting overestimates by this factor in under one run in that many (Markov's inequality).
 CONTRADICTION = 300.0
 
@@ -152,8 +155,7 @@ def _weighed(run: Run, weighed: Weighing, explored: Summary) -> Summary:
     too_few = draws.effective_size < LEAST_EFFECTIVE and worse and not larger
     if too_few or not isinstance(found, LogStudent):
         return explored
-    # With thousands of effective draws, a long tail matters only if one weight makes the error.
-    warnings = () if draws.effective_size > 1000 and draws.squares > 2 else draws.warnings()
+    warnings = _doubts(draws)
     if weighed.unexplained > found.rel_error / 2:
         warnings += (
             "Some points in the event lie outside every mode that was fitted, so the value may be "
@@ -173,13 +175,18 @@ def _weighed(run: Run, weighed: Weighing, explored: Summary) -> Summary:
     return Summary(found, _is_settled(run, weighed), (), sample, warnings, details)
 
 
+def _doubts(draws: Draws) -> tuple[str, ...]:
+    """Among many effective draws, a long tail matters only if one weight dominates the error."""
+    return () if draws.effective_size > MANY_EFFECTIVE and draws.squares > 2 else draws.warnings()
+
+
 def _is_settled(run: Run, weighed: Weighing) -> bool:
     counted, target = weighed.counted, run.goal.rel_error
     if not weighed.counting or weighed.search.climbers or target is None:
         return False
     # An error that rests on a handful of weights has to beat the target by a margin.
     steady = counted.freedom >= 10 or counted.probability().relative_error() <= 0.7 * target
-    enough = counted.effective_size >= ENOUGH_EFFECTIVE
+    enough = counted.effective_size >= (MANY_EFFECTIVE if _doubts(counted) else ENOUGH_EFFECTIVE)
     return steady and enough and batches.settled(run, None, counted.count)
 
 

@@ -64,13 +64,15 @@ class Leads:
 class Search:
     """``queues`` are taken in turn; the last holds the scouts.
 
-    ``normals`` are those of the faces found so far, and ``arrivals`` the centres at which climbers
-    have ended.
+    ``normals`` are those of the faces found so far. For each climber that arrived, ``arrivals``
+    holds its centre, ``witnesses`` a point of its mode, and ``log_masses`` that mode's probability.
     """
 
     queues: tuple[Leads, ...]
     normals: Floats
     arrivals: Floats
+    witnesses: Floats
+    log_masses: Floats
     scouts: int  # how many of the latest scouts hit the event
     climbers: tuple[Climber, ...] = ()
     sent: int = 0
@@ -81,7 +83,8 @@ class Search:
 
     @classmethod
     def of(cls, scouts: Leads, *others: Leads) -> "Search":
-        return cls((*others, scouts), scouts.points[:0], scouts.points[:0], len(scouts))
+        none = scouts.points[:0]
+        return cls((*others, scouts), none, none, none, np.empty(0), len(scouts))
 
     @property
     def is_patient(self) -> bool:
@@ -159,7 +162,7 @@ def advance(
 
     ``work`` is the mixture's, as last seen: it sets how heavy a weight must be to stand out.
     """
-    covered = min(max(3 * work, COVERED), 20 * COVERED)
+    covered = _covered(work)
     climbers, search = search.climbers, replace(search, climbers=())
     for climber, (points, scores) in zip(climbers, draws, strict=True):
         floor = log_total(modes) + math.log(NEGLIGIBLE) - 3
@@ -179,6 +182,27 @@ def advance(
         else:
             search = replace(search, climbers=(*search.climbers, outcome))
     return replace(search, ended=search.ended + len(climbers) - len(search.climbers)), modes
+
+
+def _covered(work: float) -> float:
+    return min(max(3 * work, COVERED), 20 * COVERED)
+
+
+def recalled(
+    search: Search, modes: tuple[Mode, ...], work: float
+) -> tuple[Search, tuple[Mode, ...]]:
+    """Bring back, once each, arrivals that seemed covered by a part which has since moved on."""
+    total = log_total(modes)
+    log_masses = search.log_masses.copy()
+    matter = np.flatnonzero(log_masses > total + math.log(10 * NEGLIGIBLE))
+    bar = total + math.log(5 * _covered(work))
+    if len(matter):
+        matter = matter[mixture_of(modes, 0.2).log_weights(search.witnesses[matter]) > bar]
+    for index in matter[: max(MOST_MODES - len(modes), 0)]:
+        if mixture_of(modes, 0.2).log_weights(search.witnesses[index][None])[0] > bar:
+            modes += (Mode(Part.shifted(search.arrivals[index]), log_masses[index]),)
+            log_masses[index] = -np.inf
+    return replace(search, log_masses=log_masses), modes
 
 
 def informed(search: Search, modes: tuple[Mode, ...]) -> Search:
@@ -208,7 +232,12 @@ def _arrive(
     search: Search, modes: tuple[Mode, ...], arrival: Arrival, covered: float
 ) -> tuple[Search, tuple[Mode, ...]]:
     centre = arrival.part.centre
-    search = replace(search, arrivals=np.vstack([search.arrivals, centre]))
+    search = replace(
+        search,
+        arrivals=np.vstack([search.arrivals, centre]),
+        witnesses=np.vstack([search.witnesses, arrival.points[arrival.weights.argmax()]]),
+        log_masses=np.append(search.log_masses, arrival.log_mass),
+    )
     if length := float(np.linalg.norm(centre)):
         nearest = float((arrival.points @ centre).min()) / length
         search = _explained(search, Plane(centre / length, nearest, 1.0, 0.0))

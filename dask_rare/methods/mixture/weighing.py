@@ -129,11 +129,10 @@ def _mixture(state: Weighing) -> Mixture:
 def _batch(run: Run, state: Weighing, explored: Exploration) -> Weighing:
     if not state.counting and learning_calls(run) < _batch_size(run, state) / 2:
         state = _start_counting(run, state)
-    size, mixture, dim = _batch_size(run, state), _mixture(state), run.subject.inputs.dim
+    size, mixture = _batch_size(run, state), _mixture(state)
     # A mixture that has proved itself on many draws has nothing left to learn.
     learnt = state.counting and state.last.effective_size > 1500 and work_of(state.last) < 3
-    wanted = min(max(4000, 8 * dim, 150 * len(state.modes)), MOST_FITTED_VALUES // dim)
-    most_hits = 0 if learnt or size == run.remaining else wanted
+    most_hits = 0 if learnt or size == run.remaining else _most_fitted(state)
     batch = weigh(run, mixture, size, _limit(run, state), most_hits)
     after = replace(state, rounds=0, last=batch.draws, levels=(*state.levels, _entry(state, batch)))
     if state.counting:
@@ -145,12 +144,16 @@ def _batch(run: Run, state: Weighing, explored: Exploration) -> Weighing:
         log_mass, normals = batch.draws.probability().log_point(), state.search.normals
         modes = refine(state.modes, mixture, batch.hits, log_mass, normals, run.rng())
         after = replace(after, modes=modes, search=searching.informed(state.search, modes))
-    after = _follow_up(run, after, batch, explored)
-    return _start_counting(run, after) if _should_start(run, after, state.last) else after
+    checked = _follow_up(run, after, batch, explored)
+    ready = len(checked.modes) == len(after.modes) and _should_start(run, checked, state.last)
+    return _start_counting(run, checked) if ready else checked
 
 
 def _follow_up(run: Run, state: Weighing, batch: Batch, explored: Exploration) -> Weighing:
     """Look into any sign of a missing mode, and record how much may still be missing."""
+    search, modes = searching.recalled(state.search, state.modes, work_of(batch.draws))
+    if len(modes) > len(state.modes):
+        state = replace(state, search=search, modes=modes, counting=False)
     log_mass = log_total(state.modes)
     strays, lost = evidence.strays(explored, _mixture(state), log_mass, scale_of(run))
     unexplained = max(lost, evidence.unfollowed(state.search, state.modes, explored))
@@ -168,12 +171,19 @@ def _follow_up(run: Run, state: Weighing, batch: Batch, explored: Exploration) -
     return state
 
 
+def _most_fitted(state: Weighing) -> int:
+    """The most hits that come to the driver for a refit."""
+    dim = state.modes[0].part.dim
+    return min(max(4000, 8 * dim, 150 * len(state.modes)), MOST_FITTED_VALUES // dim)
+
+
 def _batch_size(run: Run, state: Weighing) -> int:
     run.reserve(1)
     scale, dim, done = scale_of(run), run.subject.inputs.dim, state.counted.count
     least = max(min(max(300, (dim + 40) * len(state.modes)), scale / 16), 20)
     if not state.counting:
-        grown = 0 if state.search.climbers else 1.5 * state.last.count
+        growth = 1.5 if state.last.hits < _most_fitted(state) else 1.0
+        grown = 0 if state.search.climbers else growth * state.last.count
         return int(
             min(max(least, grown), max(least, (run.calls + run.remaining) / 10), run.remaining)
         )
@@ -187,10 +197,11 @@ def _should_start(run: Run, state: Weighing, before: Draws) -> bool:
     work = work_of(state.last)
     if state.search.climbers or state.last.effective_size < min(50, 10 + scale_of(run) / 400):
         return False
-    if not state.counting:
-        return work < 5 or (state.last.count > before.count > 0 and work > 0.7 * work_of(before))
-    # Draws of a much poorer mixture would only add noise.
     ahead = min(run.remaining, work / run.goal.rel_error**2 if run.goal.rel_error else math.inf)
+    if not state.counting:
+        stalled = state.last.count >= before.count > 0 and work > 0.7 * work_of(before)
+        return work < 5 or stalled or ahead < 2 * state.last.count
+    # Draws of a much poorer mixture would only add noise.
     done = state.counted.count
     pooled_variance = (work_of(state.counted) * done + work * ahead) / (done + ahead) ** 2
     return ahead > done and 1.2 * work / ahead < pooled_variance
