@@ -16,8 +16,11 @@ from dask_rare.methods.splitting.climb import Climb, Ladder
 from dask_rare.records import record
 
 KEEP = 0.1
-#: The share of the budget that splitting may take; and if scouts then find nothing, in all.
-FIRST_SHARE, LAST_SHARE = 0.3, 0.55
+#: The share of the budget that splitting may take before quicker ways to the event are tried.
+FIRST_SHARE = 0.3
+#: About the calls with which to look again for a way off a plateau, by whether they are vectorised.
+LAST_LOOK = {True: 100_000, False: 10_000}
+MOST_SURVIVORS = 100
 LEADS_PER_LEVEL = 24
 #: How far beyond the depth of the event any one coordinate of a scout may go.
 SCOUTS_MARGIN = 2.0
@@ -50,7 +53,7 @@ class Exploration:
     @classmethod
     def begin(cls, run: Run) -> "Exploration":
         scale, none = scale_of(run), Leads.none(run.subject.inputs.dim)
-        n = min(max(scale / 100, 100), 600, max(scale / 2, 2))
+        n = min(max(scale / 100, min(scale / 40, 400), 100), 600, max(scale / 2, 2))
         return cls(int(n), Climb(), none, none, none.points)
 
     @property
@@ -67,11 +70,23 @@ class Exploration:
         spent = bool(self.climb.levels) and run.calls + self.n > allowed
         return self.climb.outcome is not None or spent
 
+    def second_try(self, run: Run) -> "Exploration | None":
+        """How to go on when nothing else has found the event, if there is a way."""
+        if self.climb.outcome is None:
+            return replace(self, share=math.inf)
+        passed = len(self.climb.levels)
+        n = int(min(LAST_LOOK[run.subject.vectorized], run.remaining) / (passed + 3))
+        n = min(n, 2**24 // run.subject.inputs.dim)
+        # More particles may find a way off a plateau, but not past a score that stalls far out.
+        if n < 3 * self.n or passed >= 20:
+            return None
+        return replace(Exploration.begin(run), n=n, share=math.inf)
+
     def advance(self, run: Run) -> "Exploration":
         climb = self.ladder(run).advance(run, self.climb)
         if climb.seeds is None or not run.subject.inputs.standard:
             return replace(self, climb=climb)
-        seeds = run.subsample(climb.seeds, len(climb.seeds))
+        seeds = run.subsample(climb.seeds, MOST_SURVIVORS)
         points = run.rng().permutation(seeds["point"])
         depth = 0.6 * depth_of(climb.levels[-1].estimate.log_point())
         earlier = self.last.first(LEADS_PER_LEVEL).joined(self.earlier)
@@ -94,6 +109,8 @@ def scout(run: Run, depth: float, *, blind: bool = False) -> Leads:
         return Leads.none(dim)
     scales = np.maximum(depth / np.array([2.5, 2.0, 1.5, 1.15]), 1.1)
     hits = _hits(run, scales, size, limit)
+    if blind and not len(hits):
+        return Leads.none(dim)
     if len(hits):
         # The hits give the depth of a half-space that is as easy to find. Too much stretching
         # would put most scouts into several modes at once.

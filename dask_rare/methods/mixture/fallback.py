@@ -6,11 +6,9 @@ from typing import Any
 
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
-from dask_rare.methods.mixture.exploring import KEEP, Exploration
+from dask_rare.methods.mixture.exploring import KEEP
 from dask_rare.methods.monte_carlo import MonteCarlo
-from dask_rare.methods.rounds import Rounds
-from dask_rare.methods.splitting.climb import Climb
-from dask_rare.methods.splitting.method import Progress, Splitting
+from dask_rare.methods.splitting.method import Splitting
 from dask_rare.records import record
 
 #: Splitting's work is about this times the square of its number of levels.
@@ -19,8 +17,6 @@ WORK_PER_LEVEL = 36.0
 USEFUL_ERROR = 0.6
 MOST_PARTICLES = 1_000_000
 MOST_VALUES = 2**24
-#: About the calls with which to look once more for an event that was never seen.
-LAST_LOOK = {True: 100_000, False: 10_000}
 
 
 @record("auto_fallback")
@@ -44,7 +40,7 @@ class Fallback:
         summary = self.method.summarise(run, self.state)
         settled = summary.settled
         if self.n and settled and run.goal.rel_error is None and summary.estimate.seen():
-            settled = run.remaining < self.n * len(self.state.first.levels)
+            settled = run.remaining < self.n * (KEEP + (1 - KEEP) * len(self.state.first.levels))
         if before.estimate.seen() and not summary.estimate.seen():
             return replace(before, settled=False)
         chosen = "Monte Carlo" if self.n is None else "splitting"
@@ -67,39 +63,18 @@ def least_work(log_value: float) -> float:
     return WORK_PER_LEVEL * _levels(log_value) ** 2
 
 
-def _affordable_particles(run: Run, log_value: float, passed: int) -> float:
-    """The particles of a round that fits the budget even if it takes a level more than expected."""
-    return run.remaining / (2 + (1 - KEEP) * max(_levels(log_value), passed - 0.5))
-
-
 def is_affordable(run: Run, log_value: float) -> bool:
     return least_work(log_value) < USEFUL_ERROR**2 * run.remaining
 
 
-def begin(run: Run, explored: Exploration, log_value: float | None, reason: str) -> Fallback:
-    """Start the better method for an event of about ``log_value``; None if it was never seen."""
-    if log_value is None:
-        return _look_again(run, explored, reason)
+def begin(run: Run, log_value: float, passed: int, reason: str) -> Fallback:
+    """Start the better method for an event of about ``log_value``, that took ``passed`` levels."""
     if _prefers_monte_carlo(log_value):
         return Fallback(None, MonteCarlo().start(run), reason)
-    wanted = MOST_PARTICLES * 1.0
+    wanted = math.inf
     if run.goal.rel_error:  # in about four rounds, so that the last overshoots by little
         wanted = max(WORK_PER_LEVEL * _levels(log_value) / run.goal.rel_error**2 / 4, 5000)
-    affordable = _affordable_particles(run, log_value, len(explored.climb.levels))
-    return _splitting(run, min(wanted, affordable), reason)
-
-
-def _look_again(run: Run, explored: Exploration, reason: str) -> Fallback:
-    climb = explored.climb
-    if climb.outcome is None:
-        return Fallback(explored.n, Progress(climb, Rounds()), reason)
-    n = min(LAST_LOOK[run.subject.vectorized], run.remaining) / (len(climb.levels) + 3)
-    # More particles may find a way off a plateau, but not past a score that has stalled far out.
-    if n > 2 * explored.n and len(climb.levels) < 20:
-        return _splitting(run, n, reason)
-    return Fallback(explored.n, Progress(Climb(), Rounds((climb.outcome,)), climb), reason)
-
-
-def _splitting(run: Run, wanted: float, reason: str) -> Fallback:
-    n = int(max(min(wanted, MOST_PARTICLES, MOST_VALUES / run.subject.inputs.dim), 20))
+    # A round must fit the budget even if it takes a level more than expected.
+    affordable = run.remaining / (2 + (1 - KEEP) * max(_levels(log_value), passed - 0.5))
+    n = int(max(min(wanted, affordable, MOST_PARTICLES, MOST_VALUES / run.subject.inputs.dim), 20))
     return Fallback(n, Splitting(n, KEEP).start(run), reason)

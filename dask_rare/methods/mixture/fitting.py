@@ -12,7 +12,9 @@ from dask_rare.methods.mixture.shrinkage import denoise, effective_count
 MOST_AXES = 24
 # Above this many inputs a full eigendecomposition costs more than the rest of the run.
 FULL_SPECTRUM = 128
-NARROWEST = 1e-7
+NARROWEST = 1e-12
+# The squared length off the axes is a difference of large numbers, so its law cannot be as narrow.
+NARROWEST_SCALE, SHARPEST = 1e-5, 1e9
 
 
 def fit_part(points: Floats, weights: Floats, count: float, normals: Floats) -> Part:
@@ -97,12 +99,12 @@ def _radial_law(points: Floats, weights: Floats, count: float, axes: Floats) -> 
     if not rest:
         return 1.0, 1.0
     left = squared_norms(points) - squared_norms(points @ axes)
-    mean = max(float(weights @ left), rest * NARROWEST**2)
+    mean = max(float(weights @ left), rest * NARROWEST_SCALE**2)
     # Axes fitted to these very points took more than their share of the variance.
     scale = math.sqrt(mean / rest * (1 + 1 / count))
     if abs(scale**2 - 1) < 2 * math.sqrt(2 / (rest * count)) + 1 / count:
         scale = 1.0
-    spread = max(float(weights @ (left - mean) ** 2), (1e-6 * mean) ** 2)
+    spread = max(float(weights @ (left - mean) ** 2), mean**2 / SHARPEST)
     sharpness = 2 * mean**2 / (rest * spread) / (1.4 + 20 / min(count, effective_count(weights)))
     if sharpness < 1.3:
         return scale, 1.0

@@ -13,6 +13,8 @@ from dask_rare.records import record
 
 MOST_MODES = 256
 FEWEST_POINTS = 8
+#: Up to this many inputs, a handful of points shows where a mode is.
+FEW_INPUTS = 10
 NEGLIGIBLE = 1e-4
 # Batches for which a mode may hold a negligible share before it is dropped.
 GRACE = 3
@@ -71,8 +73,10 @@ def first_modes(points: Floats, count: float, log_mass: float) -> tuple[Mode, ..
     """Rival guesses from equally weighted, correlated points worth ``count`` independent ones."""
     weights, dim = np.full(len(points), 1 / len(points)), points.shape[1]
     # Among many inputs, points of one family form a clump that is no mode.
-    pieces = _divide(points, weights, count, np.empty((0, dim)), depth=3 if dim <= 10 else 0)
-    if dim > 10:
+    pieces = _divide(
+        points, weights, count, np.empty((0, dim)), depth=3 if dim <= FEW_INPUTS else 0
+    )
+    if dim > FEW_INPUTS:
         pieces = [
             (replace(part, scale=max(part.scale, 0.7), sharpness=1.0), 1.0) for part, _ in pieces
         ]
@@ -202,7 +206,7 @@ def _divide(
     whole = fit_part(points, weights, count, normals)
     dim = points.shape[1]
     # No convex event has a conditional variance above one, so a wider part may hold several.
-    if not depth or (dim > 10 and whole.spreads.max(initial=0) < 1.15):
+    if not depth or (dim > FEW_INPUTS and whole.spreads.max(initial=0) < 1.15):
         return [(whole, 1.0)]
     side = _two_means(points, weights)
     pieces: list[tuple[Part, float]] = []

@@ -1,12 +1,16 @@
 """Importance sampling in steps: search for modes, learn the mixture, then count fresh draws.
 
 Whether a batch counts is settled before it is drawn, and its weights are those of the mixture that
-it was drawn from. So the mean of the counted draws owes nothing to the quality of the fit.
+it was drawn from. So the fit decides how large the error is, and not what is estimated. The count
+starts afresh when a mode is added, or the mixture becomes much better.
 """
 
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
+from scipy import special
 
 from dask_rare.engine.run import Run
 from dask_rare.methods import batches
@@ -15,6 +19,7 @@ from dask_rare.methods.mixture import search as searching
 from dask_rare.methods.mixture.exploring import SCOUTS_MARGIN, Exploration, scale_of, scout
 from dask_rare.methods.mixture.proposal import Mixture
 from dask_rare.methods.mixture.refining import (
+    FEW_INPUTS,
     NEGLIGIBLE,
     Mode,
     first_modes,
@@ -30,8 +35,8 @@ from dask_rare.methods.weights import Draws
 from dask_rare.records import record
 from dask_rare.sample import Sample, pooled
 
-#: The share of the budget by which searching and learning must be over.
-LEARNING_SHARE = 0.6
+#: The share of the calls left after exploring that searching and learning may take.
+LEARNING_SHARE = 0.55
 #: Where splitting did not reach the event, the depths at which scouts look for it.
 BLIND_DEPTHS = (5.0, 10.0)
 ROUNDS_PER_BATCH = 4
@@ -47,6 +52,7 @@ class Weighing:
     modes: tuple[Mode, ...]
     search: Search
     depth: float  # at which scouts last looked
+    started: int  # the calls before this stage
     rounds: int = ROUNDS_PER_BATCH  # of the search, since the last batch
     alarms: int = 0  # heavy weights that were followed up
     last: Draws = field(default_factory=Draws)
@@ -56,31 +62,42 @@ class Weighing:
     sample: Sample | None = None
     levels: tuple[dict[str, Any], ...] = ()
 
+    @property
+    def draws(self) -> Draws:
+        """The counted draws; or until there are some, the last batch."""
+        return self.counted if self.counted.count else self.last
+
 
 def work_of(draws: Draws) -> float:
     """Draws times their squared relative error."""
     return draws.count / draws.effective_size - 1 if draws.hits else math.inf
 
 
-def learning_calls(run: Run) -> float:
+def learning_calls(run: Run, state: Weighing) -> float:
     """The calls left for searching and learning."""
     budget, dim = run.calls + run.remaining, run.subject.inputs.dim
-    return min(LEARNING_SHARE * budget, max(100_000 + 300 * dim, scale_of(run) / 20)) - run.calls
+    most = max(100_000 + 300 * dim, scale_of(run) / 20)
+    return state.started + min(LEARNING_SHARE * (budget - state.started), most) - run.calls
 
 
 def begin(run: Run, explored: Exploration) -> Weighing:
     """First guesses from the splitting run's points, and leads from those and from scouts."""
-    modes: tuple[Mode, ...] = ()
+    started, points, seen = run.calls, explored.last.points, explored.climb.estimate().seen()
     depths = [depth_of(explored.log_reached)]
-    if not explored.climb.estimate().seen():
+    if not seen:
         depths = [max(blind, min(1.2 * depths[0], 1.5 * blind)) for blind in BLIND_DEPTHS]
-    elif len(points := explored.last.points) > 1:
-        modes = first_modes(points, max(len(points) / 5, 4.0), explored.log_reached)
     for depth in depths:
-        if len(scouts := scout(run, depth, blind=not modes)):
+        if len(scouts := scout(run, depth, blind=not seen)):
             break
+    modes: tuple[Mode, ...] = ()
+    if seen and len(points) > 1:
+        modes = first_modes(points, max(len(points) / 5, 4.0), explored.log_reached)
+    elif len(scouts) >= 4 and points.shape[1] <= FEW_INPUTS:
+        nearest = scouts.points[: max(len(scouts) // 4, 4)]
+        log_mass = float(special.log_ndtr(-np.linalg.norm(nearest[0])))
+        modes = first_modes(nearest, 4.0, log_mass)
     search = Search.of(scouts, explored.last, explored.earlier)
-    return Weighing(modes, search, depth if modes or len(scouts) else math.inf)
+    return Weighing(modes, search, depth if modes or len(scouts) else math.inf, started)
 
 
 def step(run: Run, state: Weighing, explored: Exploration) -> Weighing | None:
@@ -99,8 +116,10 @@ def step(run: Run, state: Weighing, explored: Exploration) -> Weighing | None:
 
 def _search_calls(run: Run, state: Weighing) -> float:
     """The calls left for the search: more after an alarm, and while it keeps finding modes."""
+    if not state.modes and not state.search.scouts:  # splitting may yet need the rest
+        return min(learning_calls(run, state), run.remaining - 0.5 * scale_of(run))
     pressing = state.alarms or (state.search.found >= 2 and state.search.fruitless < 2)
-    return min(learning_calls(run) + (run.remaining / 3 if pressing else 0), run.remaining)
+    return min(learning_calls(run, state) + (run.remaining / 3 if pressing else 0), run.remaining)
 
 
 def _limit(run: Run, state: Weighing) -> float:
@@ -127,7 +146,7 @@ def _mixture(state: Weighing) -> Mixture:
 
 
 def _batch(run: Run, state: Weighing, explored: Exploration) -> Weighing:
-    if not state.counting and learning_calls(run) < _batch_size(run, state) / 2:
+    if not state.counting and learning_calls(run, state) < _batch_size(run, state) / 2:
         state = _start_counting(run, state)
     size, mixture = _batch_size(run, state), _mixture(state)
     # A mixture that has proved itself on many draws has nothing left to learn.
@@ -160,14 +179,13 @@ def _follow_up(run: Run, state: Weighing, batch: Batch, explored: Exploration) -
     state = replace(state, unexplained=unexplained)
     if state.alarms >= MOST_ALARMS:
         return state
-    if lost > 10 * NEGLIGIBLE and learning_calls(run) > 0:
+    if lost > 10 * NEGLIGIBLE and learning_calls(run, state) > 0:
         mode = mode_around(strays, state.modes, log_mass + math.log(min(lost, 1.0)))
         search, modes = state.search.with_lead(strays[0]), (*state.modes, mode)
         return replace(state, modes=modes, search=search, alarms=state.alarms + 1, counting=False)
     if batch.heaviest is not None and evidence.is_alarming(batch.draws):
-        return replace(
-            state, search=state.search.with_lead(batch.heaviest), alarms=state.alarms + 1
-        )
+        search = state.search.with_lead(batch.heaviest)
+        return replace(state, search=search, alarms=state.alarms + 1)
     return state
 
 
@@ -184,9 +202,8 @@ def _batch_size(run: Run, state: Weighing) -> int:
     if not state.counting:
         growth = 1.5 if state.last.hits < _most_fitted(state) else 1.0
         grown = 0 if state.search.climbers else growth * state.last.count
-        return int(
-            min(max(least, grown), max(least, (run.calls + run.remaining) / 10), run.remaining)
-        )
+        most = (run.calls + run.remaining) / 10
+        return int(min(max(least, min(grown, most)), run.remaining))
     wanted = max(batches.next_size(run, None, done, state.counted.probability()), done / 5)
     size = min(wanted, max(least, 1.5 * state.last.count, 2 * done))
     return int(run.remaining if run.remaining < 1.3 * size else size)
