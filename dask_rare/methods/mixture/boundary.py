@@ -1,6 +1,6 @@
 """Read the event's boundary off scored draws, as planes, and find the nearest point beyond them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, optimize, special
@@ -19,7 +19,7 @@ class Plane:
     """The half-space ``normal @ point > offset``.
 
     ``explained`` is the share of the score's variation that the plane accounts for, and ``error``
-    the expected squared angle between ``normal`` and the truth.
+    the expected squared angle between ``normal`` and the truth. ``stretch`` makes up for that.
     """
 
     normal: Floats
@@ -35,6 +35,19 @@ def fit_plane(points: Floats, scores: Floats, hits: Array, threshold: float) -> 
     Only the order of the scores matters to the direction, so heavy tails, ties and infinite scores
     do no harm.
     """
+    slope = _fit_slope(points, scores)
+    if slope and slope.explained < 0.95:
+        # Outside the event the score may belong to another mode, which the hits do not see.
+        inner = _fit_slope(points[hits], scores[hits]) if not hits.all() else None
+        if inner and inner.explained > 0.97 and inner.error < slope.error:
+            slope = inner
+    if slope is None:
+        return None
+    return replace(slope, offset=_crossing(points @ slope.normal, scores, hits, threshold))
+
+
+def _fit_slope(points: Floats, scores: Floats) -> Plane | None:
+    """The plane, but through the origin."""
     n, dim = points.shape
     groups, sizes = np.unique(scores, return_inverse=True, return_counts=True)[1:]
     if len(sizes) < 2 or n < dim + 8:
@@ -59,11 +72,9 @@ def fit_plane(points: Floats, scores: Floats, hits: Array, threshold: float) -> 
     length = float(np.linalg.norm(slope))
     if length == 0:
         return None
-    normal = slope / length
-    offset = _crossing(points @ normal, scores, hits, threshold)
     # The foot of a tilted plane falls short of the true one, by the squared cosine of the tilt.
     tilt = float(np.clip(signal / length**2, 1.0, 2.0))
-    return Plane(normal, offset, 1 - residual / response.var(), dim * noise / length**2, tilt)
+    return Plane(slope / length, 0.0, 1 - residual / response.var(), dim * noise / length**2, tilt)
 
 
 def _crossing(along: Floats, scores: Floats, hits: Array, threshold: float) -> float:

@@ -59,7 +59,7 @@ def climb(
     if plane and not _is_usable(plane, climber, scores, hits):
         plane = None
     # A climber that has begun to narrow is inside the event's last bend, where planes mislead.
-    is_wide = climber.part.spreads.min(initial=1.0) > 0.7
+    is_wide = climber.part.spreads.min(initial=1.0) > 0.7 and climber.part.scale > 0.85
     moved = _jump(climber, plane, float(hits.mean())) if plane and is_wide else None
     is_even = support >= 4 + len(points) / 100 and hits.mean() >= 0.1
     settled = is_even or (moved and _is_short(climber, moved))
@@ -136,11 +136,11 @@ def _reposition(climber: Climber, scores: Floats, hits: Array) -> Climber | None
 def _step(
     climber: Climber, points: Floats, scores: Floats, hits: Array, log_weights: Floats
 ) -> Climber | None:
-    level = np.sort(scores)[-len(scores) // 4]
+    level = np.sort(scores)[-len(scores) // 6]
     best = hits | (scores > level if level == scores.min() else scores >= level)
     if best.sum() < 4:
         return None
-    weights = clipped(log_weights[best], best.sum() / 2)
+    weights = clipped(log_weights[best], 0.7 * best.sum())
     dim = points.shape[1]
     normals = np.array([plane.normal for plane in climber.planes]).reshape(-1, dim)
     part = fit_part(points[best], weights, effective_count(weights), normals)

@@ -119,7 +119,9 @@ def refine(
     for index in np.unique(into):
         own = owners == index
         depth = 2 if len(modes) + len(refined) < MOST_MODES else 0
-        refined += _refit(modes[index], points[own], log_masses[own], normals, depth)
+        # A mode that draws no hits cannot keep a claim to more than all the draws have found.
+        mode = replace(modes[index], log_mass=min(modes[index].log_mass, log_mass))
+        refined += _refit(mode, points[own], log_masses[own], normals, depth)
     return _without_idle(refined)
 
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from dask_rare.arrays import Array, Floats
 from dask_rare.methods.mixture.boundary import Plane
@@ -169,11 +170,13 @@ def advance(
         outcome = climb(climber, points, scores, threshold, floor)
         if isinstance(outcome, Climber) and outcome.planes:
             plane, touched = outcome.planes[-1], scores.max() >= threshold
-            if touched and plane.explained > 0.8:
+            # A half-space much likelier than the whole event is a great find, or a bad fit.
+            excess = special.log_ndtr(-plane.offset) - log_total(modes)
+            if touched and plane.explained > 0.8 and excess < 0.5:
                 search = _explained(search, plane)
             if _repeats(search, outcome):
                 outcome = None
-            elif hurried and touched and plane.explained > 0.9:
+            elif hurried and touched and plane.explained > (0.9 if excess < 2 else 0.98):
                 outcome = unchecked_arrival(outcome, points[:16] - climber.part.centre)
         if isinstance(outcome, Arrival):
             search, modes = _arrive(search, modes, outcome, covered)
@@ -239,8 +242,7 @@ def _arrive(
         log_masses=np.append(search.log_masses, arrival.log_mass),
     )
     if length := float(np.linalg.norm(centre)):
-        nearest = float((arrival.points @ centre).min()) / length
-        search = _explained(search, Plane(centre / length, nearest, 1.0, 0.0))
+        search = _explained(search, Plane(centre / length, length, 1.0, 0.0))
     if arrival.plane is not None and arrival.plane.explained > 0.7:
         search = replace(search, normals=np.vstack([search.normals, arrival.plane.normal]))
     if not _is_new(arrival, modes, covered):
