@@ -16,6 +16,7 @@ from dask_rare.methods.splitting.climb import Climb, Ladder
 from dask_rare.records import record
 
 KEEP = 0.1
+FEWEST_PARTICLES = 100
 #: The share of the budget that splitting may take before quicker ways to the event are tried.
 FIRST_SHARE = 0.3
 #: About the calls with which to look again for a way off a plateau, by whether they are vectorised.
@@ -53,7 +54,7 @@ class Exploration:
     @classmethod
     def begin(cls, run: Run) -> "Exploration":
         scale, none = scale_of(run), Leads.none(run.subject.inputs.dim)
-        n = min(max(scale / 100, min(scale / 40, 400), 100), 600, max(scale / 2, 2))
+        n = min(max(scale / 100, min(scale / 40, 400), FEWEST_PARTICLES), 600, max(scale / 2, 2))
         return cls(int(n), Climb(), none, none, none.points)
 
     @property

@@ -8,7 +8,7 @@ from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
 from dask_rare.methods.calibration import calibrated
 from dask_rare.methods.mixture import fallback, summaries, weighing
-from dask_rare.methods.mixture.exploring import Exploration
+from dask_rare.methods.mixture.exploring import FEWEST_PARTICLES, Exploration
 from dask_rare.methods.mixture.fallback import Fallback
 from dask_rare.methods.mixture.summaries import LEAST_EFFECTIVE
 from dask_rare.methods.mixture.weighing import Weighing, work_of
@@ -70,6 +70,8 @@ class AdaptiveMixture(Method):
                 return Stages(explored, weighed)
         if explored.climb.estimate().seen():
             return _fall_back(run, Stages(explored), "No mixture could be fitted to the event.")
+        if explored.n < FEWEST_PARTICLES:  # so few are stopped by chance, and show no plateau
+            run.reserve(math.inf)
         return Stages(explored, stuck=True)
 
     def summarise(self, run: Run, state: Stages) -> Summary:

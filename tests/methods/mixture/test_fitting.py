@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+
+from dask_rare.methods.mixture.boundary import Plane, fit_plane, nearest_point
+from dask_rare.methods.mixture.fitting import fit_part
+from dask_rare.methods.mixture.proposal import Part
+from dask_rare.methods.mixture.refining import Mode, masses_of, mixture_of, refine
+from dask_rare.methods.mixture.shrinkage import clipped, denoise, effective_count
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def unit(rng, dim):
+    vector = rng.standard_normal(dim)
+    return vector / np.linalg.norm(vector)
+
+
+def fit(points):
+    n, dim = points.shape
+    return fit_part(points, np.full(n, 1 / n), n, np.empty((0, dim)))
+
+
+@pytest.mark.parametrize("dim", [40, 300])
+def test_noise_gets_no_axes(rng, dim):
+    part = fit(rng.standard_normal((500, dim)))
+    assert (len(part.spreads), part.sharpness) == (0, 1)
+    assert part.scale == pytest.approx(1, abs=0.02)
+
+
+def test_a_narrow_and_a_wide_direction_are_found(rng):
+    axes = np.linalg.qr(rng.standard_normal((30, 30)))[0]
+    part = fit(rng.standard_normal((3000, 30)) * [0.05, 3, *[1] * 28] @ axes.T + 5 * axes[:, 0])
+    assert part.spreads[[0, -1]] == pytest.approx([0.05, 3], rel=0.25)
+    assert np.linalg.norm(part.centre - 5 * axes[:, 0]) < 0.2
+
+
+def test_clipping_cuts_no_more_than_it_must(rng):
+    log_weights = 8 * rng.standard_normal(1000)
+    assert 50 <= effective_count(clipped(log_weights, 50)) < 55
+    even = np.exp(log_weights / 100)
+    np.testing.assert_allclose(clipped(log_weights / 100, 50), even / even.sum())
+
+
+@pytest.mark.parametrize(
+    ("truth", "left"),
+    [([5.0] * 3 + [0.0] * 497, 0.1), ([0.4] * 500, 0.1), (np.linspace(-3, 3, 500), 1.1)],
+    ids=["sparse", "equal", "dense"],
+)
+def test_denoising_helps_where_it_can_and_does_no_harm(rng, truth, left):
+    noise = 0.3 * rng.standard_normal(500)
+    assert ((denoise(truth + noise, 0.09) - truth) ** 2).sum() < left * (noise @ noise)
+
+
+DISTORTIONS = {
+    "linear": lambda t: t,
+    "heavy": lambda t: np.exp(9 * t),
+    "whole": lambda t: np.floor(3 * t),
+    "infinite": lambda t: np.where(t > 6.5, np.finfo(float).max, t),
+}
+
+
+@pytest.mark.parametrize("distort", DISTORTIONS.values(), ids=DISTORTIONS)
+def test_a_plane_is_read_through_any_rising_distortion(rng, distort):
+    normal = unit(rng, 20)
+    points = rng.standard_normal((300, 20)) + 5 * normal
+    scores, threshold = distort(points @ normal), float(distort(np.float64(5)))
+    plane = fit_plane(points, scores, scores >= threshold, threshold)
+    assert np.linalg.norm(nearest_point((plane,)) - 5 * normal) < 0.4
+
+
+def test_a_constant_score_has_no_plane(rng):
+    assert fit_plane(rng.standard_normal((50, 2)), np.zeros(50), np.zeros(50, bool), 1.0) is None
+
+
+def test_nearest_point_of_a_corner_and_of_nothing():
+    east, north, west = (Plane(np.array(n), 3.0, 1.0, 0.0) for n in ([1, 0], [0, 1], [-1, 0]))
+    np.testing.assert_allclose(nearest_point((east, north)), [3, 3])
+    assert nearest_point((east, west)) is None
+
+
+def test_refining_splits_one_wide_part_into_the_two_modes(rng):
+    modes = (Mode(Part.scaled(3, 3.0), 0.0),)
+    for _ in range(4):
+        mixture = mixture_of(modes, 0.4)
+        points = mixture.draw(3000, rng)
+        hits = points[(points[:, 0] > 4) | (points[:, 0] < -4.5)]
+        modes = refine(modes, mixture, hits, 0.0, np.empty((0, 3)), rng)
+    points = mixture_of(modes, 0.0).draw(5000, rng)
+    assert masses_of(modes).sum() == pytest.approx(1)
+    assert (points[:, 0] > 4).mean() > 0.6
+    assert 0.04 < (points[:, 0] < -4.5).mean() < 0.12
