@@ -140,7 +140,8 @@ def _search(run: Run, state: Weighing, hurried: bool) -> Weighing:
     return replace(state, search=search, modes=modes, rounds=state.rounds + 1, counting=counting)
 
 
-def _mixture(state: Weighing) -> Mixture:
+def mixture_for(state: Weighing) -> Mixture:
+    """The law of the next batch."""
     fitted = mixture_of(state.modes, 0.1 if state.counting else 0.4)
     return with_reserves(fitted, depth_of(log_total(state.modes)))
 
@@ -148,7 +149,7 @@ def _mixture(state: Weighing) -> Mixture:
 def _batch(run: Run, state: Weighing, explored: Exploration) -> Weighing:
     if not state.counting and learning_calls(run, state) < _batch_size(run, state) / 2:
         state = _start_counting(run, state)
-    size, mixture = _batch_size(run, state), _mixture(state)
+    size, mixture = _batch_size(run, state), mixture_for(state)
     # A mixture that has proved itself on many draws has nothing left to learn.
     learnt = state.counting and state.last.effective_size > 1500 and work_of(state.last) < 3
     most_hits = 0 if learnt or size == run.remaining else _most_fitted(state)
@@ -174,7 +175,7 @@ def _follow_up(run: Run, state: Weighing, batch: Batch, explored: Exploration) -
     if len(modes) > len(state.modes):
         state = replace(state, search=search, modes=modes, counting=False)
     log_mass = log_total(state.modes)
-    strays, lost = evidence.strays(explored, _mixture(state), log_mass, scale_of(run))
+    strays, lost = evidence.strays(explored, mixture_for(state), log_mass, scale_of(run))
     unexplained = max(lost, evidence.unfollowed(state.search, state.modes, explored))
     state = replace(state, unexplained=unexplained)
     if state.alarms >= MOST_ALARMS:

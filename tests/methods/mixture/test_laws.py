@@ -35,7 +35,7 @@ def assert_mean(terms, expected):
 def test_weighted_draws_follow_the_inputs_law(names):
     shares = np.arange(1.0, len(names) + 1)
     mixture = Mixture(tuple(LAWS[name] for name in names), shares / shares.sum())
-    points = mixture.draw(200_000, np.random.default_rng(2))
+    points = mixture.draw(600_000, np.random.default_rng(2))
     weights = np.exp(mixture.log_weights(points))
     assert_mean(weights, 1.0)
     assert_mean(weights * (points @ AXES[:, 0] > 1.1), stats.norm.sf(1.1))
