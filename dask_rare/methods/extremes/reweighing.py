@@ -15,7 +15,7 @@ from dask_rare.methods.extremes.tally import Tally
 from dask_rare.methods.mixture.method import AdaptiveMixture, Stages
 from dask_rare.methods.mixture.proposal import Mixture
 from dask_rare.methods.mixture.sampling import limit_for
-from dask_rare.methods.mixture.weighing import _mixture as mixture_for
+from dask_rare.methods.mixture.weighing import mixture_for
 from dask_rare.models.events import LARGEST
 from dask_rare.records import record
 from dask_rare.sample import Sample, pooled
