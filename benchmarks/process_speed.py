@@ -22,7 +22,7 @@ def _walk(x, t, rng):
 
 walk = dr.Process(0.0, _walk, lambda x, t: x[:, 0], horizon=1000)
 CASES = {
-    "bridge, 1,000 steps": (examples.brownian_bridge(1000) >= 1.6, dr.PathSplitting(N)),
+    "bridge, 1,000 steps": (examples.brownian_bridge(1000) >= 2, dr.PathSplitting(N)),
     "bridge, 100 steps": (examples.bridge_crossing, dr.PathSplitting(N)),
     "tandem queues": (examples.queue_overflow, dr.PathSplitting(N)),
     "walk, 1,000 steps, at the horizon": (walk.final >= 130, dr.InteractingParticles(N)),
@@ -57,11 +57,12 @@ def thread():
 def workers():
     rates = []
     for count in (1, 2):
-        with local_cluster(count):
+        with local_cluster(count) as client:
             dr.estimate(examples.brownian_bridge(10) >= 1, dr.PathSplitting(N))  # imports
-            rates.append(np.array([rate(*case) for case in CASES.values()]))
+            bare = sum(client.run(bare_rate, examples.brownian_bridge(1000) >= 2, 500).values())
+            rates.append(np.array([*(rate(*case) for case in CASES.values()), bare]))
     print("| Process | Two workers over one |\n|---|---|")
-    for name, ratio in zip(CASES, rates[1] / rates[0], strict=True):
+    for name, ratio in zip([*CASES, "independent bare loops"], rates[1] / rates[0], strict=True):
         print(f"| {name} | {ratio:.2f} |")
 
 

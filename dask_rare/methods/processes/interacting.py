@@ -17,6 +17,7 @@ from dask_rare.estimates import Estimate
 from dask_rare.methods import genealogy
 from dask_rare.methods.processes import potentials, tilting
 from dask_rare.methods.processes.method import DEFAULT_SIZE, ParticleMethod, Sweep
+from dask_rare.methods.processes.pooling import from_genealogy
 from dask_rare.methods.processes.swarm import Arrival, Swarm, advance
 from dask_rare.methods.processes.tilting import Tilt
 from dask_rare.methods.processes.walk import Gate
@@ -173,4 +174,4 @@ def _enclosing(run: Run, swarm: Swarm, ends: Block) -> Estimate | None:
         return None
     log_value = log_total(ends["weight"][best]) - math.log(len(ends))
     census = genealogy.census(ends["family"][best], ends["weight"][best])
-    return genealogy.estimate(log_value, [census], swarm.n)
+    return from_genealogy(log_value, [census], swarm.n)

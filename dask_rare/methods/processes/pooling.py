@@ -1,12 +1,31 @@
-"""Pool independent rounds of unequal sizes, each in proportion to its particles."""
+"""A round's estimate, and the pooling of rounds in proportion to their particles."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
 from dask_rare.estimates import Binomial, Bound, Estimate, LogStudent
+from dask_rare.methods import genealogy
 from dask_rare.records import record
+
+
+@record("skewed")
+@dataclass(frozen=True)
+class Skewed(LogStudent):
+    """An estimate that is skewed even on a log scale, so that its interval reaches further up.
+
+    A run that lacks one of the rare large families is both too low and too sure of itself. As in
+    the Cornish-Fisher expansion of a Studentised mean, the remedy is of the order of the variance.
+    """
+
+    def interval(self, level: float) -> tuple[float, float]:
+        raised = LogStudent(self.log_value + 2 * self.rel_error**2, self.rel_error, self.freedom)
+        return super().interval(level)[0], raised.interval(level)[1]
+
+
+def from_genealogy(log_value: float, censuses: list[genealogy.Census], n: int) -> Skewed:
+    return Skewed(*astuple(genealogy.estimate(log_value, censuses, n)))
 
 
 @record("process_round")
@@ -47,4 +66,4 @@ def _mean(found: list[Estimate], sizes: np.ndarray) -> LogStudent:
     if (effective := 1 / (due**2).sum()) > 4:  # enough rounds for their spread to be a check
         variance = max(variance, float(((shares - due) ** 2).sum() * effective / (effective - 1)))
     counts = np.array([max(ancestors(one), 1) for one in found])
-    return LogStudent(log_value, math.sqrt(variance), float(1 / (shares**2 / counts).sum() - 1))
+    return Skewed(log_value, math.sqrt(variance), float(1 / (shares**2 / counts).sum() - 1))

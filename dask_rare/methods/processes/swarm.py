@@ -23,6 +23,7 @@ from dask_rare.engine.task import Block, Task, stream
 from dask_rare.errors import ModelError
 from dask_rare.estimates import Binomial, Estimate
 from dask_rare.methods import genealogy
+from dask_rare.methods.processes.pooling import from_genealogy
 from dask_rare.methods.processes.tracing import Trace
 from dask_rare.methods.processes.walk import LEG, LOST, PASSED, RUNNING, Gate, Walk
 from dask_rare.records import record
@@ -143,7 +144,7 @@ def _estimate(swarm: Swarm, passed: int, counts: list[Count]) -> Estimate:
     if swarm.independent or not passed:
         return Binomial(passed, swarm.n)
     log_value = np.logaddexp.reduce([count.log_weight for count in counts]) - math.log(swarm.n)
-    return genealogy.estimate(float(log_value), [count.census for count in counts], swarm.n)
+    return from_genealogy(float(log_value), [count.census for count in counts], swarm.n)
 
 
 def _require_an_end(run: Run, walked: int, running: int) -> None:

@@ -125,6 +125,7 @@ def test_a_collapsed_genealogy_warns():
     assert result.warnings
 
 
+@pytest.mark.slow
 def test_a_probability_far_below_the_point_of_giving_up():
     def step(x, t, rng):
         return x + np.where(rng.random(x.shape) < 0.05, 1, -1000)

@@ -14,7 +14,7 @@ from dask_rare.cli import main
 from dask_rare.estimates import Bound, LogStudent
 from dask_rare.methods.processes import swarm
 from dask_rare.methods.processes import walk as inner
-from dask_rare.methods.processes.pooling import Round, pool
+from dask_rare.methods.processes.pooling import Round, Skewed, pool
 from tests.harness import Interruption, assert_agrees, interrupt_after
 from tests.lattices import gaussian_step, hitting_law, position, walk
 
@@ -51,6 +51,7 @@ def test_auto_spends_a_budget(event, truth, budget):
     assert 0.9 * budget < result.calls <= budget
 
 
+@pytest.mark.slow
 def test_auto_grows_its_rounds():
     result = dr.estimate(downhill >= 8, rel_error=0.015, seed=0)
     assert_agrees(result, LAW.sum(), 0.015)
@@ -175,6 +176,12 @@ def test_a_step_with_its_own_random_numbers_gets_no_false_paths():
     result = dr.estimate(process >= 5, dr.PathSplitting(500, paths=5), seed=0)
     assert result.status == "complete" and result.paths.whole == ()
     assert any("from rng" in message for message in result.warnings)
+
+
+def test_intervals_reach_further_up_and_nest():
+    plain, skewed = LogStudent(-9, 0.3, 10), Skewed(-9, 0.3, 10)
+    assert skewed.interval(0.95)[0] == plain.interval(0.95)[0]
+    assert plain.interval(0.95)[1] < skewed.interval(0.95)[1] < skewed.interval(0.99)[1]
 
 
 def test_rounds_count_by_size_and_an_extinct_one_as_zero():
