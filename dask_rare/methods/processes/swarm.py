@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from dask_rare.arrays import Array, Floats
-from dask_rare.engine import resampling
 from dask_rare.engine.population import Population, split
+from dask_rare.engine.resampling import log_total
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import Block, Task, stream
 from dask_rare.errors import ModelError
@@ -33,6 +33,7 @@ from dask_rare.sample import Sample
 PATIENCE = 100_000
 
 _BLOCK_ROWS = 2**14
+_PILOT_ROWS = 2**11
 _BLOCK_VALUES = 2**17
 _LEAST_BLOCK = 1024
 _MOST_BLOCKS = 512
@@ -95,13 +96,15 @@ class _Leg:
     finish: Finish | None
 
 
-def block_sizes(run: Run, n: int) -> tuple[int, ...]:
+def block_sizes(run: Run, n: int, *, scouting: bool) -> tuple[int, ...]:
     """Larger blocks than a model gets, since each step costs a block a fixed overhead.
 
-    They are larger still where stragglers or frequent selections add to that overhead.
+    They are larger still where stragglers or frequent selections add to that overhead. A pilot's
+    are small, because the whole population waits for it.
     """
     event = run.subject
     rows = _BLOCK_ROWS * (2 if event.final or event.process.horizon is None else 1)
+    rows = _PILOT_ROWS if scouting else rows
     wanted = -(-n // min(max(_BLOCK_VALUES // event.width, _LEAST_BLOCK), rows))
     blocks = min(2 ** (wanted - 1).bit_length(), _MOST_BLOCKS)
     return split(n, min(run.chunks or -(-n // blocks), n))
@@ -111,12 +114,11 @@ def advance(
     run: Run, swarm: Swarm, gate: Gate, finish: Finish | None = None, *, scouting: bool = False
 ) -> tuple[Swarm, Arrival | None]:
     """One leg towards ``gate``. There is no arrival while some particles are still on their way."""
-    sizes, before = block_sizes(run, swarm.n), run.calls
+    sizes, before = block_sizes(run, swarm.n, scouting=scouting), run.calls
     source, log_mean = swarm.population, None
     if source is not None and swarm.log_totals is not None:
-        totals, offset = np.array(swarm.log_totals), stream(swarm.seed, swarm.stage).random()
-        chance, persist = itemgetter("chance"), run.scheduler.persist
-        source = resampling.resample(source, chance, totals, sizes, offset, persist)
+        totals, offset = swarm.log_totals, stream(swarm.seed, swarm.stage).random()
+        source = run.resample(source, sizes, itemgetter("chance"), totals, offset=offset)
         log_mean = float(np.logaddexp.reduce(totals)) - math.log(swarm.n)
     watched = swarm.trace.lines[:, swarm.stage] if swarm.trace else None
     position = swarm.seed, swarm.stage, swarm.walked
@@ -203,7 +205,7 @@ def _count(task: Task, fields: dict[str, Array], leg: _Leg) -> Count:
     (rows,) = (fields["fate"] == PASSED).nonzero()
     weights: Floats = fields["weight"][rows]
     census = genealogy.census(fields["family"][rows], weights)
-    count = Count(len(rows), resampling.log_total(weights), census)
+    count = Count(len(rows), log_total(weights), census)
     if not (leg.gate.last and len(rows)) or leg.scouting:
         return count
     ends = np.column_stack([fields["t"][rows], fields["x"][rows]])
