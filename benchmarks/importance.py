@@ -13,7 +13,7 @@ from scipy import stats
 import dask_rare as dr
 from dask_rare.examples import importance, static
 
-RUNS = 40
+RUNS = 30
 CALLS = 100_000
 METHODS = {m.__name__: m for m in (dr.CrossEntropy, dr.VarianceMinimization, dr.Twisting)}
 PROBLEMS = {

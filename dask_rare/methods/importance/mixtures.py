@@ -139,7 +139,7 @@ class MixtureFitter(Fitter):
         lookout, share = defences.lookout(depth, dim, marks), 0.1 if depth > _SHALLOW else 0.02
         parts = -self.proposal(fitted).log_weights(points)
         for rows in groups:  # roughly what a part gains from having been fitted to this point
-            parts[rows] -= dim * weights[rows] / weights[rows].sum()
+            parts[rows] -= dim * regions.tempered(elite.log_terms[rows])
         wide = envelope.log_ratio(points) - (1 + len(envelope.axes)) * dim * weights
         if more := _likeliest_share(parts, wide, weights):
             return Blend((), (lookout, envelope), (share, more), limit, marks)

@@ -59,7 +59,8 @@ def shares(points: Floats, log_weights: Floats, groups: list[Array], power: floa
     order = np.argsort(-masses, kind="stable")
     follows = centres @ centres[order].T >= 0.6 * (centres[order] ** 2).sum(axis=1)
     niches = follows.argmax(axis=1)
-    found = masses * np.bincount(niches, masses)[niches] ** (power - 1)
+    totals = np.bincount(niches, masses)[niches]
+    found = masses / totals * np.maximum(totals, 1e-4) ** power
     found = np.maximum(found, 1e-3 * found.sum())
     return found / found.sum()
 
@@ -68,16 +69,12 @@ def _with_strays(points: Floats, weights: Floats, groups: list[Array]) -> list[A
     """Set apart the points that went less than half way towards any centre.
 
     They got their high score some other way. Among many inputs, that is the only early sign of a
-    minor region.
+    minor region, so even one light point counts.
     """
     centres = np.array([np.average(points[g], axis=0, weights=weights[g]) for g in groups])
-    stray = (points @ centres.T < (centres**2).sum(axis=1) / 2).all(axis=1) & (
-        weights > _NEGLIGIBLE
-    )
+    stray = (points @ centres.T < (centres**2).sum(axis=1) / 2).all(axis=1)
     parts = [*(rows[~stray[rows]] for rows in groups), np.flatnonzero(stray)]
-    return (
-        [rows for rows in parts if weights[rows].sum() > _NEGLIGIBLE] if stray.sum() > 1 else groups
-    )
+    return [rows for rows in parts if len(rows)]
 
 
 def _spread_out(points: Floats, weights: Floats, known: Floats | None) -> Floats:
