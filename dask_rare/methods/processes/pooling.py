@@ -10,9 +10,9 @@ from dask_rare.methods import genealogy
 from dask_rare.records import record
 
 
-@record("skewed")
+@record("lopsided")
 @dataclass(frozen=True)
-class Skewed(LogStudent):
+class Lopsided(LogStudent):
     """An estimate that is skewed even on a log scale, so that its interval reaches further up.
 
     A run that lacks one of the rare large families is both too low and too sure of itself. As in
@@ -24,8 +24,8 @@ class Skewed(LogStudent):
         return super().interval(level)[0], raised.interval(level)[1]
 
 
-def from_genealogy(log_value: float, censuses: list[genealogy.Census], n: int) -> Skewed:
-    return Skewed(*astuple(genealogy.estimate(log_value, censuses, n)))
+def from_genealogy(log_value: float, censuses: list[genealogy.Census], n: int) -> Lopsided:
+    return Lopsided(*astuple(genealogy.estimate(log_value, censuses, n)))
 
 
 @record("process_round")
@@ -66,4 +66,4 @@ def _mean(found: list[Estimate], sizes: np.ndarray) -> LogStudent:
     if (effective := 1 / (due**2).sum()) > 4:  # enough rounds for their spread to be a check
         variance = max(variance, float(((shares - due) ** 2).sum() * effective / (effective - 1)))
     counts = np.array([max(ancestors(one), 1) for one in found])
-    return Skewed(log_value, math.sqrt(variance), float(1 / (shares**2 / counts).sum() - 1))
+    return Lopsided(log_value, math.sqrt(variance), float(1 / (shares**2 / counts).sum() - 1))

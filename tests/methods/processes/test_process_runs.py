@@ -10,11 +10,12 @@ from click.testing import CliRunner
 from scipy import stats
 
 import dask_rare as dr
+from dask_rare import records
 from dask_rare.cli import main
 from dask_rare.estimates import Bound, LogStudent
 from dask_rare.methods.processes import swarm
 from dask_rare.methods.processes import walk as inner
-from dask_rare.methods.processes.pooling import Round, Skewed, pool
+from dask_rare.methods.processes.pooling import Lopsided, Round, pool
 from tests.harness import Interruption, assert_agrees, interrupt_after
 from tests.lattices import gaussian_step, hitting_law, position, walk
 
@@ -179,9 +180,14 @@ def test_a_step_with_its_own_random_numbers_gets_no_false_paths():
 
 
 def test_intervals_reach_further_up_and_nest():
-    plain, skewed = LogStudent(-9, 0.3, 10), Skewed(-9, 0.3, 10)
+    plain, skewed = LogStudent(-9, 0.3, 10), Lopsided(-9, 0.3, 10)
     assert skewed.interval(0.95)[0] == plain.interval(0.95)[0]
     assert plain.interval(0.95)[1] < skewed.interval(0.95)[1] < skewed.interval(0.99)[1]
+
+
+def test_no_two_records_share_a_name():
+    """The later one would be read from a checkpoint in place of the earlier."""
+    assert len(set(records._names.values())) == len(records._names)
 
 
 def test_rounds_count_by_size_and_an_extinct_one_as_zero():
