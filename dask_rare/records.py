@@ -24,6 +24,9 @@ def record(name: str) -> Callable[[T], T]:
     """Register a dataclass. Its name and its fields become part of the checkpoint format."""
 
     def register(cls: T) -> T:
+        holder = _types.get(name, cls)
+        if (holder.__module__, holder.__qualname__) != (cls.__module__, cls.__qualname__):
+            raise ValueError(f"The record name {name!r} is taken by {holder.__qualname__}")
         _types[name], _names[cls] = cls, name
         return cls
 

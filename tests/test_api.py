@@ -38,6 +38,18 @@ def test_monte_carlo_keeps_looking_for_a_target():
     assert result.calls < 1.5 / (0.2**2 * result.value)
 
 
+def test_a_mean_that_was_never_seen_warns():
+    with pytest.warns(dr.RareWarning, match="0 at all"):
+        dr.expectation(dr.Model(lambda x: x[:, 0] > 9, 1), dr.MonteCarlo(1000), seed=0)
+
+
+def test_a_mean_of_zero_does_not_chase_a_relative_error_for_ever():
+    with pytest.warns(dr.RareWarning, match="near 0"):
+        result = dr.expectation(normal, dr.MonteCarlo(), rel_error=0.01, seed=0)
+    assert result.status == "budget"
+    assert abs(result.value) < 4 * result.standard_error < 0.002
+
+
 def test_monte_carlo_without_a_size_spends_the_budget():
     result = dr.estimate(normal > 1, dr.MonteCarlo(), max_calls=12_345, seed=0)
     assert (result.status, result.calls) == ("complete", 12_345)

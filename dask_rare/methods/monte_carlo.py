@@ -9,7 +9,7 @@ import numpy as np
 from dask_rare import checks
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
-from dask_rare.engine.task import Task
+from dask_rare.engine.task import OutOfBudget, Task
 from dask_rare.errors import ModelError
 from dask_rare.estimates import Binomial, Estimate
 from dask_rare.methods import batches
@@ -19,8 +19,6 @@ from dask_rare.models.subject import Question
 from dask_rare.records import record
 from dask_rare.sample import Sample, pooled
 
-#: With ``rel_error`` and no budget, an event unseen in this many draws is given up.
-_PATIENCE = 10_000_000
 
 
 @record("monte_carlo")
@@ -58,7 +56,10 @@ class MonteCarlo(Method):
         return Counts(Draws())
 
     def step(self, run: Run, state: Counts) -> Counts:
-        size = batches.next_size(run, self.n, state.draws.count, _estimate(run, state.draws))
+        found = _estimate(run, state.draws)
+        if batches.is_hopeless(run, state.draws, found):
+            raise OutOfBudget
+        size = batches.next_size(run, self.n, state.draws.count, found)
         function = _count_hits if run.question.kind == "probability" else _add_scores
         reports = run.collect(function, run.sizes(size, run.subject.inputs.dim))
         draws = merged([state.draws, *(draws for draws, _ in reports)])
@@ -70,13 +71,10 @@ class MonteCarlo(Method):
         found, count = _estimate(run, state.draws), state.draws.count
         settled = batches.settled(run, self.n, count)
         if run.goal.rel_error and not found.seen():
-            patience = _PATIENCE if run.subject.vectorized else _PATIENCE // 100
-            settled = settled and count >= (run.goal.max_calls or patience)
-        details, warnings = state.draws.details(), state.draws.warnings()
-        if run.question.kind == "probability":
-            details = {"hits": state.draws.hits}
-            unseen = f"None of {count:,} draws was in the event: the interval is only a bound."
-            warnings = (unseen,) if settled and not found.seen() else ()
+            settled = settled and count >= (run.goal.max_calls or batches.patience(run))
+        is_event = run.question.kind == "probability"
+        details = {"hits": state.draws.hits} if is_event else state.draws.details()
+        warnings = batches.warnings(run, state.draws, found, settled)
         return Summary(found, settled, state.levels, state.sample, warnings, details)
 
 

@@ -23,6 +23,7 @@ _MOST_ROUNDS = 80
 _MOST_STALLS = 4
 _MOST_REFITS = 6
 _LEAST_PILOT = 100
+_FEW_INPUTS = 10
 #: A search that is stalling or short of calls settles for fitting to this many hits.
 _FEW_HITS = 20
 #: Refitting goes on while a round's effective sample size is below this share of its draws.
@@ -143,13 +144,17 @@ class Adaptive(Method):
             **(self._fitter(run).details(state.fit) if fitted else {}),
         }
         levels, warnings = (*state.rounds, *last.levels), (*summary.warnings, *state.doubts)
+        if fitted and _was_starved(run, state.rounds[0]["draws"]):
+            warnings += (
+                "The search had few draws for so many inputs, so it may have lost a region of the "
+                "event. Raise pilot or max_calls, or check the result with Auto.",
+            )
         return replace(summary, levels=levels, warnings=warnings, details=details)
 
     def _round_size(self, run: Run) -> int:
         if self.pilot:
             return self.pilot
-        is_event, dim = run.question.kind == "probability", run.subject.inputs.dim
-        wanted = min(max(2000, 100 * dim), 3000 + 25 * dim, 20_000) // (1 if is_event else 2)
+        wanted = _usual_round(run) // (1 if run.question.kind == "probability" else 2)
         affordable = (run.goal.max_calls or math.inf) / 24
         return int(max(min(wanted, affordable), _LEAST_PILOT))
 
@@ -166,6 +171,17 @@ class Adaptive(Method):
         elif run.question.kind == "expectation" and not _beats_plain(played.elite, draws):
             return "The fitted proposal did no better than the inputs' own law."
         return ""
+
+
+def _usual_round(run: Run) -> int:
+    dim = run.subject.inputs.dim
+    return min(max(2000, 100 * dim), 3000 + 25 * dim, 20_000)
+
+
+def _was_starved(run: Run, size: int) -> bool:
+    """Whether rounds of this size can lose a minor region without any sign of it."""
+    is_event = run.question.kind == "probability"
+    return is_event and run.subject.inputs.dim > _FEW_INPUTS and size < 0.7 * _usual_round(run)
 
 
 def _recorded(run: Run, state: Search, played: Round) -> Search:

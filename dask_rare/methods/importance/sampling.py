@@ -18,10 +18,6 @@ from dask_rare.models.events import Event
 from dask_rare.records import record
 from dask_rare.sample import Sample, pooled
 
-#: With ``rel_error`` and no budget, a run that is getting nowhere ends after this many draws.
-_PATIENCE = {True: 10_000_000, False: 100_000}
-_HOPELESS_ERROR = 0.2
-
 
 class Proposal(ABC):
     """A law to draw from in place of the inputs'."""
@@ -88,7 +84,7 @@ class Sums:
 
 def advance(run: Run, proposal: Proposal, n: int | None, sums: Sums) -> Sums:
     """Add a batch, towards the size ``n`` or else the run's goal."""
-    if _is_hopeless(run, sums):
+    if batches.is_hopeless(run, sums.draws, sums.estimate(run)):
         raise OutOfBudget
     size = batches.next_size(run, _size(run, n, sums), sums.draws.count, sums.estimate(run))
     return sums.add(run, run.collect(_weigh, run.sizes(size, run.subject.inputs.dim), proposal))
@@ -98,14 +94,13 @@ def summary(run: Run, n: int | None, sums: Sums) -> Summary:
     draws, found = sums.draws, sums.estimate(run)
     settled = batches.settled(run, _size(run, n, sums), draws.count)
     if run.goal.rel_error and not draws.hits:
-        patience = run.goal.max_calls or _PATIENCE[run.subject.vectorized] // 10
+        patience = run.goal.max_calls or batches.patience(run) // 10
         settled = settled and draws.count + sums.spent >= patience
     details = draws.details()
     if run.question.kind == "probability":
         details["hit_fraction"] = draws.hits / max(draws.count, 1)
-    return Summary(
-        found, settled, sums.batches, sums.sample, _warnings(run, sums, settled), details
-    )
+    warnings = batches.warnings(run, draws, found, settled)
+    return Summary(found, settled, sums.batches, sums.sample, warnings, details)
 
 
 def values_of(subject: Any, scores: Floats, log_weights: Floats) -> Floats:
@@ -150,34 +145,3 @@ def _size(run: Run, n: int | None, sums: Sums) -> int | None:
     if n is None and run.goal.max_calls and not run.goal.rel_error:
         return max(run.goal.max_calls - sums.spent, 2)
     return n
-
-
-def _is_hopeless(run: Run, sums: Sums) -> bool:
-    goal = run.goal
-    if not goal.rel_error or goal.max_calls or goal.max_time:
-        return False
-    if sums.draws.count < _PATIENCE[run.subject.vectorized]:
-        return False
-    error = sums.estimate(run).relative_error()
-    return error > goal.rel_error and (error > _HOPELESS_ERROR or bool(sums.draws.warnings()))
-
-
-def _warnings(run: Run, sums: Sums, settled: bool) -> tuple[str, ...]:
-    count, is_event = sums.draws.count, run.question.kind == "probability"
-    if not sums.draws.hits:
-        if not settled:
-            return ()
-        if is_event:
-            return (f"None of {count:,} draws was in the event: the interval is only a bound.",)
-        return (
-            f"The score was 0 at all {count:,} draws. If it is not 0 everywhere, the error bar "
-            "cannot be trusted.",
-        )
-    warnings = () if is_event and sums.plain else sums.draws.warnings()
-    if _is_hopeless(run, sums):
-        cause = "the proposal is poor" if is_event else "the mean is near 0 or has a heavy tail"
-        warnings += (
-            f"The run was ended after {count:,} draws, far short of rel_error: {cause}. "
-            "Give max_calls to go on.",
-        )
-    return warnings
