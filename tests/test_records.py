@@ -10,7 +10,10 @@ from dask_rare.estimates import Bound, LogStudent
 
 
 def test_a_round_trip_through_strict_json_is_exact():
-    value = {"bound": Bound(LogStudent(-0.1 - 2**-50, 5e-324), np.int64(3)), "ends": (-np.inf, None)}
+    value = {
+        "bound": Bound(LogStudent(-0.1 - 2**-50, 5e-324), np.int64(3)),
+        "ends": (-np.inf, None),
+    }
     text = json.dumps(records.encode(value, pytest.fail), allow_nan=False)
     assert records.decode(json.loads(text), pytest.fail) == value
 

@@ -20,7 +20,6 @@ from dask_rare.records import record
 from dask_rare.sample import Sample, pooled
 
 
-
 @record("monte_carlo")
 @dataclass(frozen=True)
 class Counts:

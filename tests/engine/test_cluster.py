@@ -136,9 +136,8 @@ def test_a_run_without_workers_says_so_and_goes_on_when_one_joins():
     logger, rescue = logging.getLogger("dask_rare"), Rescue()
     logger.addHandler(rescue)
     try:
-        with (client := start_client(0)).cluster, client:
-            with client.as_current():
-                assert same_on("distributed", dr.Model(lambda x: x[:, 0], 1) > 3)
+        with (client := start_client(0)).cluster, client, client.as_current():
+            assert same_on("distributed", dr.Model(lambda x: x[:, 0], 1) > 3)
     finally:
         logger.removeHandler(rescue)
     assert said == ["The cluster has no workers. Waiting for one to join."]
