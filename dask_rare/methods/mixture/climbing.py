@@ -32,6 +32,10 @@ class Climber:
     planes: tuple[Plane, ...] = ()
     rounds: int = 0
 
+    def laws(self) -> list[tuple[Part, int]]:
+        """What to draw next, and how much of each."""
+        return [(self.part, self.size)]
+
 
 @dataclass(frozen=True)
 class Arrival:
@@ -42,6 +46,7 @@ class Arrival:
     points: Floats
     weights: Floats
     plane: Plane | None
+    support: float = 0.0  # how many draws in all directions ``part`` is worth
 
 
 def climb(

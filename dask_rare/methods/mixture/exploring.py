@@ -22,6 +22,7 @@ FIRST_SHARE = 0.3
 #: About the calls with which to look again for a way off a plateau, by whether they are vectorised.
 LAST_LOOK = {True: 100_000, False: 10_000}
 MOST_SURVIVORS = 100
+MOST_SCREENED = 200
 LEADS_PER_LEVEL = 24
 #: How far beyond the depth of the event any one coordinate of a scout may go.
 SCOUTS_MARGIN = 2.0
@@ -97,15 +98,16 @@ class Exploration:
         return replace(self, climb=climb, last=last, earlier=earlier, witnesses=witnesses)
 
 
-def scout(run: Run, depth: float, *, blind: bool = False) -> Leads:
+def scout(run: Run, depth: float, calls: float = 0, *, blind: bool = False) -> Leads:
     """Hits among the inputs stretched to reach an event at about ``depth``, the nearest first.
 
     Stretching makes every half-space at that distance common, whatever the number of inputs and
     whatever the score does on the way. So scouts see modes that the score hides from splitting.
-    ``blind`` says that ``depth`` is only a guess.
+    ``blind`` says that ``depth`` is only a guess. ``calls`` is their number, if above the usual.
     """
     dim, limit = run.subject.inputs.dim, depth + SCOUTS_MARGIN
-    size = int(min(max(scale_of(run) / 20, 150), 1000, run.remaining / 4)) // 8
+    usual = min(max(scale_of(run) / 20, 150), 1000)
+    size = int(min(max(calls, usual), run.remaining / 4)) // 8
     if not size:
         return Leads.none(dim)
     scales = np.maximum(depth / np.array([2.5, 2.0, 1.5, 1.15]), 1.1)
@@ -120,12 +122,29 @@ def scout(run: Run, depth: float, *, blind: bool = False) -> Leads:
         seen = tried[np.abs(expected - len(hits)).argmin()]
         scales = np.array([max(min(seen / 0.8, (seen if blind else depth) / 1.25), 1.1)])
     hits = np.vstack([hits, _hits(run, scales, 4 * size // len(scales), limit)])
-    hits = hits[np.argsort(squared_norms(hits), kind="stable")[: MOST_VALUES // dim]]
+    hits = hits[
+        np.argsort(squared_norms(hits), kind="stable")[: None if calls else MOST_VALUES // dim]
+    ]
     return Leads(hits, np.full(len(hits), np.inf))
 
 
+def narrowest_first(run: Run, leads: Leads, limit: float) -> Leads:
+    """Some of the leads, sorted by how much of their surroundings is in the event.
+
+    Strays of a known mode that bends towards the origin come last, and narrow modes first.
+    """
+    most = int(min(MOST_SCREENED, MOST_VALUES / leads.points.shape[1], run.remaining / 100))
+    leads = leads.first(most)
+    if len(leads) < 4:
+        return leads
+    drawn = probe(run, [[(Part.shifted(point), 6)] for point in leads.points], limit)
+    inside = [np.count_nonzero(scores >= run.subject.target) for _, scores in drawn]
+    order = np.argsort(inside, kind="stable")
+    return Leads(leads.points[order], leads.depths[order])
+
+
 def _hits(run: Run, scales: Floats, size: int, limit: float) -> Floats:
-    parts = [Part.scaled(run.subject.inputs.dim, scale) for scale in scales]
-    drawn = probe(run, parts, [size] * len(parts), limit)
-    hits = np.concatenate([points[scores >= run.subject.target] for points, scores in drawn])
+    laws = [(Part.scaled(run.subject.inputs.dim, scale), size) for scale in scales]
+    [(points, scores)] = probe(run, [laws], limit)
+    hits = points[scores >= run.subject.target]
     return hits.clip(-limit, limit)

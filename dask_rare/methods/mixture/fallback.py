@@ -17,6 +17,10 @@ WORK_PER_LEVEL = 36.0
 USEFUL_ERROR = 0.6
 MOST_PARTICLES = 1_000_000
 MOST_VALUES = 2**24
+_LOST = (
+    "Splitting found much less of the event than the weighted draws before it, so it has lost a "
+    "mode. The earlier estimate is given, whatever its error."
+)
 
 
 @record("auto_fallback")
@@ -43,6 +47,13 @@ class Fallback:
             settled = run.remaining < self.n * (KEEP + (1 - KEEP) * len(self.state.first.levels))
         if before.estimate.seen() and not summary.estimate.seen():
             return replace(before, settled=False)
+        # Weighted draws can miss a mode but cannot invent one, so the larger value is believed.
+        if (
+            self.n
+            and settled
+            and before.estimate.interval(0.99)[0] > summary.estimate.interval(0.99)[1]
+        ):
+            return replace(before, settled=True, final=True, warnings=(*before.warnings, _LOST))
         chosen = "Monte Carlo" if self.n is None else "splitting"
         details = {"chosen": chosen, "reason": self.reason, **summary.details}
         return replace(summary, settled=settled, details=details)

@@ -129,7 +129,7 @@ def _fault_of_weights(run: Run, explored: Exploration, weighed: Weighing, rival:
     if draws.effective_size < LEAST_EFFECTIVE:
         return "A few weights dominated every mixture that was tried."
     found, split = draws.probability(), explored.climb.estimate()
-    if found.log_point() > split.log_point() + math.log(CONTRADICTION):
+    if found.interval(0.9)[0] > min(split.interval(0.9)[1], 10 * split.point()):
         return ""  # splitting missed most of the event, and would again
     if found.point() < split.interval(0.999)[0] and CONTRADICTION * found.point() < split.point():
         return "Importance sampling found far less of the event than splitting did."

@@ -65,16 +65,20 @@ def _weigh(task: Task, mixture: Mixture, limit: float, most_hits: int) -> Batch:
 
 
 def probe(
-    run: Run, parts: list[Part], counts: list[int], limit: float
+    run: Run, requests: list[list[tuple[Part, int]]], limit: float
 ) -> list[tuple[Floats, Floats]]:
-    """Points of each part, as many as its count, with their scores."""
-    ends = np.cumsum(counts)
-    blocks = run.collect(_probe, run.sizes(sum(counts), parts[0].dim), parts, ends, limit)
+    """Points and their scores for each request, which lists laws and how many to draw of each."""
+    parts, counts = zip(*(law for request in requests for law in request), strict=True)
+    sizes = run.sizes(sum(counts), parts[0].dim)
+    blocks = run.collect(_probe, sizes, parts, np.cumsum(counts), limit)
+    ends = np.cumsum([sum(count for _, count in request) for request in requests])
     points, scores = (np.split(np.concatenate(x), ends[:-1]) for x in zip(*blocks, strict=True))
     return list(zip(points, scores, strict=True))
 
 
-def _probe(task: Task, parts: list[Part], ends: Floats, limit: float) -> tuple[Floats, Floats]:
+def _probe(
+    task: Task, parts: tuple[Part, ...], ends: Floats, limit: float
+) -> tuple[Floats, Floats]:
     counts = np.diff(np.clip(ends - task.start, 0, task.size), prepend=0)
     drawn = [part.draw(count, task.rng) for part, count in zip(parts, counts, strict=True) if count]
     points = np.concatenate(drawn)

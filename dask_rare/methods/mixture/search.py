@@ -17,6 +17,7 @@ from dask_rare.methods.mixture.climbing import (
 )
 from dask_rare.methods.mixture.proposal import Part, log_sum, squared_norms
 from dask_rare.methods.mixture.refining import MOST_MODES, NEGLIGIBLE, Mode, log_total, mixture_of
+from dask_rare.methods.mixture.tracing import MOST_INPUTS, Tracer, trace
 from dask_rare.records import record
 
 # Climbers in a row that may find nothing new before the search ends.
@@ -75,12 +76,13 @@ class Search:
     witnesses: Floats
     log_masses: Floats
     scouts: int  # how many of the latest scouts hit the event
-    climbers: tuple[Climber, ...] = ()
+    climbers: tuple[Climber | Tracer, ...] = ()
     sent: int = 0
     ended: int = 0
     found: int = 0
     found_before_scouts: int = 0
     fruitless: int = 0
+    swept: bool = False  # whether the large, last round of scouts has gone out
 
     @classmethod
     def of(cls, scouts: Leads, *others: Leads) -> "Search":
@@ -97,13 +99,23 @@ class Search:
         used_up = not self.climbers and not any(self.queues)
         return used_up and self.is_patient and self.found - self.found_before_scouts >= 3
 
-    def with_scouts(self, scouts: Leads) -> "Search":
-        count = len(scouts)
+    def unexplained(self, scouts: Leads) -> Leads:
+        """The scouts that lie beyond no face where a climber has arrived."""
         for centre in self.arrivals:
             length = max(float(np.linalg.norm(centre)), 1e-9)
             scouts = scouts.without(scouts.beyond(centre / length, length))
+        return scouts
+
+    def with_scouts(self, scouts: Leads, hits: int) -> "Search":
+        """Follow ``scouts``, which are the unexplained ones of so many ``hits``."""
         queues = (*self.queues[:-1], scouts)
-        return replace(self, queues=queues, scouts=count, found_before_scouts=self.found)
+        return replace(self, queues=queues, scouts=hits, found_before_scouts=self.found)
+
+    def with_sweep(self, scouts: Leads, hits: int) -> "Search":
+        """Follow these scouts alone, by tracers, with fresh patience."""
+        others = (queue.first(0) for queue in self.queues[:-1])
+        fresh = replace(self, queues=(*others, scouts), fruitless=PATIENCE // 4, swept=True)
+        return fresh.with_scouts(scouts, hits)
 
     def with_lead(self, point: Floats) -> "Search":
         """Follow ``point`` next, even if the search had ended."""
@@ -116,7 +128,7 @@ def is_hurried(search: Search, calls: float) -> bool:
     return calls < 25 * round_size(search.normals.shape[1])
 
 
-def staffed(search: Search, calls: float) -> Search:
+def staffed(search: Search, calls: float, rng: np.random.Generator) -> Search:
     """Start new climbers, and drop those whose next round does not fit into ``calls``."""
     dim = search.normals.shape[1]
     calls = min(calls, 3 * MOST_VALUES // dim)
@@ -137,7 +149,9 @@ def staffed(search: Search, calls: float) -> Search:
             chosen = np.arange(len(busy[turn])) == np.argmin(busy[turn])
             start = queues[turn].points[chosen][0]
             queues[turn], busy[turn] = queues[turn].without(chosen), busy[turn][~chosen]
-            climbers.append(Climber(Part.shifted(start), round_size(dim)))
+            traced = search.swept and dim <= MOST_INPUTS and not hurried
+            jumper = Climber(Part.shifted(start), round_size(dim))
+            climbers.append(Tracer.at(start, rng) if traced else jumper)
             busy = _near(queues, busy, start)
     return replace(search, queues=tuple(queues), climbers=tuple(climbers), sent=sent)
 
@@ -167,7 +181,10 @@ def advance(
     climbers, search = search.climbers, replace(search, climbers=())
     for climber, (points, scores) in zip(climbers, draws, strict=True):
         floor = log_total(modes) + math.log(NEGLIGIBLE) - 3
-        outcome = climb(climber, points, scores, threshold, floor)
+        if isinstance(climber, Tracer):
+            outcome = trace(climber, points, scores, threshold)
+        else:
+            outcome = climb(climber, points, scores, threshold, floor)
         if isinstance(outcome, Climber) and outcome.planes:
             plane, touched = outcome.planes[-1], scores.max() >= threshold
             # A half-space much likelier than the whole event is a great find, or a bad fit.
@@ -221,7 +238,7 @@ def informed(search: Search, modes: tuple[Mode, ...]) -> Search:
 
 def _repeats(search: Search, climber: Climber) -> bool:
     """Whether a climber has jumped to where another is, or has been."""
-    others = [other.part.centre for other in search.climbers if other.planes]
+    others = [other.part.centre for other in search.climbers if getattr(other, "planes", ())]
     gaps = np.vstack([search.arrivals, *others]) - climber.part.centre
     return bool((squared_norms(gaps) < 3).any())
 
@@ -247,7 +264,7 @@ def _arrive(
         search = replace(search, normals=np.vstack([search.normals, arrival.plane.normal]))
     if not _is_new(arrival, modes, covered):
         return replace(search, fruitless=search.fruitless + 1), modes
-    mode = Mode(arrival.part, arrival.log_mass)
+    mode = Mode(arrival.part, arrival.log_mass, arrival.support)
     return replace(search, found=search.found + 1, fruitless=0), (*modes, mode)
 
 

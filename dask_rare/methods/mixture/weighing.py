@@ -16,7 +16,13 @@ from dask_rare.engine.run import Run
 from dask_rare.methods import batches
 from dask_rare.methods.mixture import evidence
 from dask_rare.methods.mixture import search as searching
-from dask_rare.methods.mixture.exploring import SCOUTS_MARGIN, Exploration, scale_of, scout
+from dask_rare.methods.mixture.exploring import (
+    SCOUTS_MARGIN,
+    Exploration,
+    narrowest_first,
+    scale_of,
+    scout,
+)
 from dask_rare.methods.mixture.proposal import Mixture
 from dask_rare.methods.mixture.refining import (
     FEW_INPUTS,
@@ -39,6 +45,7 @@ from dask_rare.sample import Sample, pooled
 LEARNING_SHARE = 0.55
 #: Where splitting did not reach the event, the depths at which scouts look for it.
 BLIND_DEPTHS = (5.0, 10.0)
+SWEEP_SHARE = 0.1
 ROUNDS_PER_BATCH = 4
 MOST_ALARMS = 6
 MOST_FITTED_VALUES = 2**22
@@ -103,15 +110,35 @@ def begin(run: Run, explored: Exploration) -> Weighing:
 def step(run: Run, state: Weighing, explored: Exploration) -> Weighing | None:
     """The state after a round of the search or a batch; None if the event was not found."""
     calls = _search_calls(run, state)
-    state = replace(state, search=searching.staffed(state.search, calls))
+    state = replace(state, search=searching.staffed(state.search, calls, run.rng()))
     if state.search.climbers and (state.rounds < ROUNDS_PER_BATCH or not state.modes):
         return _search(run, state, searching.is_hurried(state.search, calls))
     if not state.modes:
         return None
     if state.search.wants_scouts and calls > scale_of(run) / 10:
-        depth = depth_of(log_total(state.modes) - math.log(len(state.modes)))
-        return replace(state, search=state.search.with_scouts(scout(run, depth)))
+        hits = scout(run, _depth_of_one(state))
+        return replace(
+            state, search=state.search.with_scouts(state.search.unexplained(hits), len(hits))
+        )
+    if not (state.search.swept or state.search.climbers) and calls > 2.5 * _sweep_size(run) > 0:
+        return _sweep(run, state)
     return _batch(run, state, explored)
+
+
+def _depth_of_one(state: Weighing) -> float:
+    return depth_of(log_total(state.modes) - math.log(len(state.modes)))
+
+
+def _sweep_size(run: Run) -> float:
+    size = min(SWEEP_SHARE * scale_of(run), 30_000, 2 * MOST_FITTED_VALUES / run.subject.inputs.dim)
+    return size if size >= 1000 else 0
+
+
+def _sweep(run: Run, state: Weighing) -> Weighing:
+    """Send many more scouts, now that the plain modes are known: few hit a narrow one."""
+    hits = scout(run, _depth_of_one(state), _sweep_size(run))
+    leads = narrowest_first(run, state.search.unexplained(hits), _limit(run, state))
+    return replace(state, search=state.search.with_sweep(leads, len(hits)))
 
 
 def _search_calls(run: Run, state: Weighing) -> float:
@@ -129,9 +156,7 @@ def _limit(run: Run, state: Weighing) -> float:
 
 
 def _search(run: Run, state: Weighing, hurried: bool) -> Weighing:
-    climbers = state.search.climbers
-    parts, sizes = [one.part for one in climbers], [one.size for one in climbers]
-    drawn = probe(run, parts, sizes, _limit(run, state))
+    drawn = probe(run, [one.laws() for one in state.search.climbers], _limit(run, state))
     work = work_of(state.last) if state.last.hits else 0.0
     search, modes = searching.advance(
         state.search, state.modes, drawn, run.subject.target, work, hurried
