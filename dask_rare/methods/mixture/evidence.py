@@ -42,10 +42,9 @@ def strays(
 
 def unfollowed(search: Search, modes: tuple[Mode, ...], explored: Exploration) -> float:
     """What the leads that the budget left unfollowed stand for, judging by those that were not."""
-    everywhere = [_favours_no_direction(mode.part) for mode in modes]
     if not search.is_patient or not (any(search.queues) or search.wants_scouts):
         return 0.0
-    if masses_of(modes)[everywhere].sum() > 0.5:
+    if is_undirected(modes):
         return 0.0
     held = [mode for mode, mass in zip(modes, masses_of(modes), strict=True) if mass > 1e-3]
     centres = np.vstack([search.arrivals, *(mode.part.centre for mode in held)])
@@ -61,6 +60,11 @@ def unfollowed(search: Search, modes: tuple[Mode, ...], explored: Exploration) -
     # Modes that were still turning up among the last scouts suggest others that no scout saw.
     unseen = search.wants_scouts * search.found / (total + search.found + 1) / 2
     return -math.log1p(-min(fruitful * left / max(total, 1) + unseen, 0.95))
+
+
+def is_undirected(modes: tuple[Mode, ...]) -> bool:
+    """Whether most of the event lies in all directions, or all inputs, alike."""
+    return masses_of(modes)[[_favours_no_direction(mode.part) for mode in modes]].sum() > 0.5
 
 
 def _favours_no_direction(part: Part | Marginals) -> bool:

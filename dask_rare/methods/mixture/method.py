@@ -126,6 +126,8 @@ def _why_fall_back(run: Run, explored: Exploration, weighed: Weighing | None) ->
 def _fault_of_weights(run: Run, explored: Exploration, weighed: Weighing, rival: float) -> str:
     """Why a method whose work is ``rival`` would end with a better answer, if it would."""
     draws = weighed.draws
+    if draws.count < min(5 * rival, run.remaining / 10):
+        return ""  # too few to tell work that is bad from work that is worse than the rival's
     if draws.effective_size < LEAST_EFFECTIVE:
         return "A few weights dominated every mixture that was tried."
     found, split = draws.probability(), explored.climb.estimate()

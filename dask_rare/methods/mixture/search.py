@@ -22,6 +22,8 @@ from dask_rare.records import record
 
 # Climbers in a row that may find nothing new before the search ends.
 PATIENCE = 8
+# The share of the event from which a new mode earns the search more climbers.
+WEIGHTY = 0.01
 # A piece of the event is covered if its weights are at most this many times the mean, or a
 # few times what is usual for the mixture.
 COVERED = 15.0
@@ -82,7 +84,8 @@ class Search:
     found: int = 0
     found_before_scouts: int = 0
     fruitless: int = 0
-    swept: bool = False  # whether the large, last round of scouts has gone out
+    swept: bool = False  # whether the large round of scouts has gone out
+    quota: float = math.inf  # of climbers, once it has; each weighty find raises it
 
     @classmethod
     def of(cls, scouts: Leads, *others: Leads) -> "Search":
@@ -91,7 +94,7 @@ class Search:
 
     @property
     def is_patient(self) -> bool:
-        return self.fruitless < PATIENCE + self.found // 2
+        return self.fruitless < PATIENCE + self.found // 2 and self.ended < self.quota
 
     @property
     def wants_scouts(self) -> bool:
@@ -115,7 +118,8 @@ class Search:
         """Follow these scouts alone, by tracers, with fresh patience."""
         others = (queue.first(0) for queue in self.queues[:-1])
         fresh = replace(self, queues=(*others, scouts), fruitless=PATIENCE // 4, swept=True)
-        return fresh.with_scouts(scouts, hits)
+        quota = self.ended + len(self.climbers) + PATIENCE
+        return replace(fresh, quota=quota).with_scouts(scouts, hits)
 
     def with_lead(self, point: Floats) -> "Search":
         """Follow ``point`` next, even if the search had ended."""
@@ -136,7 +140,7 @@ def staffed(search: Search, calls: float, rng: np.random.Generator) -> Search:
     climbers = list(search.climbers[: np.searchsorted(sizes, calls, side="right")])
     queues, sent = list(search.queues), search.sent
     hurried = is_hurried(search, calls)
-    width = 1 if not sent else 2 if hurried else 3 + search.found
+    width = 1 if not sent else 2 if hurried else 4 if search.swept else 3 + search.found
     rounds = 1 if hurried else 3  # that a climber is likely to take
     busy = [np.zeros(len(queue), dtype=bool) for queue in queues]
     for climber in climbers:
@@ -195,6 +199,8 @@ def advance(
                 outcome = None
             elif hurried and touched and plane.explained > (0.9 if excess < 2 else 0.98):
                 outcome = unchecked_arrival(outcome, points[:16] - climber.part.centre)
+        elif isinstance(outcome, Tracer) and _repeats(search, outcome):
+            outcome = None
         if isinstance(outcome, Arrival):
             search, modes = _arrive(search, modes, outcome, covered)
         elif outcome is None:
@@ -236,7 +242,7 @@ def informed(search: Search, modes: tuple[Mode, ...]) -> Search:
     return search
 
 
-def _repeats(search: Search, climber: Climber) -> bool:
+def _repeats(search: Search, climber: Climber | Tracer) -> bool:
     """Whether a climber has jumped to where another is, or has been."""
     others = [other.part.centre for other in search.climbers if getattr(other, "planes", ())]
     gaps = np.vstack([search.arrivals, *others]) - climber.part.centre
@@ -265,7 +271,8 @@ def _arrive(
     if not _is_new(arrival, modes, covered):
         return replace(search, fruitless=search.fruitless + 1), modes
     mode = Mode(arrival.part, arrival.log_mass, arrival.support)
-    return replace(search, found=search.found + 1, fruitless=0), (*modes, mode)
+    quota = search.quota + 2 * (arrival.log_mass > log_total(modes) + math.log(WEIGHTY))
+    return replace(search, found=search.found + 1, fruitless=0, quota=quota), (*modes, mode)
 
 
 def _is_new(arrival: Arrival, modes: tuple[Mode, ...], covered: float) -> bool:

@@ -6,9 +6,9 @@ from dataclasses import replace
 from dask_rare.engine.method import Summary
 from dask_rare.engine.run import Run
 from dask_rare.estimates import LogStudent
-from dask_rare.methods import batches, genealogy
+from dask_rare.methods import genealogy
 from dask_rare.methods.mixture.exploring import Exploration
-from dask_rare.methods.mixture.weighing import Weighing
+from dask_rare.methods.mixture.weighing import Weighing, least_counted
 from dask_rare.methods.weights import Draws
 
 #: Fewer effective draws than this say nothing reliable, even about their own error.
@@ -86,4 +86,8 @@ def _is_settled(run: Run, weighed: Weighing) -> bool:
     # An error that rests on a handful of weights has to beat the target by a margin.
     steady = counted.freedom >= 10 or counted.probability().relative_error() <= 0.7 * target
     enough = counted.effective_size >= (MANY_EFFECTIVE if _doubts(counted) else ENOUGH_EFFECTIVE)
-    return steady and enough and batches.settled(run, None, counted.count)
+    return (
+        steady
+        and enough
+        and counted.count >= min(least_counted(run, weighed), counted.count + run.remaining)
+    )

@@ -87,6 +87,14 @@ def learning_calls(run: Run, state: Weighing) -> float:
     return state.started + min(LEARNING_SHARE * (budget - state.started), most) - run.calls
 
 
+def least_counted(run: Run, state: Weighing) -> int:
+    """The fewest counted draws to stop on, whatever their error seems to be.
+
+    Stopping at the first small error favours runs that have yet to draw their heavy weights.
+    """
+    return min(max(batches.LEAST_DRAWS, (run.calls - state.counted.count) // 3), 4000)
+
+
 def begin(run: Run, explored: Exploration) -> Weighing:
     """First guesses from the splitting run's points, and leads from those and from scouts."""
     started, points, seen = run.calls, explored.last.points, explored.climb.estimate().seen()
@@ -111,6 +119,8 @@ def step(run: Run, state: Weighing, explored: Exploration) -> Weighing | None:
     """The state after a round of the search or a batch; None if the event was not found."""
     calls = _search_calls(run, state)
     state = replace(state, search=searching.staffed(state.search, calls, run.rng()))
+    if _is_sweep_due(run, state, calls):
+        return _sweep(run, state)
     if state.search.climbers and (state.rounds < ROUNDS_PER_BATCH or not state.modes):
         return _search(run, state, searching.is_hurried(state.search, calls))
     if not state.modes:
@@ -120,8 +130,6 @@ def step(run: Run, state: Weighing, explored: Exploration) -> Weighing | None:
         return replace(
             state, search=state.search.with_scouts(state.search.unexplained(hits), len(hits))
         )
-    if not (state.search.swept or state.search.climbers) and calls > 2.5 * _sweep_size(run) > 0:
-        return _sweep(run, state)
     return _batch(run, state, explored)
 
 
@@ -132,6 +140,14 @@ def _depth_of_one(state: Weighing) -> float:
 def _sweep_size(run: Run) -> float:
     size = min(SWEEP_SHARE * scale_of(run), 30_000, 2 * MOST_FITTED_VALUES / run.subject.inputs.dim)
     return size if size >= 1000 else 0
+
+
+def _is_sweep_due(run: Run, state: Weighing, calls: float) -> bool:
+    search = state.search
+    if search.swept or not state.last.hits or not 0 < 2.5 * _sweep_size(run) < calls:
+        return False
+    is_slow = run.calls - state.started > 2 * SWEEP_SHARE * scale_of(run)
+    return (is_slow or not search.climbers) and not evidence.is_undirected(state.modes)
 
 
 def _sweep(run: Run, state: Weighing) -> Weighing:
@@ -231,6 +247,7 @@ def _batch_size(run: Run, state: Weighing) -> int:
         most = (run.calls + run.remaining) / 10
         return int(min(max(least, min(grown, most)), run.remaining))
     wanted = max(batches.next_size(run, None, done, state.counted.probability()), done / 5)
+    wanted = max(wanted, least_counted(run, state) - done)
     size = min(wanted, max(least, 1.5 * state.last.count, 2 * done))
     return int(run.remaining if run.remaining < 1.3 * size else size)
 
