@@ -159,6 +159,20 @@ def balls(inputs: int = 8, depths: Sequence[float] = (4.0, 4.3), radius: float =
     return Problem(model < radius**2, float(exact))
 
 
+def hidden_shapes(inputs: int = 20) -> Problem:
+    """A half-space, and a ball and a slab whose steep scores show only from close by."""
+    directions = _oblique(inputs, 5)
+
+    def excess(x: Floats) -> Floats:
+        along = x @ directions
+        ball = 1 - np.sqrt(_squared_length(along[:, 2:] - [5.3, 0, 0]))
+        layer = 0.05 - np.abs(along[:, 1] - 4.9)
+        return np.max([along[:, 0] - 5, 4 * layer, 4 * ball], axis=0)
+
+    pieces = _NORMAL.sf(5), _NORMAL.sf(4.85) - _NORMAL.sf(4.95), stats.ncx2.cdf(1, 3, 5.3**2)
+    return Problem(Model(excess, inputs) > 0, _any_of(pieces))
+
+
 def ackley() -> Problem:
     """The rippled function of Morio, Pastel and Le Gland. The value is good to about 0.1%."""
 
@@ -256,6 +270,7 @@ HARD: dict[str, Callable[[], Problem]] = {
     "cylinder-30": cylinder,
     "slab-30": slab,
     "balls-8": balls,
+    "shapes-20": hidden_shapes,
     "heavy-sum-10": heavy_sum,
     "large-sum-20": large_sum,
     "failures-40": failures,

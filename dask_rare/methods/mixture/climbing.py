@@ -70,7 +70,9 @@ def climb(
     settled = is_even or (moved and _is_short(climber, moved))
     if hits.any() and (settled or climber.rounds + 1 >= MOST_ROUNDS):
         part = moved.part if moved and _is_short(climber, moved) else climber.part
-        log_mass = float(log_sum(log_weights[hits])) - math.log(len(points))
+        # One freak weight would make the mode look larger than the whole event.
+        capped = np.minimum(log_weights[hits], np.sort(log_weights[hits])[-2:][0])
+        log_mass = float(log_sum(capped)) - math.log(len(points))
         face = plane or next(reversed(climber.planes), None)
         return Arrival(part, log_mass, points[hits], from_logs(log_weights[hits]), face)
     moved = (

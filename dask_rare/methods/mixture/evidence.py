@@ -9,9 +9,8 @@ import numpy as np
 
 from dask_rare.arrays import Floats
 from dask_rare.methods.mixture.exploring import Exploration
-from dask_rare.methods.mixture.marginals import Marginals
-from dask_rare.methods.mixture.proposal import Mixture, Part, squared_norms
-from dask_rare.methods.mixture.refining import Mode, masses_of
+from dask_rare.methods.mixture.proposal import Mixture, squared_norms
+from dask_rare.methods.mixture.refining import Mode, is_undirected, masses_of
 from dask_rare.methods.mixture.search import Search
 from dask_rare.methods.weights import Draws
 
@@ -60,16 +59,3 @@ def unfollowed(search: Search, modes: tuple[Mode, ...], explored: Exploration) -
     # Modes that were still turning up among the last scouts suggest others that no scout saw.
     unseen = search.wants_scouts * search.found / (total + search.found + 1) / 2
     return -math.log1p(-min(fruitful * left / max(total, 1) + unseen, 0.95))
-
-
-def is_undirected(modes: tuple[Mode, ...]) -> bool:
-    """Whether most of the event lies in all directions, or all inputs, alike."""
-    return masses_of(modes)[[_favours_no_direction(mode.part) for mode in modes]].sum() > 0.5
-
-
-def _favours_no_direction(part: Part | Marginals) -> bool:
-    return (
-        len(part.tables) == 1
-        if isinstance(part, Marginals)
-        else part.width > 1.5 or part.distance(0 * part.centre) < 1
-    )

@@ -42,6 +42,19 @@ def masses_of(modes: tuple[Mode, ...]) -> Floats:
     return from_logs(np.array([mode.log_mass for mode in modes]))
 
 
+def is_undirected(modes: tuple[Mode, ...]) -> bool:
+    """Whether most of the event lies in all directions, or all inputs, alike."""
+    return masses_of(modes)[[_favours_no_direction(mode.part) for mode in modes]].sum() > 0.5
+
+
+def _favours_no_direction(part: Part | Marginals) -> bool:
+    return (
+        len(part.tables) == 1
+        if isinstance(part, Marginals)
+        else part.width > 1.5 or part.distance(0 * part.centre) < 1
+    )
+
+
 def mixture_of(modes: tuple[Mode, ...], evenness: float) -> Mixture:
     """Shares follow the masses, but for ``evenness`` of the draws, which are spread over all."""
     masses = masses_of(modes)

@@ -16,7 +16,14 @@ from dask_rare.methods.mixture.climbing import (
     unchecked_arrival,
 )
 from dask_rare.methods.mixture.proposal import Part, log_sum, squared_norms
-from dask_rare.methods.mixture.refining import MOST_MODES, NEGLIGIBLE, Mode, log_total, mixture_of
+from dask_rare.methods.mixture.refining import (
+    MOST_MODES,
+    NEGLIGIBLE,
+    Mode,
+    is_undirected,
+    log_total,
+    mixture_of,
+)
 from dask_rare.methods.mixture.tracing import MOST_INPUTS, Tracer, trace
 from dask_rare.records import record
 
@@ -85,7 +92,7 @@ class Search:
     found_before_scouts: int = 0
     fruitless: int = 0
     swept: bool = False  # whether the large round of scouts has gone out
-    quota: float = math.inf  # of climbers, once it has; each weighty find raises it
+    quota: float = math.inf  # of climbers in all; each weighty find raises it
 
     @classmethod
     def of(cls, scouts: Leads, *others: Leads) -> "Search":
@@ -233,6 +240,8 @@ def recalled(
 
 def informed(search: Search, modes: tuple[Mode, ...]) -> Search:
     """Drop the leads that lie in modes which the mixture has already learnt."""
+    if is_undirected(modes):  # climbers would go on finding small pieces of it for ever
+        search = replace(search, quota=min(search.quota, search.ended + 2 * PATIENCE))
     for mode in modes:
         centre, part = mode.part.centre, mode.part
         length = float(np.linalg.norm(centre))
@@ -271,7 +280,8 @@ def _arrive(
     if not _is_new(arrival, modes, covered):
         return replace(search, fruitless=search.fruitless + 1), modes
     mode = Mode(arrival.part, arrival.log_mass, arrival.support)
-    quota = search.quota + 2 * (arrival.log_mass > log_total(modes) + math.log(WEIGHTY))
+    is_weighty = arrival.log_mass > log_total(modes) + math.log(WEIGHTY)
+    quota = search.quota + 2 * (is_weighty and not (modes and is_undirected(modes)))
     return replace(search, found=search.found + 1, fruitless=0, quota=quota), (*modes, mode)
 
 

@@ -29,6 +29,7 @@ from dask_rare.methods.mixture.refining import (
     NEGLIGIBLE,
     Mode,
     first_modes,
+    is_undirected,
     log_total,
     mixture_of,
     mode_around,
@@ -147,7 +148,7 @@ def _is_sweep_due(run: Run, state: Weighing, calls: float) -> bool:
     if search.swept or not state.last.hits or not 0 < 2.5 * _sweep_size(run) < calls:
         return False
     is_slow = run.calls - state.started > 2 * SWEEP_SHARE * scale_of(run)
-    return (is_slow or not search.climbers) and not evidence.is_undirected(state.modes)
+    return (is_slow or not search.climbers) and not is_undirected(state.modes)
 
 
 def _sweep(run: Run, state: Weighing) -> Weighing:
