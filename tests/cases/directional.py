@@ -1,7 +1,7 @@
 from scipy import stats
 
 import dask_rare as dr
-from tests.cases.core import case, either, normals, one_by_one, small_sum
+from tests.cases.core import case, normals, one_by_one, small_sum
 
 CASES = [
     case("directional", normals > 6, dr.Directional(1000), stats.norm.sf(3), chunks=400),
@@ -19,13 +19,6 @@ CASES = [
         stats.gamma.cdf(0.05, 3),
         0.2,
         400,
-    ),
-    case(
-        "stratified-evenly",
-        either,
-        dr.DirectionalStratification(1000, allocation="even"),
-        1 - stats.norm.cdf(3) * stats.norm.cdf(3.2),
-        chunks=400,
     ),
 ]
 

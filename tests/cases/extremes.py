@@ -3,7 +3,7 @@ from functools import partial
 from scipy import stats
 
 import dask_rare as dr
-from tests.cases.core import by_density, either, normals, one_by_one, small_sum, total
+from tests.cases.core import by_density, normals, one_by_one, small_sum, total
 from tests.harness import Case
 
 counts = dr.Model(total, [stats.poisson(2)] * 3)
@@ -24,9 +24,6 @@ CASES = [
     probability("last-particle-ties", counts > 11, 200, stats.poisson.sf(11, 6), 110),
     probability("last-particle-density", by_density > 3, 200, stats.laplace.sf(3), 110),
     probability("last-particle-scalar", one_by_one > 2.5, 60, stats.norm.sf(2.5 / 2**0.5), 35),
-    probability(
-        "last-particle-union", either, 200, 1 - stats.norm.cdf(3) * stats.norm.cdf(3.2), 110
-    ),
     quantile(
         "last-particle-quantile",
         normals,

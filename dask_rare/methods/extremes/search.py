@@ -146,6 +146,8 @@ def _reviewed(run: Run, state: Search) -> Search:
     stage, depth = state.reweighing, -math.log(_probability(run))
     if stage.stages.fallen:
         return _splitting(run, state, stage.stages.fallen.reason)
+    if stage.stages.stuck:
+        return _splitting(run, state, "No point in the tail was found to fit a mixture to.")
     if (curve := stage.tally.curve) is None:
         return state
     found, draws = quantiles.of(run, curve), sum(stage.tally.sizes)

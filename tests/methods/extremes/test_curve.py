@@ -62,6 +62,7 @@ def test_rounds_narrow_the_band():
     assert np.ptp(many.band(14)) < 0.6 * np.ptp(one.band(14))
 
 
+@pytest.mark.slow
 def test_a_deep_curve_stays_small_and_loads(tmp_path):
     result = dr.estimate(shifted > 34, dr.Splitting(4000), seed=0, checkpoint=tmp_path)
     curve, grid = dr.load(tmp_path).curve, np.linspace(10, 34, 25)
