@@ -2,16 +2,22 @@
 
 from dask_rare.api import estimate, expectation, load, tail_quantile
 from dask_rare.errors import CheckpointError, ModelError, RareError, RareWarning
-from dask_rare.methods import directional, extremes, importance, processes
 from dask_rare.methods.auto import Auto
-from dask_rare.methods.directional import *  # noqa: F403
-from dask_rare.methods.extremes import *  # noqa: F403
-from dask_rare.methods.importance import *  # noqa: F403
+from dask_rare.methods.directional import Directional, DirectionalStratification
+from dask_rare.methods.extremes import LastParticle
+from dask_rare.methods.importance import (
+    CrossEntropy,
+    Family,
+    ImportanceSampling,
+    Twisting,
+    VarianceMinimization,
+)
 from dask_rare.methods.monte_carlo import MonteCarlo
-from dask_rare.methods.processes import *  # noqa: F403
+from dask_rare.methods.processes import InteractingParticles, PathSplitting
 from dask_rare.methods.splitting import Splitting
 from dask_rare.models.inputs import Density, GaussianCopula, Joint, NatafCopula, StudentCopula
 from dask_rare.models.model import Model
+from dask_rare.models.process import Process
 from dask_rare.result import Result
 
 __version__ = "0.1.0"
@@ -19,21 +25,31 @@ __version__ = "0.1.0"
 __all__ = [
     "Auto",
     "CheckpointError",
+    "CrossEntropy",
     "Density",
+    "Directional",
+    "DirectionalStratification",
+    "Family",
     "GaussianCopula",
+    "ImportanceSampling",
+    "InteractingParticles",
     "Joint",
+    "LastParticle",
     "Model",
     "ModelError",
     "MonteCarlo",
     "NatafCopula",
+    "PathSplitting",
+    "Process",
     "RareError",
     "RareWarning",
     "Result",
     "Splitting",
     "StudentCopula",
+    "Twisting",
+    "VarianceMinimization",
     "estimate",
     "expectation",
     "load",
     "tail_quantile",
 ]
-__all__ += directional.__all__ + extremes.__all__ + importance.__all__ + processes.__all__

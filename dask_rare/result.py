@@ -7,7 +7,9 @@ import numpy as np
 
 from dask_rare import checks
 from dask_rare.arrays import Floats
+from dask_rare.curve import TailCurve
 from dask_rare.estimates import Estimate
+from dask_rare.paths import Paths
 from dask_rare.records import plain, record
 from dask_rare.sample import Sample
 
@@ -62,8 +64,8 @@ class Result:
     warnings: tuple[str, ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
     names: tuple[str, ...] | None = None
-    curve: Any = None
-    paths: Any = None
+    curve: TailCurve | None = None
+    paths: Paths | None = None
 
     @property
     def value(self) -> float:

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from dask_rare.curve import TailCurve
 from dask_rare.engine.run import Goal, Run
 from dask_rare.estimates import Estimate
 from dask_rare.models.subject import Question
+from dask_rare.paths import Paths
 from dask_rare.sample import Sample
 
 
@@ -28,8 +30,8 @@ class Summary:
     sample: Sample | None = None
     warnings: tuple[str, ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
-    curve: Any = None
-    paths: Any = None
+    curve: TailCurve | None = None
+    paths: Paths | None = None
     final: bool = False
 
 
