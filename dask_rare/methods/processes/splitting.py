@@ -19,7 +19,7 @@ from dask_rare.methods.processes import pilot
 from dask_rare.methods.processes.method import DEFAULT_SIZE, ParticleMethod, Progress, Sweep
 from dask_rare.methods.processes.swarm import Arrival, Swarm, advance
 from dask_rare.methods.processes.walk import PASSED, Gate
-from dask_rare.methods.splitting.levels import Level, hopeless
+from dask_rare.methods.splitting.levels import LOG_PATIENCE, Level, hopeless
 from dask_rare.methods.splitting.method import given_scores
 from dask_rare.models.process_events import ProcessEvent, checked, refuse
 from dask_rare.models.subject import Question
@@ -154,7 +154,7 @@ class PathSplitting(ParticleMethod):
         )
         flat = passed[0].score == level.score and found.log_point() > _LOG_FLAT_PATIENCE
         patient = flat or self.levels is not None or swarm.trace
-        reason = "" if patient else hopeless(passed, run.subject)
+        reason = "" if patient else hopeless(passed, run.subject) or _closing_in(passed, run.subject)
         return replace(sweep, outcome=Bound(found), reason=reason) if reason else sweep
 
     def _why_extinct(self, run: Run, sweep: Sweep, gate: Gate) -> str:
@@ -170,6 +170,22 @@ class PathSplitting(ParticleMethod):
             "the next step towards it is too rare for them: raise n, or give the process an "
             "importance function that shows smaller steps."
         )
+
+
+def _closing_in(passed: tuple[Level, ...], event: ProcessEvent) -> str:
+    """Why to stop, if the levels converge short of the event, however slowly; else empty.
+
+    Unlike a model's, a process's levels can cost more and more, so the climb cannot be patient.
+    """
+    last, third = passed[-1], len(passed) // 3
+    if last.estimate.log_point() > LOG_PATIENCE or not third:
+        return ""
+    middle, first = passed[-1 - third].score, passed[-1 - 2 * third].score
+    gain, earlier_gain = last.score - middle, middle - first
+    if not (2 * gain < earlier_gain and gain < event.target - last.score):
+        return ""
+    near = event.sign * last.score
+    return f"The score levels off near {near:.6g}, short of the event, which may be impossible."
 
 
 def _thresholds(gate: Gate, event: ProcessEvent) -> dict[str, float]:
