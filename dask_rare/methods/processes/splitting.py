@@ -154,7 +154,9 @@ class PathSplitting(ParticleMethod):
         )
         flat = passed[0].score == level.score and found.log_point() > _LOG_FLAT_PATIENCE
         patient = flat or self.levels is not None or swarm.trace
-        reason = "" if patient else hopeless(passed, run.subject) or _closing_in(passed, run.subject)
+        reason = (
+            "" if patient else hopeless(passed, run.subject) or _closing_in(passed, run.subject)
+        )
         return replace(sweep, outcome=Bound(found), reason=reason) if reason else sweep
 
     def _why_extinct(self, run: Run, sweep: Sweep, gate: Gate) -> str:
