@@ -26,7 +26,7 @@ _CELLS_PER_UNIT = 32
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 2 * _DEGREE + 1))) / 2
 # Lobatto's seven-point rule includes both ends, so no jump of the density slips between two nodes.
 _LEGENDRE = np.polynomial.Legendre.basis(6, domain=[0, 1])
-_RULE = np.r_[0, _LEGENDRE.deriv().roots(), 1]
+_RULE = np.r_[0, _LEGENDRE.deriv().roots().real, 1]
 _WEIGHTS = 1 / (42 * _LEGENDRE(_RULE) ** 2)
 # The rule is accurate on a piece across which the log-density falls by no more than this.
 _STEEPEST = 20
