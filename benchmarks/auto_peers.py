@@ -17,9 +17,9 @@ from threadpoolctl import threadpool_limits
 
 TARGET = 0.02
 SIZES = {"subset": 10_000, "cross-entropy": 10_000, "nais": 2_000}
-LEAST_RUNS, MOST_RUNS = 3, 40
+LEAST_RUNS, MOST_RUNS = 4, 40
 #: A peer that has not finished by then is stopped, and left out of its row.
-MOST_SECONDS = 5.0
+MOST_SECONDS = 6.0
 
 
 class Meter:
@@ -52,8 +52,9 @@ def peer_algorithm(method, event, meter):
         algorithm = ot.StandardSpaceCrossEntropyImportanceSampling(failure, 0.1)
     else:
         algorithm = ot.NAIS(failure, 0.1)
-    algorithm.setMaximumOuterSampling(1)
-    algorithm.setBlockSize(SIZES[method])
+    # Subset simulation moves one block of chains at a time: ten blocks make chains of ten states.
+    algorithm.setMaximumOuterSampling(10)
+    algorithm.setBlockSize(SIZES[method] // 10)
     algorithm.setMaximumTimeDuration(MOST_SECONDS)
     return algorithm
 
