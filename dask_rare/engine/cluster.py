@@ -38,6 +38,7 @@ def local_cluster(workers: int) -> Iterator[Client]:
         "distributed.worker.profile.enabled": False,
         "distributed.scheduler.work-stealing-interval": "100ms",
     }
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # its comms outlive the cluster
     others = set(multiprocessing.active_children())
     with (
         dask.config.set(config),
