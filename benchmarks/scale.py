@@ -5,6 +5,7 @@ python benchmarks/scale.py [particles blocks]
 
 import resource
 import sys
+import tempfile
 import time
 
 import numpy as np
@@ -27,11 +28,14 @@ def particles():
     with local_cluster(2):
         timed(1_000_000)
         before, (result, seconds), after = timed(10**7), timed(10**8), timed(10**7)
+        with tempfile.TemporaryDirectory() as folder:
+            _, saved = timed(10**8, checkpoint=folder)
     tenth = (before[1] + after[1]) / 2
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     print(f"100,000,000 particles in {seconds:.0f} s, true value 1e-6: {result}")
     print(f"Peak memory of the driver with its scheduler: {peak:.0f} MiB (under 500)")
     print(f"Time over that of a tenth as many: {seconds / tenth:.1f} (at most 11; {tenth:.1f} s)")
+    print(f"Time with a checkpoint over time without: {saved / seconds:.2f} (at most 1.15)")
     print(f"Model calls over those of a tenth as many: {result.calls / after[0].calls:.1f}")
 
 

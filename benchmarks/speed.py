@@ -1,6 +1,6 @@
 """The engine's speed, as ratios within one run.
 
-    python benchmarks/speed.py [numpy workers scalar small checkpoint]
+    python benchmarks/speed.py [numpy workers ceiling scalar small checkpoint]
 
 The two sides of a ratio alternate, and the figure is the ratio of their median times.
 """
@@ -57,15 +57,15 @@ def show(what, ratio, target, *seconds):
     print(f"{what:<58}{ratio:>6.2f}  ({target}; {times})", flush=True)
 
 
+def bare(rows):
+    rng, buffer = np.random.default_rng(0), np.empty((10_000, 10))
+    for _ in range(rows // len(buffer)):
+        rng.standard_normal(out=buffer).sum(axis=1)
+
+
 def numpy():
     calls = large("synchronous").calls
-
-    def bare():
-        rng, buffer = np.random.default_rng(0), np.empty((10_000, 10))
-        for _ in range(calls // len(buffer)):
-            total(rng.standard_normal(out=buffer))
-
-    loop, ours = medians(bare, lambda: large("synchronous"))
+    loop, ours = medians(lambda: bare(calls), lambda: large("synchronous"))
     show("Rows per second over a bare NumPy loop's", loop / ours, "at least 0.6", loop, ours)
 
 
@@ -80,6 +80,13 @@ def _one_and_two(what, job, repeats):
 
 def workers():
     _one_and_two("4,000,000 particles", large, 5)
+
+
+def ceiling():
+    def job(client):
+        client.run(bare, 10_000_000 // len(client.nthreads()))
+
+    _one_and_two("bare NumPy loops (the ceiling)", job, 5)
 
 
 def scalar():
@@ -128,6 +135,6 @@ def checkpoint():
 
 
 if __name__ == "__main__":
-    rows = {row.__name__: row for row in (numpy, workers, scalar, small, checkpoint)}
+    rows = {row.__name__: row for row in (numpy, workers, ceiling, scalar, small, checkpoint)}
     for name in sys.argv[1:] or rows:
         rows[name]()

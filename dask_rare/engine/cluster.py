@@ -17,6 +17,16 @@ from dask_rare.errors import RareError
 #: pays for its pages again. These let a worker reuse them.
 ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": str(2**30), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 
+#: Share out a level's last tasks sooner, and spend less of the workers' own cores on monitoring.
+TUNING = {
+    "distributed.scheduler.work-stealing-interval": "100ms",
+    "distributed.worker.profile.enabled": False,
+    "distributed.worker.memory.monitor-interval": "500ms",
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
+
 _CONNECT_SECONDS = 10
 
 
@@ -33,11 +43,7 @@ class _Obedient(WorkerPlugin):
 def local_cluster(workers: int) -> Iterator[Client]:
     """Single-threaded worker processes that listen on this machine alone."""
     environment = {**dask.config.get("distributed.nanny.pre-spawn-environ"), **ALLOCATOR}
-    config = {
-        "distributed.nanny.pre-spawn-environ": environment,
-        "distributed.worker.profile.enabled": False,
-        "distributed.scheduler.work-stealing-interval": "100ms",
-    }
+    config = {"distributed.nanny.pre-spawn-environ": environment, **TUNING}
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # its comms outlive the cluster
     others = set(multiprocessing.active_children())
     with (
