@@ -31,12 +31,14 @@ def particles():
         with tempfile.TemporaryDirectory() as folder:
             _, saved = timed(10**8, checkpoint=folder)
     tenth = (before[1] + after[1]) / 2
+    ratio = seconds / tenth
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     print(f"100,000,000 particles in {seconds:.0f} s, true value 1e-6: {result}")
     print(f"Peak memory of the driver with its scheduler: {peak:.0f} MiB (under 500)")
-    print(f"Time over that of a tenth as many: {seconds / tenth:.1f} (at most 11; {tenth:.1f} s)")
+    print(f"Time over that of a tenth as many: {ratio:.1f} (at most 11; {tenth:.1f} s)")
     print(f"Time with a checkpoint over time without: {saved / seconds:.2f} (at most 1.15)")
-    print(f"Model calls over those of a tenth as many: {result.calls / after[0].calls:.1f}")
+    calls = result.calls / after[0].calls  # a level more or less, as 1e-6 is a power of `keep`
+    print(f"Calls over theirs: {calls:.1f}; time for ten times the calls: {10 * ratio / calls:.1f}")
 
 
 def _accounts(client):
