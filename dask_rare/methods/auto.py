@@ -4,11 +4,17 @@ from dataclasses import dataclass, replace
 
 from dask_rare.engine.method import Choice, Method
 from dask_rare.engine.run import Goal
-from dask_rare.methods import extremes, importance, mixture, processes
+from dask_rare.methods.extremes.search import QuantileSearch
+from dask_rare.methods.importance import VarianceMinimization
+from dask_rare.methods.mixture.method import AdaptiveMixture
+from dask_rare.methods.monte_carlo import MonteCarlo
+from dask_rare.methods.processes import InteractingParticles, PathSplitting
 from dask_rare.models.events import Static
+from dask_rare.models.process_events import ProcessEvent
 from dask_rare.models.subject import Question
 
 DEFAULT_REL_ERROR = 0.02
+_WHOLE_PATHS = 20
 
 
 @dataclass(frozen=True)
@@ -21,12 +27,10 @@ class Auto(Choice):
 
     @classmethod
     def fits(cls, question: Question) -> bool:
-        return _automatic(question) is not None
+        return _automatic(question).fits(question)
 
     def resolve(self, question: Question) -> Method:
-        method = _automatic(question)
-        assert method is not None
-        return method.resolve(question)
+        return _automatic(question).resolve(question)
 
     def aim(self, goal: Goal) -> Goal:
         if goal.rel_error or goal.max_calls:
@@ -34,8 +38,12 @@ class Auto(Choice):
         return replace(goal, rel_error=DEFAULT_REL_ERROR)
 
 
-def _automatic(question: Question) -> Method | None:
-    if not isinstance(question.subject, Static):
-        return processes.automatic(question)
-    family = {"probability": mixture, "quantile": extremes, "expectation": importance}
-    return family[question.kind].automatic(question)
+def _automatic(question: Question) -> Method:
+    subject = question.subject
+    if isinstance(subject, ProcessEvent):
+        method = InteractingParticles if subject.final else PathSplitting
+        return method(n=None, paths=_WHOLE_PATHS)
+    if question.kind == "expectation":  # the fit falls back on plain draws where they do as well
+        is_standard = isinstance(subject, Static) and subject.inputs.standard
+        return VarianceMinimization() if is_standard else MonteCarlo()
+    return QuantileSearch() if question.kind == "quantile" else AdaptiveMixture()

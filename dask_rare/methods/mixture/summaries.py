@@ -58,6 +58,7 @@ def of_weighing(run: Run, weighed: Weighing, explored: Summary) -> Summary:
         "reason": "The fitted mixture needs fewer calls than splitting or Monte Carlo would.",
         "parts": len(weighed.modes),
         "counted_draws": weighed.counted.count,
+        "narrow_modes_sought": bool(weighed.search.swept),
         **draws.details(),
     }
     sample = weighed.sample or explored.sample

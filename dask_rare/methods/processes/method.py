@@ -23,6 +23,7 @@ from dask_rare.sample import Sample, pooled
 
 DEFAULT_SIZE = 10_000
 
+_REASON = {False: "The event may come at any step.", True: "The event is at the horizon."}
 _NOT_REPEATABLE = (
     "There are no whole paths, because the process moved differently when it was played again. "
     "start and step must take all their random numbers from rng."
@@ -151,11 +152,13 @@ class ParticleMethod(Method):
             for index, one in enumerate(state.rounds[1:], start=1)
         )
         sample, paths = _given_the_event(state)
-        warnings, details = _warnings(state, found), self._details(state, found)
+        warnings, details = _warnings(state, found), self._details(run, state, found)
         return Summary(found, settled, (*entries, *later), sample, warnings, details, paths=paths)
 
-    def _details(self, state: Progress, found: Estimate) -> dict[str, Any]:
-        details: dict[str, Any] = {} if self.n else {"chosen": type(self).__name__}
+    def _details(self, run: Run, state: Progress, found: Estimate) -> dict[str, Any]:
+        details: dict[str, Any] = {}
+        if self.n is None:
+            details = {"chosen": type(self).__name__, "reason": _REASON[run.subject.final]}
         details |= {"rounds": len(state.rounds), "particles": sum(one.n for one in state.rounds)}
         if extinct := sum(not one.estimate.seen() for one in state.rounds):
             details["extinct_rounds"] = extinct
