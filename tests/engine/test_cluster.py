@@ -6,7 +6,7 @@ import os
 import signal
 import sys
 import threading
-import time
+from contextlib import suppress
 
 import dask
 import numpy as np
@@ -84,34 +84,33 @@ def test_the_task_count_stays_flat_with_a_checkpoint(two_workers, tmp_path, leve
     assert max(counts) <= 30
 
 
-def logged(path):
-    """A model that notes every row that it scores, in any process."""
+def logged(folder):
+    """A model that notes every row that it scores, and kills the workers that it is told to."""
 
     def score(x):
-        with open(path, "ab") as file:
+        with open(folder / "rows", "ab") as file:
             file.write(b"." * len(x))
-        time.sleep(0.01)
+        with suppress(FileNotFoundError):
+            order = (folder / "doomed").rename(folder / f"taken-by-{os.getpid()}")
+            others = set(map(int, order.read_text().split())) - {os.getpid()}
+            for pid in (*others, os.getpid()):
+                os.kill(pid, signal.SIGKILL)
         return x[:, 0]
 
     return dr.Model(score, 1) > 5
 
 
-def kill(client, count):
-    for pid in list(client.run(os.getpid).values())[:count]:
-        os.kill(pid, signal.SIGKILL)
-
-
 @pytest.mark.parametrize("saved", [True, False], ids=["checkpoint", "no checkpoint"])
 def test_workers_die_in_mid_level(tmp_path, saved):
     """One, and later all. Their nannies start new ones."""
-    event, timers = logged(tmp_path / "rows"), []
+    event = logged(tmp_path)
     options = {"method": METHOD, "seed": 0, "chunks": 300}
 
     def strike(result):
-        if count := {2: 1, 5: 2}.get(len(result.levels)):
+        if len(result.levels) in (2, 5):
             client.wait_for_workers(2)
-            timers.append(threading.Timer(0.1, kill, (client, count)))
-            timers[-1].start()
+            everyone = client.run(os.getpid).values() if len(result.levels) == 5 else ()
+            (tmp_path / "doomed").write_text(" ".join(map(str, everyone)))
 
     # A nanny pickles the configuration for its new worker, so that cannot hold the client itself.
     current = dask.config.set(scheduler="distributed")
@@ -120,6 +119,7 @@ def test_workers_die_in_mid_level(tmp_path, saved):
         checkpoint = tmp_path / "run" if saved else None
         result = dr.estimate(event, **options, checkpoint=checkpoint, progress=strike)
         assert not first & set(client.run(os.getpid).values())
+    assert len(list(tmp_path.glob("taken-by-*"))) == 2
     redone = (tmp_path / "rows").stat().st_size - result.calls
     assert result == dr.estimate(dr.Model(lambda x: x[:, 0], 1) > 5, **options)
     assert 0 < redone <= (2 * METHOD.n if saved else 2 * result.calls)
