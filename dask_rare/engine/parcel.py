@@ -1,6 +1,7 @@
 """Carry the user's code to workers that cannot import it."""
 
 import io
+import marshal
 import sys
 import sysconfig
 import threading
@@ -78,6 +79,8 @@ class _ByValue(cloudpickle.Pickler):
         self.registered: list[types.ModuleType] = []
 
     def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, types.CodeType):  # cloudpickle would drop the file name from tracebacks
+            return marshal.loads, (marshal.dumps(obj),)
         if isinstance(obj, types.ModuleType):
             self._consider(obj.__name__)
         elif isinstance(obj, types.FunctionType | type):

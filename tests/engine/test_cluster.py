@@ -64,7 +64,8 @@ def test_an_exception_that_cannot_be_pickled_still_shows_its_frames(two_workers)
 
     with pytest.raises(dr.ModelError, match="bad mesh") as caught:
         same_on(two_workers, dr.Model(score, 1) > 3)
-    assert ", in score" in caught.value.frames
+    assert f'File "{__file__}"' in caught.value.frames
+    assert 'raise RuntimeError("bad mesh"' in caught.value.frames
 
 
 @pytest.mark.parametrize("levels", [15, pytest.param(220, marks=pytest.mark.slow)])

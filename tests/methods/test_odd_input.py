@@ -73,7 +73,10 @@ KNOWN = {
     "whole, <=": (whole <= -3, tail(2)),
     "boolean": (dr.Model(lambda x: x[:, 0] > 2, 2) >= 1, tail(2)),
     "clipped": (dr.Model(lambda x: np.clip(x[:, 0], 0, 4), 2) >= 4, tail(4)),
-    "infinite": (dr.Model(lambda x: np.where(abs(x) > 3.5, np.copysign(np.inf, x), x), 1) > 9, tail(3.5)),
+    "infinite": (
+        dr.Model(lambda x: np.where(abs(x) > 3.5, np.copysign(np.inf, x), x), 1) > 9,
+        tail(3.5),
+    ),
     "poisson, >": (counts > 17, stats.poisson.sf(17, 6)),
     "poisson, >=": (counts >= 17, stats.poisson.sf(16, 6)),
     "named": (
