@@ -43,8 +43,10 @@ class Sample:
         each = np.logaddexp.reduce(self.log_weights) - math.log(most)
         return Sample(self.points[systematic(self.log_weights, most, rng)], np.full(most, each))
 
-    def scaled(self, log_factor: float) -> "Sample":
-        return Sample(self.points, self.log_weights + log_factor)
+    def weighing(self, log_total: float) -> "Sample":
+        """The same points, with weights that add up to ``exp(log_total)``."""
+        shift = log_total - np.logaddexp.reduce(self.log_weights)
+        return Sample(self.points, self.log_weights + shift)
 
     def draw(self, n: int, rng: np.random.Generator) -> Floats:
         """``n`` equally weighted rows in random order, repeated as little as possible."""

@@ -226,7 +226,6 @@ class Run:
         sizes: Sequence[int] | None,
         wrapper: Callable[..., Any],
     ) -> Any:
-
         sizes = tuple(sizes or (source.sizes if isinstance(source, Population) else source))
         launch = Launch(
             function,

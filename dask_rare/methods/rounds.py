@@ -31,7 +31,7 @@ class Rounds:
 
     def add(self, found: Estimate, sample: Sample | None, rng: np.random.Generator) -> "Rounds":
         if sample:
-            sample = sample.scaled(found.log_point() - np.logaddexp.reduce(sample.log_weights))
+            sample = sample.weighing(found.log_point())
         return Rounds((*self.estimates, found), pooled([self.sample, sample], rng))
 
     def estimate(self) -> Estimate:

@@ -15,7 +15,7 @@ from dask_rare.methods.extremes import walks
 from dask_rare.methods.extremes.poisson import Mixing
 from dask_rare.methods.splitting import levels
 from dask_rare.methods.splitting.levels import Level
-from dask_rare.methods.splitting.moves import Move
+from dask_rare.methods.splitting.moves import Move, pooled_spread
 from dask_rare.records import record
 from dask_rare.sample import Sample, pooled
 
@@ -222,11 +222,7 @@ def _settled(
     ceiling, plateau = min(ceiling, target), plateau and ceiling <= target
     lonely = any(not np.bincount(r.groups, r.scores >= ceiling).all() for r in reports)
     ahead = Stretch(ceiling, float(np.mean(ordered >= ceiling)), lonely, plateau)
-    spreads = [report.spread for report in reports if report.spread is not None]
-    spread = ascent.spread
-    if spreads:
-        mean = np.mean(spreads, axis=0)
-        spread = np.where(mean > 0, mean, 1.0 if spread is None else spread)
+    spread = pooled_spread([report.spread for report in reports], ascent.spread)
     curve = curves.thinned(curve, run.question, min(target, ascent.floor))
     return replace(ascent, particles=particles, spread=spread, ahead=ahead, curve=curve)
 

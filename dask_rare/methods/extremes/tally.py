@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from dask_rare.curve import TailCurve
 from dask_rare.engine.run import Run
 from dask_rare.estimates import Estimate
@@ -35,7 +33,7 @@ class Tally:
         if self.curve and curve:
             curve = curves.mixed(self.curve, curve, n / sum(sizes))
         if sample:
-            sample = sample.scaled(math.log(n) - np.logaddexp.reduce(sample.log_weights))
+            sample = sample.weighing(math.log(n))
         return Tally(curve, sizes, calls / n, pooled([self.sample, sample], run.rng()))
 
     def records(self) -> tuple[dict[str, Any], ...]:

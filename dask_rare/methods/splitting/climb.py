@@ -17,7 +17,7 @@ from dask_rare.estimates import Binomial, Bound, Estimate, LogStudent
 from dask_rare.methods import curves, genealogy, quantiles
 from dask_rare.methods.splitting import chains, levels, tracing
 from dask_rare.methods.splitting.levels import Level
-from dask_rare.methods.splitting.moves import Move, Pace, overall
+from dask_rare.methods.splitting.moves import Move, Pace, overall, pooled_spread
 from dask_rare.records import record
 from dask_rare.sample import Sample, pooled
 
@@ -104,7 +104,8 @@ class Ladder:
         sizes = split(self.survivors, -(-block * self.survivors // self.n))
         with np.errstate(divide="ignore"):
             seeds = run.resample(population, sizes, partial(_reaching, level), np.log(counts))
-        return Climb(passed, seeds, _spread(reports, climb.spread), curve=climb.curve)
+        spread = pooled_spread([report.spread for report in reports], climb.spread)
+        return Climb(passed, seeds, spread, curve=climb.curve)
 
     def _populate(self, run: Run, climb: Climb) -> tuple[Population, list[chains.Report], Climb]:
         if climb.seeds is None:
@@ -235,11 +236,3 @@ def _reaching(level: float, block: Block) -> Array:
 
 def _count_reaching(task: object, block: Block, level: float) -> int:
     return int(np.count_nonzero(_reaching(level, block)))
-
-
-def _spread(reports: list[chains.Report], before: Floats | None) -> Floats | None:
-    spreads = [report.spread for report in reports if report.spread is not None]
-    if not spreads:
-        return None
-    mean = np.mean(spreads, axis=0)
-    return np.where(mean > 0, mean, 1.0 if before is None else before)

@@ -151,6 +151,15 @@ def overall(paces: list[Pace]) -> tuple[float, float]:
     return step, sum(pace.accepted for pace in paces) / tried if tried else TARGET_ACCEPTANCE
 
 
+def pooled_spread(spreads: list[Floats | None], before: Floats | None) -> Floats | None:
+    """The blocks' `Move.spread` as one. A coordinate with none keeps its scale from ``before``."""
+    known = [spread for spread in spreads if spread is not None]
+    if not known:
+        return before
+    mean = np.mean(known, axis=0)
+    return np.where(mean > 0, mean, 1.0 if before is None else before)
+
+
 def choose(inputs: Inputs, kernel: Kernel | None = None) -> Move:
     if kernel is not None:
         return UserKernel(kernel)
