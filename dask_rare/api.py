@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from dask_rare import checks
-from dask_rare.display.progress import progress_display
+from dask_rare.display.progress import watched
 from dask_rare.engine.journal import load_result
 from dask_rare.engine.loop import solve
 from dask_rare.engine.method import Choice
@@ -164,7 +164,7 @@ def _answer(
         )
     seed = None if seed is None else checks.whole("seed", seed, least=0)
     chunks = None if chunks is None else checks.whole("chunks", chunks)
-    with progress_display(progress) as show:
+    with watched(progress, question, method, goal) as show:
         return solve(
             question, method, goal, seed=seed, chunks=chunks, checkpoint=checkpoint, show=show
         )

@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from dask_rare import __version__, api
-from dask_rare.display import report
+from dask_rare.display import dashboard, report
 from dask_rare.engine.cluster import connected, local_cluster
 from dask_rare.engine.interrupts import sigterm_exits
 from dask_rare.errors import ModelError, RareError, RareWarning
@@ -116,7 +116,9 @@ def run(
                 "`event = model > 3`, or give --quantile or --expectation."
             )
         if workers or scheduler:
-            stack.enter_context(local_cluster(workers) if workers else connected(str(scheduler)))
+            cluster = local_cluster(workers) if workers else connected(str(scheduler))
+            if link := dashboard.link(stack.enter_context(cluster)):
+                click.echo(f"Dashboard: {link}", err=True)
         if quantile is not None:
             result = api.tail_quantile(subject, quantile, chosen, tail=tail or "upper", **options)
         else:

@@ -1,69 +1,95 @@
-"""A line that shows how far a run has come."""
+"""Pass each result so far to whoever watches: a function, the screen, and the cluster."""
 
-import shutil
-import sys
 import time
+import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, replace
 from typing import Any
 
+from dask_rare.display import dashboard, live
+from dask_rare.display.forecast import Forecast
+from dask_rare.display.snapshot import Snapshot
+from dask_rare.engine import telemetry
+from dask_rare.engine.method import Choice
+from dask_rare.engine.run import Goal
+from dask_rare.engine.scheduler import Scheduler
+from dask_rare.models.subject import Question
+from dask_rare.records import plain
 from dask_rare.result import Result
 
-_SECONDS_BETWEEN = {True: 0.1, False: 10.0}
-
-
-def _interactive() -> bool:
-    """Whether standard error is a terminal or a notebook, where a line can be drawn again."""
-    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
-
-
-def describe(result: Result) -> str:
-    if result.rel_error < float("inf"):
-        found = f"{result.value:.4g} +/- {result.rel_error:.1%}"
-    elif result.kind == "probability" and (high := result.confidence_interval()[1]) < 1:
-        found = f"below {high:.2g}"
-    else:
-        found = "searching"
-    return f"{result.method}: {found}, {result.calls:,} calls"
-
-
-class _Line:
-    def __init__(self) -> None:
-        self.redraw, self.width = _interactive(), 0
-        self.started, self.shown = time.monotonic(), -float("inf")
-
-    def __call__(self, result: Result) -> None:
-        now = time.monotonic()
-        if result.status == "running" and now - self.shown < _SECONDS_BETWEEN[self.redraw]:
-            return
-        text = f"{describe(result)}, {now - self.started:.0f} s, {result.status}"
-        if self.redraw:
-            text = text[: shutil.get_terminal_size().columns - 1].ljust(self.width)
-            self.width = len(text)
-        print("\r" * self.redraw + text, end="\n" * (not self.redraw), file=sys.stderr, flush=True)
-        self.shown = now
-        if result.status != "running":
-            self.close()
-
-    def close(self) -> None:
-        if self.width:
-            print(file=sys.stderr, flush=True)
-            self.width = 0
+Show = Callable[[Result], Any]
 
 
 @contextmanager
-def progress_display(progress: Any) -> Iterator[Callable[[Result], Any]]:
+def watched(progress: Any, question: Question, method: Choice, goal: Goal) -> Iterator[Show]:
     """The function to call with each result so far, for the ``progress`` argument of a verb."""
-    if callable(progress):
-        yield progress
-    elif progress not in (None, True, False):
+    if not callable(progress) and progress not in (None, True, False):
         raise TypeError(f"progress must be True, False, None or a function, not {progress!r}")
-    elif progress or (progress is None and _interactive()):
-        line = _Line()
+    watch = _Watch(question, method, goal)
+    with ExitStack() as stack:
+        link = None
+        if client := Scheduler().client:
+            link = dashboard.link(client)
+            log = stack.enter_context(telemetry.telemetry(client, watch.label))
+            watch.log_to(log, client.id if link else None)
+        if callable(progress):
+            watch.functions.append(progress)
+        elif live.in_notebook() and progress in (None, True):
+            watch.screens.append(live.Cell(link).update)
+        elif progress or (progress is None and live.on_terminal()):
+            watch.screens.append(live.Line().update)
         try:
-            yield line
-        finally:
-            line.close()
-    else:
-        yield lambda result: None
+            yield watch.show
+        except BaseException as error:
+            watch.end(error)
+            if isinstance(error, KeyboardInterrupt):  # spare a notebook's cell Dask's frames
+                error._render_traceback_ = ["KeyboardInterrupt"].copy  # type: ignore[attr-defined]
+            raise
+
+
+class _Watch:
+    def __init__(self, question: Question, method: Choice, goal: Goal) -> None:
+        self.functions: list[Show] = []
+        self.screens: list[Callable[[Snapshot], None]] = []
+        self._shot = Snapshot(question.title(), type(method).__name__)
+        self._forecast = Forecast(question, method.aim(goal), getattr(method, "n", None))
+        self._started: float | None = None
+        self._logged: int | None = None
+        self.label = f"{self._shot.method}-{uuid.uuid4().hex[:8]}"
+
+    def log_to(self, log: Callable[[str, dict[str, Any]], None], client: str | None) -> None:
+        """Log new levels as events; and snapshots too, given the id of a client with a page."""
+
+        def log_levels(result: Result) -> None:
+            for entry in () if self._logged is None else result.levels[self._logged :]:
+                log(telemetry.TOPIC, plain({"run": self.label, "calls": result.calls, **entry}))
+            self._logged = len(result.levels)
+
+        def log_snapshot(shot: Snapshot) -> None:
+            log(dashboard.TOPIC, {"run": self.label, "client": client, "snapshot": asdict(shot)})
+
+        self.functions.append(log_levels)
+        if client:
+            self.screens.append(log_snapshot)
+
+    def show(self, result: Result) -> None:
+        if self.screens:
+            self._started = self._started or time.monotonic()
+            elapsed = time.monotonic() - self._started
+            self._put(self._shot.after(result, elapsed, *self._forecast.left(result, elapsed)))
+        for function in self.functions:
+            function(result)
+
+    def end(self, error: BaseException) -> None:
+        if self._started is None or self._shot.status != "running":
+            return
+        failed = isinstance(error, Exception)
+        status, notes = ("failed", (str(error),)) if failed else ("stopped", ())
+        elapsed = time.monotonic() - self._started
+        self._put(replace(self._shot, status=status, notes=notes, elapsed=elapsed))
+
+    def _put(self, shot: Snapshot) -> None:
+        self._shot = shot
+        for screen in self.screens:
+            screen(shot)

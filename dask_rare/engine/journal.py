@@ -87,7 +87,7 @@ class Journal:
                     return found.read_array(leaf)
                 population = self._reading(leaf)
                 boxes = [1] * len(population.sizes)
-                run.scheduler.gather(population.per_block("verify", _count, boxes))
+                run.scheduler.gather(population.per_block("restore", _count, boxes))
                 return population
 
             return _decode(found, "state", load), _decode(found, "ledger"), _decode(found, "result")
@@ -156,7 +156,7 @@ class Journal:
             target = Parcel(arrays)
             boxes = [1] * len(sizes)
             digests, _ = run.scheduler.gather(
-                population.per_block("save", _write, boxes, self._files, target)
+                population.per_block("checkpoint", _write, boxes, self._files, target)
             )
             generation.flush(arrays.values())
             return {
@@ -176,7 +176,7 @@ class Journal:
         digests = zip(*(reference["digests"] for reference in references.values()), strict=True)
         calls = [(_read, self._files, source, *block) for block in enumerate(digests)]
         schema = {name: (array.dtype, array.shape[1:]) for name, array in arrays.items()}
-        return Population(from_nodes("load", calls, sizes), schema, lazy=True)
+        return Population(from_nodes("restore", calls, sizes), schema, lazy=True)
 
 
 def _owner_seen(files: Parcel) -> str | None:

@@ -91,7 +91,7 @@ def resample(
     """A lazy population in blocks of ``sizes``, with row ``k`` drawn at ``(k + offset) / n``."""
     plan = _Plan(weigh, log_totals, sum(sizes), offset)
     # Picking now lets the old population go, while the driver gets on with the next step.
-    (picks,) = persist(population.per_block("pick", _pick, population.sizes, plan))
+    (picks,) = persist(population.per_block("resample", _pick, population.sizes, plan))
     givers = np.flatnonzero(np.diff(plan.firsts))
     firsts, lasts = plan.firsts[givers], plan.firsts[givers + 1]
     calls = []

@@ -150,8 +150,9 @@ class Run:
         Each block is ``function(task, block, *arguments)``, or ``function(task, *arguments)`` where
         ``source`` is only the blocks' sizes. ``sizes`` are the new blocks' sizes, if they change.
         """
-        blocks = self._launch(function, source, arguments, sizes, execute)
-        boxes = per_block("report", _report, [1] * blocks.npartitions, blocks)
+        name = "mutate" if isinstance(source, Population) else "draw"
+        blocks = self._launch(name, function, source, arguments, sizes, execute)
+        boxes = per_block("select", _report, [1] * blocks.npartitions, blocks)
         receipts, (blocks,) = self.scheduler.gather(boxes, blocks)
         reports = self._account(receipts, sum(blocks.chunks[0]))
         return Population(blocks, receipts[0][2]), reports
@@ -160,7 +161,8 @@ class Run:
         self, function: Callable[..., Any], source: Population | Sequence[int], *arguments: Any
     ) -> list[Any]:
         """Like `map`, but the function returns just its small report, and nothing is kept."""
-        boxes = self._launch(function, source, arguments, None, _execute_and_report)
+        name = _NAMES.get(function, "summarise" if isinstance(source, Population) else "weigh")
+        boxes = self._launch(name, function, source, arguments, None, _execute_and_report)
         rows = len(source) if isinstance(source, Population) else sum(source)
         return self._account(self.scheduler.gather(boxes)[0], rows)
 
@@ -220,6 +222,7 @@ class Run:
 
     def _launch(
         self,
+        name: str,
         function: Callable[..., Any],
         source: Population | Sequence[int],
         arguments: tuple[Any, ...],
@@ -239,7 +242,6 @@ class Run:
         )
         if self.scheduler.client:
             launch.call.packed()  # here, where a failure gets our own message
-        name = getattr(function, "__name__", "map").strip("_")
         chunks = sizes if wrapper is execute else [1] * len(sizes)
         each = source.per_block if isinstance(source, Population) else per_block
         return each(name, wrapper, chunks, launch, self._sitting.parcel)
@@ -281,3 +283,7 @@ def _weigh(task: Task, block: Block, weigh: resampling.Weigh) -> float:
 def _subsample(task: Task, block: Block, most: int) -> dict[str, Array]:
     rows = task.rng.choice(len(block), task.share(most), replace=False, shuffle=False)
     return block.take(np.sort(rows)).fields
+
+
+#: What the dashboard calls the engine's own passes.
+_NAMES: dict[Any, str] = {_bracket: "select", _weigh: "weigh"}

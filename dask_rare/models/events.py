@@ -13,7 +13,7 @@ import numpy as np
 
 from dask_rare.arrays import Floats
 from dask_rare.models.inputs import Inputs
-from dask_rare.models.model import Model, Rows, scores
+from dask_rare.models.model import Model, Rows, score_name, scores
 from dask_rare.models.scale import Scale
 from dask_rare.models.subject import Meter, Subject, Witness
 
@@ -99,6 +99,9 @@ class Output(Static):
     def _combine(self, outputs: dict[int, Floats]) -> Floats:
         return outputs[id(self.models[0])]
 
+    def title(self) -> str:
+        return score_name(self.models[0])
+
 
 class Event(Static):
     """A set of inputs. Make one by comparing a `Model` with a number; combine with | and &."""
@@ -135,6 +138,10 @@ class Event(Static):
         if len(self.models) == 1:
             return self._formula({id(self.models[0]): "score"})
         return self._formula({id(m): f"score{i}" for i, m in enumerate(self.models, start=1)})
+
+    def title(self) -> str:
+        names = {id(model): score_name(model) for model in self.models}
+        return self._formula(names) if len({*names.values()}) == len(names) else self.formula()
 
     def describe(self) -> dict[str, Any]:
         return {"event": self.formula(), **super().describe()}

@@ -82,7 +82,12 @@ class Model:
         return Comparison(self, relation, checks.number("threshold", threshold))
 
     def __repr__(self) -> str:
-        return f"Model({getattr(self.score, '__name__', 'score')}, {self.inputs.size} inputs)"
+        return f"Model({score_name(self)}, {self.inputs.size} inputs)"
+
+
+def score_name(model: Model) -> str:
+    name = str(getattr(model.score, "__name__", "score"))
+    return "score" if name == "<lambda>" else name
 
 
 def _check_signature(score: Callable[..., Any], names: tuple[str, ...] | None) -> None:

@@ -46,6 +46,10 @@ class Subject(ABC):
     def recheck(self, evidence: Witness, meter: Meter) -> Witness:
         """Compute the outputs in ``evidence`` again, under the same keys."""
 
+    def title(self) -> str:
+        """A few words by which a user knows this subject among other runs."""
+        return str(self.describe().get("event", type(self).__name__))
+
     def view(self, view: Any) -> "Subject":
         """The variant of this subject that a method asked for with ``Run.viewing``."""
         raise NotImplementedError
@@ -58,6 +62,11 @@ class Question:
     kind: Literal["probability", "quantile", "expectation"]
     subject: Subject
     probability: float | None = None
+
+    def title(self) -> str:
+        if self.kind == "quantile":
+            return f"Quantile at a tail of {self.probability:g}"
+        return f"{'P' if self.kind == 'probability' else 'E'}[{self.subject.title()}]"
 
     def describe(self) -> dict[str, Any]:
         return {"question": self.kind, "probability": self.probability, **self.subject.describe()}

@@ -1,0 +1,80 @@
+"""Guess how much of a run is left, from its results so far."""
+
+import math
+from itertools import pairwise
+from typing import Any
+
+from dask_rare.engine.run import Goal
+from dask_rare.models.subject import Question
+from dask_rare.result import Result
+
+_STEADY = 3.0
+
+
+class Forecast:
+    """For one sitting of a run whose method has the size ``n``."""
+
+    def __init__(self, question: Question, goal: Goal, n: int | None) -> None:
+        self._question, self._goal, self._n = question, goal, n
+        self._first: Result | None = None
+        #: The calls, and one over the squared error, wherever that error changed.
+        self._precisions: list[tuple[int, float]] = [(0, 0.0)]
+
+    def left(self, result: Result, elapsed: float) -> tuple[float, str]:
+        """The seconds left, infinite if unknown, and "about", "at least" or "at most"."""
+        self._first = self._first or result
+        if 0 < result.rel_error < math.inf and result.rel_error**-2 != self._precisions[-1][1]:
+            self._precisions = [*self._precisions[-2:], (result.calls, result.rel_error**-2)]
+        limit = max((self._goal.max_time or math.inf) - elapsed, 0.0)
+        if (made := result.calls - self._first.calls) <= 0:
+            return limit, "at most"
+        if self._goal.max_calls:
+            limit = min(limit, max(self._goal.max_calls - result.calls, 0) * elapsed / made)
+        calls, hedge = self._calls_wanted(result)
+        wanted = calls * elapsed / made
+        return (wanted, hedge) if 0 < wanted < limit else (limit, "at most")
+
+    def _calls_wanted(self, result: Result) -> tuple[float, str]:
+        goal, drawn = self._goal, _drawn(result)
+        if goal.max_calls and not (goal.rel_error or self._n):
+            return math.inf, ""
+        if goal.rel_error and (calls := self._to_refine(result, goal.rel_error)) > 0:
+            return calls, "about"
+        hedge = "at least" if goal.rel_error else "about"
+        if drawn:
+            return ((self._n or 0) - drawn) * result.calls / drawn, hedge
+        return self._to_climb(result) if result.rel_error == math.inf else math.inf, hedge
+
+    def _to_refine(self, result: Result, target: float) -> float:
+        """One over the squared error grows in step with the calls, once a method has settled."""
+        if len(self._precisions) < 3:
+            return 0.0
+        before, now = ((b - a) / max(y - x, 1) for (x, a), (y, b) in pairwise(self._precisions))
+        if not 0 < before / _STEADY < now < before * _STEADY:
+            return 0.0
+        calls, precision = self._precisions[-1]
+        return (target**-2 - precision) / now - (result.calls - calls)
+
+    def _to_climb(self, result: Result) -> float:
+        """The levels go on rising as the last one did."""
+        key, end = self._summit(result.levels[-1] if result.levels else {})
+        heights = [entry[key] for entry in result.levels if entry.get(key) is not None]
+        if end is None or len(heights) < 2 or heights[-1] == heights[-2]:
+            return math.inf
+        levels = (end - heights[-1]) / (heights[-1] - heights[-2])
+        return (levels + 1) * result.calls / len(heights) if levels >= 0 else math.inf
+
+    def _summit(self, entry: dict[str, Any]) -> tuple[str, float | None]:
+        """Which figure of a level measures the climb, and its value at the top."""
+        question = self._question
+        if question.probability is not None:
+            return "log_value", math.log(question.probability)
+        if "time" in entry:
+            return "time", getattr(getattr(question.subject, "process", None), "horizon", None)
+        key = "score" if "score" in entry else "threshold"
+        return key, getattr(question.subject, "threshold", None)
+
+
+def _drawn(result: Result) -> int:
+    """The independent draws that count towards the estimate."""
+    return sum(entry.get("draws", 0) for entry in result.levels if entry.get("counted", True))
