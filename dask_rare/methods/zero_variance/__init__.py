@@ -1,0 +1,5 @@
+"""Importance sampling that imitates the zero-variance law, from a rough guess of the value."""
+
+from dask_rare.methods.zero_variance.choice import ZeroVariance
+
+__all__ = ["ZeroVariance"]

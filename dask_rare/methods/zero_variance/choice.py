@@ -1,0 +1,45 @@
+"""The public method, which hands each kind of structured problem to its own sampler."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from dask_rare import checks
+from dask_rare.engine.method import Choice, Method
+from dask_rare.methods.zero_variance.networks import NetworkSampler
+from dask_rare.models.subject import Question
+
+
+@dataclass(frozen=True)
+class ZeroVariance(Choice):
+    """Draw a network's links in turn, guided by the most probable cut of the links that are left.
+
+    Its relative error stays bounded however reliable the links are. The method is that of section
+    2 of Caron, Guyader, Munoz Zuniga and Tuffin, "Some recent results in rare event estimation".
+
+    Parameters
+    ----------
+    n : int, optional
+        The number of draws. By default, what ``rel_error`` needs, or else ``max_calls``, or else
+        10,000.
+    guess : callable, optional
+        A network takes none.
+    """
+
+    n: int | None = None
+    guess: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        if self.n is not None:
+            self._normalise(n=checks.whole("n", self.n, least=2))
+        if self.guess is not None:
+            checks.function("guess", self.guess)
+
+    @classmethod
+    def fits(cls, question: Question) -> bool:
+        return NetworkSampler.fits(question)
+
+    def resolve(self, question: Question) -> Method:
+        if self.guess is not None:
+            raise ValueError("A network takes no guess: its most probable cut is the guide")
+        return NetworkSampler(self.n)

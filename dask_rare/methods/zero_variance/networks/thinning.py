@@ -1,0 +1,57 @@
+"""Which states a sweep goes on with, when it has more than it has room for.
+
+The rule is that of Fearnhead and Clifford (2003), "On-line inference for hidden Markov models via
+particle filters": states above a threshold all stay, the others stay with a chance in proportion to
+their priority, and none is taken twice.
+"""
+
+import numpy as np
+
+from dask_rare.arrays import Array, Floats
+
+#: A cut of many links has more rivals than a cut of few, so the guide underrates sound states.
+#: Part of the priority therefore goes by this power of the guide.
+_POWERS = (1.0, 0.5)
+
+
+def thin(
+    sweeps: Array, log_weights: Floats, log_guides: Floats, room: Array, rng: np.random.Generator
+) -> tuple[Array, Floats]:
+    """The rows that stay, at most ``room[s]`` of sweep ``s``, and the log of each one's chance.
+
+    ``sweeps`` is sorted, and says which sweep each row is of.
+    """
+    counts = np.bincount(sweeps, minlength=len(room))
+    stays, log_chances = np.ones(len(sweeps), dtype=bool), np.zeros(len(sweeps))
+    if (is_full := counts > room).any():
+        # A table with a line for each sweep that is too full, padded with -inf.
+        rows = np.flatnonzero(is_full[sweeps])
+        rows = rows[np.lexsort((log_guides[rows], sweeps[rows]))]  # like states side by side
+        filled = np.arange(counts.max()) < counts[is_full, None]
+        weights, guides = np.full(filled.shape, -np.inf), np.zeros(filled.shape)
+        weights[filled], guides[filled] = log_weights[rows], log_guides[rows]
+        priorities = np.logaddexp.reduce([_shares(weights + power * guides) for power in _POWERS])
+        chances = _log_chances(priorities, room[is_full])
+        stays[rows], log_chances[rows] = _systematic(chances, rng)[filled], chances[filled]
+    return np.flatnonzero(stays), log_chances[stays]
+
+
+def _shares(logs: Floats) -> Floats:
+    logs = logs - logs.max(axis=1, keepdims=True)
+    return logs - np.log(np.exp(logs).sum(axis=1, keepdims=True))
+
+
+def _log_chances(priorities: Floats, room: Array) -> Floats:
+    """Logarithms of chances in proportion to the priorities, capped at 1, that add up to room."""
+    # If the k highest stay for certain, the rest share room - k. The true threshold is the least.
+    rest = np.logaddexp.accumulate(np.sort(priorities, axis=1), axis=1)[:, ::-1]
+    places = room[:, None] - np.arange(priorities.shape[1])
+    thresholds = np.where(places > 0, rest - np.log(np.maximum(places, 1)), np.inf)
+    return np.minimum(priorities - thresholds.min(axis=1, keepdims=True), 0.0)
+
+
+def _systematic(log_chances: Floats, rng: np.random.Generator) -> Array:
+    is_sure = log_chances == 0
+    offsets = rng.random((len(log_chances), 1))
+    passed = np.floor(offsets + np.where(is_sure, 0.0, np.exp(log_chances)).cumsum(axis=1))
+    return is_sure | (np.diff(passed, axis=1, prepend=0.0) > 0)
