@@ -201,12 +201,17 @@ def heavy_sum(inputs: int = 10, probability: float = 1e-7) -> Problem:
     return Problem(model > inputs * stats.cauchy.isf(probability), probability)
 
 
-def lognormal_sum() -> Problem:
-    """Ten correlated lognormals (Botev, L'Ecuyer and Tuffin). The value is good to about 0.05%."""
+def lognormals(correlation: float = 0.9) -> Model:
+    """The sum of ten correlated lognormals (Botev, L'Ecuyer and Tuffin), from their logarithms."""
     spreads = np.sqrt(np.arange(1, 11))
-    correlation = np.where(np.eye(10), 1.0, 0.9)
-    logs = stats.multivariate_normal(spreads**2 - 10, correlation * np.outer(spreads, spreads))
-    return Problem(Model(lambda x: _total(np.exp(x)), logs) >= 5e8, 1.3452e-10)
+    covariance = np.where(np.eye(10), 1.0, correlation) * np.outer(spreads, spreads)
+    logs = stats.multivariate_normal(spreads**2 - 10, covariance)
+    return Model(lambda x: _total(np.exp(x)), logs)
+
+
+def lognormal_sum() -> Problem:
+    """A large sum of `lognormals`. The value is good to about 0.05%."""
+    return Problem(lognormals() >= 5e8, 1.3452e-10)
 
 
 def failures(inputs: int = 40, chance: float = 0.1, least: int = 18) -> Problem:
@@ -222,10 +227,10 @@ def arrivals(inputs: int = 10, least: int = 60) -> Problem:
     return Problem(model >= least, stats.poisson.sf(least - 1, means.sum()))
 
 
-def portfolio() -> Problem:
+def portfolio(freedom: float = 12, loading: float = 0.25) -> Problem:
     """A quarter of 250 loans default, under a Student copula (Botev, L'Ecuyer and Tuffin)."""
-    loading, own, barrier = 0.25, (1 - 0.25**2) ** 0.5, 250**0.5 / 2
-    shock = stats.gamma(6, scale=1 / 6)
+    own, barrier = (1 - loading**2) ** 0.5, 250**0.5 / 2
+    shock = stats.gamma(freedom / 2, scale=2 / freedom)
 
     def defaults(x: Floats) -> Floats:
         needed = (barrier * np.sqrt(x[:, 1]) - loading * x[:, 0]) / own

@@ -1,0 +1,119 @@
+"""The problems of Botev, L'Ecuyer and Tuffin (2013), with their conditionals and true values.
+
+>>> import dask_rare as dr
+>>> from dask_rare.methods.markov_chain_is import Chib, MarkovChainIS
+>>> from dask_rare.examples import conditionals
+>>> walk = conditionals.two_sided_walk()
+>>> result = dr.estimate(walk.subject, MarkovChainIS(walk.conditionals, n=5000), seed=1)
+>>> abs(result.value / walk.truth - 1) < 4 * result.rel_error < 0.2
+True
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from dask_rare import truncated
+from dask_rare.arrays import Floats
+from dask_rare.examples import importance, static
+
+
+@dataclass(frozen=True)
+class Problem:
+    """An event and its probability, or a model and its mean, with their conditionals."""
+
+    subject: Any
+    conditionals: Callable[..., Any]
+    truth: float
+
+
+def bridge() -> Problem:
+    """The mean length of the shortest path over five links."""
+    model, longest = importance.bridge, importance.bridge.inputs.support()[1]
+
+    def given(x: Floats, i: int) -> Any:
+        # The path lengthens with link i until another is shorter, and then stays as it is.
+        x[:, i] = 0
+        least = model.score(x)
+        x[:, i] = longest[i]
+        most = model.score(x)
+        return truncated.linear(
+            [0, np.minimum(most - least, longest[i]), longest[i]], [least, most, most]
+        )
+
+    return Problem(model, given, importance.BRIDGE_MEAN)
+
+
+def lognormal_sum(correlation: float = 0.9, threshold: float = 5e8) -> Problem:
+    """A large sum of ten correlated lognormals."""
+    model = static.lognormals(correlation)
+    spreads = np.sqrt(np.arange(1, 11))
+    means = spreads**2 - 10
+    precision = np.linalg.inv(np.where(np.eye(10), 1, correlation) * np.outer(spreads, spreads))
+    slopes = np.eye(10) - precision / np.diag(precision)[:, None]
+
+    def given(x: Floats, i: int, threshold: float) -> Any:
+        law = truncated.normal(
+            x @ slopes[i] + (means[i] - means @ slopes[i]), precision[i, i] ** -0.5
+        )
+        x[:, i] = -700
+        short = threshold - np.exp(x, out=x).sum(axis=1)
+        return law.above(np.log(short, out=np.full(len(x), -np.inf), where=short > 0))
+
+    truth = _lognormal_tail(means - np.log(threshold), spreads, correlation)
+    return Problem(model >= threshold, given, truth)
+
+
+def _lognormal_tail(means: Floats, spreads: Floats, correlation: float, cells: int = 400) -> float:
+    """The probability of a sum above 1: by convolution, given the factor that the terms share."""
+    step, own = (1 - correlation) ** 0.5 / 2, spreads * (1 - correlation) ** 0.5
+    grid, total = np.arange(cells + 2) / cells, 0.0
+    for factor in np.arange(-7, 9 - means[-1] / spreads[-1], step):
+        tail = np.zeros(cells + 1)
+        for centre, spread in zip(means + spreads * correlation**0.5 * factor, own, strict=True):
+            z = np.r_[np.inf, (centre - np.log(grid[1:])) / spread]
+            excess = np.exp(centre + spread**2 / 2) * special.ndtr(
+                z + spread
+            ) - grid * special.ndtr(z)
+            above = -np.diff(excess) * cells  # of the term rounded at random to the grid
+            tail = above + np.convolve(-np.diff(above, prepend=1), tail)[: cells + 1]
+        total += step * stats.norm.pdf(factor) * tail[-2:].mean()
+    return float(total)
+
+
+def portfolio(freedom: float = 12, loading: float = 0.25) -> Problem:
+    """A quarter of 250 loans default. The inputs are the market, the shock, and each loan's own."""
+    problem = static.portfolio(freedom, loading)
+    own, barrier = (1 - loading**2) ** 0.5, 250**0.5 / 2
+
+    def given(x: Floats, i: int, threshold: float) -> Any:
+        market, root, loans = x[:, 0], np.sqrt(x[:, 1]), x[:, 2:]
+        defaults = int(np.ceil(threshold))
+        if i >= 2:
+            needed = (barrier * root - loading * market) / own
+            others = (loans > needed[:, None]).view("u1").sum(axis=1, dtype="u1") - (
+                x[:, i] > needed
+            )
+            return truncated.normal(0, 3).above(np.where(others < defaults, needed, -np.inf))
+        deciding = own * np.partition(loans, -defaults, axis=1)[:, -defaults]
+        if i == 0:
+            return truncated.normal().above((barrier * root - deciding) / loading)
+        largest = (np.maximum(deciding + loading * market, 0) / barrier) ** 2
+        return truncated.gamma(freedom / 2, 2 / freedom).below(largest)
+
+    return Problem(problem.event, given, problem.probability)
+
+
+def two_sided_walk(steps: int = 6) -> Problem:
+    """The mean of standard normal steps is above 1.3 or below -1.31."""
+    problem = static.two_sided(steps)
+
+    def given(x: Floats, i: int, threshold: float) -> Any:
+        others = x.sum(axis=1) - x[:, i]
+        low, high = -steps * (threshold + 0.01), steps * threshold
+        return truncated.normal().outside(low - others, high - others)
+
+    return Problem(problem.event, given, problem.probability)

@@ -1,0 +1,71 @@
+"""Choose the states of the proposal from the pool, and weigh them.
+
+Botev, L'Ecuyer and Tuffin take any states, equally weighted, which leaves the outskirts of the
+event with huge weights. Here half are taken at random. The rest are added in rounds, where the
+pool's importance weights are largest, and each round is a step of expectation-maximisation.
+"""
+
+import numpy as np
+from scipy import special
+
+from dask_rare.arrays import Floats
+from dask_rare.engine.run import Run
+from dask_rare.engine.task import Task
+from dask_rare.methods.markov_chain_is.density import Density, Mixture, Parts
+from dask_rare.methods.markov_chain_is.gibbs import log_target, own_rows
+
+GROWING_ROUNDS, ROUNDS = 4, 6
+#: This much of the weight stays equally shared, so that no state is lost.
+_EVEN = 0.1
+_SHARES = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 0.99])
+
+
+def first(points: Floats, states: int, blocks: int, share: float) -> Mixture:
+    """Half of the states, from a pool in random order."""
+    chosen = points[: -(-states // 2)].copy()
+    return Mixture(chosen, _even(blocks, *chosen.shape), share)
+
+
+def improved(
+    run: Run, density: Density, points: Floats, sweeps: int, added: int
+) -> tuple[Mixture, Floats]:
+    """The mixture after a round that adds ``added`` states, and the pool moved on."""
+    run.reserve(len(points))
+    reports = run.collect(visit, run.sizes(len(points), density.width), density, points, sweeps)
+    points, targets = (np.concatenate([report[i] for report in reports]) for i in (0, 1))
+    parts = Parts(
+        np.concatenate([report[2].joint for report in reports]),
+        np.concatenate([report[2].marginal for report in reports]),
+        np.sum([report[2].credit for report in reports], axis=0),
+    )
+    states, share, blocks = density.mixture.states, density.mixture.share, len(density.blocks)
+    if 0 < share < 1:
+        moments = [special.logsumexp(targets - parts.mixed(one)) for one in _SHARES]
+        share = float(_SHARES[np.argmin(moments)])
+    keys = targets - parts.mixed(share) + run.rng().gumbel(size=len(points))
+    new = points[np.argsort(-keys, kind="stable")[:added]]
+    credit = _normalised(parts.credit + 1e-9 * _even(blocks, *states.shape))
+    credit = np.insert(credit, [len(states)] * len(new), 1 / len(states), axis=1)
+    states = np.concatenate([states, new])
+    weights = (1 - _EVEN) * _normalised(credit) + _EVEN * _even(blocks, *states.shape)
+    return Mixture(states, weights, share), np.ascontiguousarray(points)
+
+
+def visit(
+    task: Task, density: Density, points: Floats, sweeps: int
+) -> tuple[Floats, Floats, Parts]:
+    """A block's points moved on, the log-target there, and the density's parts."""
+    x = density.conditionals.sweep(task, own_rows(task, points), sweeps)
+    targets = log_target(task, x)[0]
+    x, targets = x[targets > -np.inf], targets[targets > -np.inf]
+    return x, targets, density.parts(task, x)
+
+
+def _even(blocks: int, states: int, inputs: int) -> Floats:
+    weights = np.ones((blocks + inputs, states + 1))
+    weights[:blocks, -1] = 0
+    return _normalised(weights)
+
+
+def _normalised(weights: Floats) -> Floats:
+    return weights / weights.sum(axis=1, keepdims=True)

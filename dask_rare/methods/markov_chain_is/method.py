@@ -1,0 +1,250 @@
+"""The `MarkovChainIS` method: a pool of chain states, a density fitted to it, and draws."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from dask_rare import checks
+from dask_rare.engine.method import Method, Summary
+from dask_rare.engine.run import Run
+from dask_rare.engine.task import OutOfBudget, Task
+from dask_rare.methods import batches
+from dask_rare.methods.calibration import calibrated
+from dask_rare.methods.importance import sampling
+from dask_rare.methods.importance.sampling import Sums
+from dask_rare.methods.markov_chain_is import fitting, pool, support
+from dask_rare.methods.markov_chain_is.density import Density, Mixture
+from dask_rare.methods.markov_chain_is.gibbs import Conditionals, log_target
+from dask_rare.methods.markov_chain_is.pool import Pool
+from dask_rare.methods.markov_chain_is.support import Probes
+from dask_rare.methods.weights import Draws, merged
+from dask_rare.models.events import Event, Static
+from dask_rare.models.subject import Question
+from dask_rare.records import record
+from dask_rare.sample import Sample, pooled
+
+#: The first weight of the marginal part, in each density.
+_SHARES = {"semi-parametric": 1.0, "non-parametric": 0.0, "mixture": 0.1, "block": 0.1}
+_BLOCK = 4
+_SWEEPS = 2
+_TILE_VALUES = 2**21
+
+
+@record("markov_chain_is")
+@dataclass(frozen=True)
+class Progress:
+    """``rounds`` of fitting have made the ``mixture``. Draws begin once there are ``probes``."""
+
+    pool: Pool
+    sums: Sums
+    mixture: Mixture | None = None
+    rounds: int = 0
+    probes: Probes | None = None
+
+
+@dataclass(frozen=True)
+class MarkovChainIS(Method):
+    """Importance sampling from a density built of Gibbs steps, for a user who knows those steps.
+
+    The ideal proposal is the inputs' law given the event; for an expectation, that law weighted by
+    the size of the score. A first stage finds states that follow it. The conditionals at those
+    states are mixed into a proposal, and fresh independent draws give an unbiased estimate. See
+    Botev, L'Ecuyer and Tuffin (2013), "Markov chain importance sampling with applications to rare
+    event probability estimation".
+
+    The conditionals are checked against the model, and the proposal against further chain states.
+
+    Parameters
+    ----------
+    conditionals : callable
+        ``conditionals(x, i, threshold)`` returns the ideal law of input ``i`` given the other
+        columns of the rows ``x``, from `dask_rare.truncated`. The score is to reach ``threshold``,
+        which varies on the way to the event. Leave that argument out for an expectation or a
+        combined event. With named inputs, ``x`` is a dict of columns and ``i`` a name.
+    n : int, optional
+        The number of draws. By default, what ``rel_error`` needs, or else the rest of
+        ``max_calls``, or else 100,000.
+    states : int
+        The chain states in the proposal. The time for a draw grows in proportion.
+    density : {"mixture", "semi-parametric", "non-parametric", "block"}
+        "non-parametric" draws all inputs by one Gibbs sweep from a state. "semi-parametric" draws
+        each input by itself. "mixture" mixes the two. "block" is like it, but sweeps each block of
+        inputs from a state of its own.
+    blocks : int or sequence of sequences, optional
+        For "block": the inputs per block, by default 4; or each block's columns or names.
+    pilot : int, optional
+        Particles in the first stage. By default a tenth of ``n``, from 4,000 to 20,000.
+
+    Examples
+    --------
+    >>> import dask_rare as dr
+    >>> from dask_rare.methods.markov_chain_is import Chib, MarkovChainIS
+    >>> from dask_rare import truncated
+    >>> from scipy import stats
+    >>> def given(x, i, threshold):
+    ...     return truncated.exponential().above(threshold - x.sum(axis=1) + x[:, i])
+    >>> event = dr.Model(lambda x: x.sum(axis=1), [stats.expon()] * 3) > 20
+    >>> result = dr.estimate(event, MarkovChainIS(given, n=5000), seed=1)
+    >>> abs(result.value / 4.5551e-7 - 1) < 4 * result.rel_error < 0.2
+    True
+    """
+
+    conditionals: Callable[..., Any]
+    n: int | None = None
+    states: int = 100
+    density: str = "mixture"
+    blocks: int | Sequence[Sequence[int | str]] | None = None
+    pilot: int | None = None
+
+    def __post_init__(self) -> None:
+        checks.function("conditionals", self.conditionals)
+        self._normalise(states=checks.whole("states", self.states))
+        if self.n is not None:
+            self._normalise(n=checks.whole("n", self.n))
+        if self.pilot is not None:
+            self._normalise(pilot=checks.whole("pilot", self.pilot, 2 * self.states))
+        if not isinstance(self.density, str) or self.density not in _SHARES:
+            choices = ", ".join(map(repr, _SHARES))
+            raise ValueError(f"density must be one of {choices}, not {self.density!r}")
+        if self.blocks is not None:
+            if self.density != "block":
+                raise ValueError(f"blocks goes with density='block', not {self.density!r}")
+            self._normalise(blocks=_read_blocks(self.blocks))
+
+    @classmethod
+    def fits(cls, question: Question) -> bool:
+        return isinstance(question.subject, Static) and question.kind != "quantile"
+
+    def resolve(self, question: Question) -> Method:
+        return calibrated(self, question)
+
+    def start(self, run: Run) -> Progress:
+        self._blocks(run.subject)
+        conditionals = Conditionals.of(self.conditionals, run.subject)
+        return Progress(pool.start(run, conditionals, self._pilot(run)), Sums(Draws()))
+
+    def step(self, run: Run, state: Progress) -> Progress:
+        conditionals = Conditionals.of(self.conditionals, run.subject)
+        if (points := state.pool.points) is None:
+            return replace(state, pool=pool.advance(run, conditionals, state.pool))
+        blocks, sweeps = self._blocks(run.subject), 0 if state.pool.fault else _SWEEPS
+        share = _SHARES[self.density]
+        mixture = state.mixture or fitting.first(points, self.states, len(blocks), share)
+        density = Density(conditionals, blocks, mixture)
+        if state.rounds < fitting.ROUNDS:
+            rounds_left = max(fitting.GROWING_ROUNDS - state.rounds, 1)
+            added = -(-(self.states - len(mixture.states)) // rounds_left)
+            mixture, points = fitting.improved(run, density, points, sweeps, added)
+            return Progress(
+                replace(state.pool, points=points), state.sums, mixture, state.rounds + 1
+            )
+        if state.probes is None:
+            probes = Probes().add(run, density, points, len(points), sweeps)
+            return replace(state, probes=probes, sums=Sums(Draws(), spent=run.calls))
+        if _is_stuck(run, state.sums, state.probes):
+            raise OutOfBudget
+        sums, probes = self._draw(run, density, state.sums), state.probes
+        wanted = min(sums.draws.count // support.DRAWS_PER_PROBE, support.MOST_PROBES)
+        if sweeps and (count := int(min(wanted - probes.count, run.remaining))) > 0:
+            probes = probes.add(run, density, points, count, sweeps)
+        return replace(state, sums=sums, probes=probes.beyond(sums.draws))
+
+    def summarise(self, run: Run, state: Progress) -> Summary:
+        before, draws, probes = pool.summary(run, state.pool), state.sums.draws, state.probes
+        if probes is None or state.mixture is None or not draws.count:
+            return before
+        summary = sampling.summary(run, self._size(run, state.sums), state.sums)
+        found = probes.widened(summary.estimate, draws) if draws.hits else before.estimate
+        warnings = (*summary.warnings, *probes.warnings(draws), *pool.doubts(state.pool, found))
+        if not draws.hits and summary.settled:
+            warnings = ("No draw counted, so the result is that of the first stage alone.",)
+        if fault := state.pool.fault:
+            warnings = (f"{fault} The weights allow for this, but may be wild.", *warnings)
+        details = {
+            **summary.details,
+            "search_calls": state.sums.spent,
+            "marginal_share": state.mixture.share,
+            "missed": probes.missed(draws),
+        }
+        levels = (*before.levels, *summary.levels)
+        final = not draws.hits
+        return Summary(
+            found, summary.settled, levels, summary.sample, warnings, details, final=final
+        )
+
+    def _draw(self, run: Run, density: Density, sums: Sums) -> Sums:
+        found = sums.estimate(run)
+        size = batches.next_size(run, self._size(run, sums), sums.draws.count, found)
+        return sums.add(run, run.collect(_weigh, run.sizes(size, density.width), density))
+
+    def _size(self, run: Run, sums: Sums) -> int | None:
+        """The draws, where a budget fixes them: the probes take their share of it."""
+        if self.n is None and run.goal.max_calls and not run.goal.rel_error:
+            left = run.goal.max_calls - sums.spent
+            return max(left - min(left // (support.DRAWS_PER_PROBE + 1), support.MOST_PROBES), 2)
+        return self.n
+
+    def _pilot(self, run: Run) -> int:
+        size = min(max((self.n or batches.DEFAULT_DRAWS) // 10, 4000), 20_000)
+        if run.goal.max_calls:
+            size = min(size, max(run.goal.max_calls // 100, 200))
+        return self.pilot or max(size, 4 * self.states)
+
+    def _blocks(self, subject: Static) -> tuple[tuple[int, ...], ...]:
+        inputs = subject.inputs.size
+        if self.density == "semi-parametric":
+            return ()
+        given = (self.blocks or _BLOCK) if self.density == "block" else inputs
+        if isinstance(given, int):
+            return tuple(tuple(range(i, min(i + given, inputs))) for i in range(0, inputs, given))
+        columns: dict[int | str, int] = {name: i for i, name in enumerate(subject.names or ())}
+        columns |= {i: i for i in range(inputs)}
+        blocks = tuple(tuple(columns.get(key, -1) for key in block) for block in given)
+        if sorted(column for block in blocks for column in block) != list(range(inputs)):
+            raise ValueError(f"blocks must hold each of the {inputs} inputs once: got {given}")
+        return blocks
+
+
+def _read_blocks(blocks: Any) -> int | tuple[tuple[int | str, ...], ...]:
+    if isinstance(blocks, Real):
+        return checks.whole("blocks", blocks)
+    listed = list(blocks) if isinstance(blocks, Iterable) else [blocks]
+    if any(isinstance(block, str) or not isinstance(block, Iterable) for block in listed):
+        raise TypeError(f"blocks must be a size, or lists of inputs, not {blocks!r}")
+    read = tuple(
+        tuple(key if isinstance(key, str) else checks.whole("blocks", key, 0) for key in block)
+        for block in listed
+    )
+    if not (read and all(read)):
+        raise ValueError("blocks must not be empty, and nor must any block")
+    return read
+
+
+def _is_stuck(run: Run, sums: Sums, probes: Probes) -> bool:
+    """Whether more draws are no way to ``rel_error``: what they miss is most of the error."""
+    found, target = sums.estimate(run), run.goal.rel_error
+    if target and probes.missed(sums.draws) > target / 2 > found.relative_error():
+        return bool(probes.warnings(sums.draws)) or sums.draws.count >= batches.patience(run)
+    return batches.is_hopeless(run, sums.draws, found)
+
+
+def _weigh(task: Task, density: Density) -> tuple[Draws, Sample | None]:
+    draws, sample, most = [], None, max(_TILE_VALUES // task.subject.width, 1)
+    for start in range(0, task.size, most):
+        x = density.draw(task, count := min(most, task.size - start))
+        targets, signs = log_target(task, x)
+        hit = targets > -np.inf
+        x = np.asfortranarray(x[hit])
+        logs = targets[hit] - density.parts(task, x).mixed(density.mixture.share)
+        if not (sound := logs < np.inf).all():
+            task.warn(
+                "Some draws have no density under the conditionals that made them, which must "
+                "not be random. They were given no weight, so the value may be too low."
+            )
+        draws.append(Draws.of(count, logs[sound], signs[hit][sound]))
+        if isinstance(task.subject, Event) and sound.any():
+            sample = pooled([sample, task.sample(x[sound], logs[sound], physical=True)], task.rng)
+    return merged(draws), sample
