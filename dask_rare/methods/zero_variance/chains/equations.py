@@ -1,0 +1,103 @@
+"""Solve ``value = source + moves @ value`` so that tiny values keep their digits."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph, linalg
+
+from dask_rare.arrays import Array, Floats
+from dask_rare.models.chain_transitions import is_size
+
+_MOST_WORK = 1e9
+_MOST_SWEEPS = 2000
+_SETTLED = 1e-14
+_ROUNDING = 4 * float(np.finfo(float).eps)
+#: Below this a float has lost digits, or soon will.
+_TINY = 1e-290
+
+
+def log(values: Array) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.log(values)
+
+
+def log_sums(rows: Array, logs: Floats, size: int) -> Floats:
+    """For each of ``size`` rows, the logarithm of the sum of ``exp(logs)`` over its entries."""
+    largest = np.full(size, -np.inf)
+    np.maximum.at(largest, rows, logs)
+    largest[largest == -np.inf] = 0.0
+    return largest + log(np.bincount(rows, np.exp(logs - largest[rows]), size))
+
+
+def leads_to(moves: sparse.csr_array, ends: Array) -> Array:
+    """The states from which some path leads to one of those marked in ``ends``."""
+    if not ends.any():
+        return ends
+    steps = csgraph.dijkstra(moves.T, indices=np.flatnonzero(ends), unweighted=True, min_only=True)
+    return steps < np.inf
+
+
+class Equations:
+    """The equations of ``moves``, which hold probabilities. Some way must lead out of every state.
+
+    Elimination is used where it is cheap, as on chains of one or two dimensions, which mix slowly.
+    Elsewhere sweeps add up paths by their length.
+    """
+
+    def __init__(self, moves: sparse.csr_array) -> None:
+        self.moves, self.factors = moves, None
+        size = moves.shape[0]
+        rank = np.argsort(csgraph.reverse_cuthill_mckee(moves))
+        entries = moves.tocoo()
+        band = np.abs(rank[entries.row] - rank[entries.col]).max(initial=0)
+        if size * float(band) ** 2 <= _MOST_WORK:
+            system = sparse.csc_array(sparse.eye_array(size) - moves)
+            try:  # without pivoting, only the diagonal ever sees a subtraction
+                self.factors = linalg.splu(
+                    system, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
+                )
+            except RuntimeError:  # the way out is lost in rounding
+                self.factors = None
+
+    def _solve(self, source: Floats) -> Floats:
+        if self.factors is not None and is_size(values := self.factors.solve(source)).all():
+            return values
+        values = source
+        for _ in range(min(int(_MOST_WORK / (self.moves.nnz + 1)), _MOST_SWEEPS) // 8 + 1):
+            for _ in range(8):
+                values, before = source + self.moves @ values, values
+            if (values - before <= _SETTLED * values).all():
+                break
+        return values
+
+    def solve(self, log_source: Floats) -> Floats:
+        """The values' logarithms. Those below the range of floats are solved for on a new scale."""
+        found = np.full(len(log_source), -np.inf)
+        equations, left, source = self, np.arange(len(found)), log_source
+        while (top := source.max(initial=-np.inf)) > -np.inf:
+            if len(left) < len(found):
+                equations = Equations(self.moves[left][:, left])
+            values = equations._solve(np.exp(source - top))
+            found[left] = top + log(np.where(values > _TINY, values, 0.0))
+            left = left[values <= _TINY]
+            source = self._applied(log_source, found)[left]
+        return found
+
+    def _applied(self, log_source: Floats, log_values: Floats) -> Floats:
+        entries = self.moves.tocoo()
+        logs = np.log(entries.data) + log_values[entries.col]
+        return np.logaddexp(log_source, log_sums(entries.row, logs, len(log_source)))
+
+    def error(self, log_source: Floats, log_values: Floats) -> float:
+        """A bound on the relative error of the first value: the residuals, summed along paths."""
+        held = log_values > -np.inf
+        gaps = np.zeros(len(held))
+        gaps[held] = np.abs(self._applied(log_source, log_values)[held] - log_values[held])
+        gaps[held] += _ROUNDING * (1 + np.abs(log_values[held]))
+        log_errors = self.solve(log_residuals := log_values + log(gaps))
+        # The bound needs this solution to be good too, which sweeps that were cut short are not.
+        missing = np.expm1(self._applied(log_residuals, log_errors)[held] - log_errors[held])
+        if (missing > 0.5 * np.exp(log_residuals[held] - log_errors[held])).any():
+            return math.inf
+        return 2 * math.exp(min(log_errors[0] - log_values[0], 0.0))

@@ -1,0 +1,56 @@
+"""What the paths of one question have brought so far, and the error bar that it supports."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dask_rare.estimates import Bound, Estimate, LogStudent, Student
+from dask_rare.methods.weights import Draws
+from dask_rare.methods.zero_variance.chains.guide import Guide
+from dask_rare.records import record
+
+_LOG_LARGEST = 709.0
+
+
+@record("chain_tally")
+@dataclass(frozen=True)
+class Tally:
+    """A question's guide, and the sums of the paths that it steered."""
+
+    guide: Guide
+    draws: Draws = field(default_factory=Draws)
+
+    @property
+    def is_nothing(self) -> bool:
+        """Whether it is proved that no path brings anything."""
+        return self.guide.log_start == -math.inf
+
+    def mean(self) -> LogStudent:
+        """The mean of the paths, of which some have brought something. It may be above 1."""
+        draws = self.draws
+        mean = draws.total / draws.count
+        log_mean = draws.log_scale + math.log(mean)
+        if self.guide.is_solved:
+            return LogStudent(log_mean, max(self.guide.error, 1e-15 * abs(log_mean)))
+        # When few paths carry the variance, count the largest twice, and trust it as little.
+        excesses = np.maximum(np.exp(draws.largest - draws.log_scale) - mean, 0.0)
+        spread = draws.deviations + excesses[-1] ** 2 + mean**2
+        freedom = min(spread**2 / ((excesses**4).sum() + excesses[-1] ** 4 + mean**4), draws.count)
+        return LogStudent(log_mean, math.sqrt(spread) / draws.total, 2 * freedom)
+
+    def probability(self) -> Estimate:
+        if self.draws.hits:
+            return self.mean()
+        return Bound(LogStudent(float(np.logaddexp(self.guide.log_within, self.guide.log_leak)), 0))
+
+
+def expectation(cost: Tally, per: Tally | None = None) -> Estimate:
+    """A mean cost, or its ratio to an independent probability."""
+    if not cost.draws.hits or (per and not per.draws.hits):
+        return Student(0.0, 0.0 if cost.is_nothing else math.inf)
+    top, bottom = cost.mean(), per.mean() if per else LogStudent(0.0, 0.0)
+    value = math.exp(min(top.log_value - bottom.log_value, _LOG_LARGEST))
+    error = math.hypot(top.rel_error, bottom.rel_error)
+    weak = sum((part.rel_error / error) ** 4 / part.freedom for part in (top, bottom))
+    return Student(value, value * error, 1 / weak if weak else math.inf)
