@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from dask_rare import __version__, api
-from dask_rare.display import dashboard, report
+from dask_rare.display import dashboard, page, report
 from dask_rare.engine.cluster import connected, local_cluster
 from dask_rare.engine.interrupts import sigterm_exits
 from dask_rare.errors import ModelError, RareError, RareWarning
@@ -129,14 +129,14 @@ def run(
 @main.command()
 @click.argument("checkpoint")
 @_json_option
-@click.option("--html", type=click.Path(dir_okay=False, path_type=Path), help="Write a report.")
+@click.option("--html", type=click.Path(dir_okay=False, path_type=Path), help="Write a web page.")
 def show(checkpoint: str, as_json: bool, html: Path | None) -> None:
     """Print the result so far in CHECKPOINT."""
     with _plain_errors():
         result = api.load(checkpoint)
     if html:
         try:
-            html.write_text(report.page(result), encoding="utf-8")
+            html.write_text(page.page(result, checkpoint), encoding="utf-8")
         except OSError as error:
             raise click.FileError(str(html), error.strerror) from None
     _print(result, as_json)

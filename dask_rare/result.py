@@ -1,14 +1,18 @@
 """The one result type that every verb returns."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
+from scipy import special
 
 from dask_rare import checks
 from dask_rare.arrays import Floats
+from dask_rare.context import Asked
 from dask_rare.curve import TailCurve
 from dask_rare.estimates import Estimate
+from dask_rare.margins import Margins
 from dask_rare.paths import Paths
 from dask_rare.records import plain, record
 from dask_rare.sample import Sample
@@ -66,6 +70,9 @@ class Result:
     names: tuple[str, ...] | None = None
     curve: TailCurve | None = None
     paths: Paths | None = None
+    _asked: Asked = field(default_factory=Asked)
+    _history: Floats | None = None
+    _margins: Margins | None = None
 
     @property
     def value(self) -> float:
@@ -87,6 +94,16 @@ class Result:
         """The standard error over the value."""
         return float(self._estimate.relative_error())
 
+    @property
+    def reliability_index(self) -> float:
+        """The standard normal score with this tail probability; NaN if `value` is no probability.
+
+        It comes from `log_value`, so it holds below 1e-308. It is infinite for an unseen event.
+        """
+        if self.kind != "probability":
+            return math.nan
+        return 0.0 - float(special.ndtri_exp(self.log_value))
+
     def confidence_interval(self, level: float = 0.95) -> tuple[float, float]:
         """``(low, high)``, which holds the true value with probability ``level``."""
         low, high = self._estimate.interval(checks.fraction("level", level))
@@ -105,12 +122,55 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """The figures as strict JSON: infinite ones become None."""
-        names = "kind status method value log_value standard_error rel_error"
+        names = "kind status method value log_value standard_error rel_error reliability_index"
         figures = {name: getattr(self, name) for name in names.split()}
         figures["confidence_interval"] = self.confidence_interval(0.95)
         for name in ("calls", "failures", "seed", "warnings", "details", "levels"):
             figures[name] = getattr(self, name)
         return plain(figures)
+
+    def to_pandas(self, table: str = "levels", *, n: int | None = None) -> Any:
+        """One of the result's tables, as a ``pandas.DataFrame``.
+
+        Parameters
+        ----------
+        table : {"levels", "samples", "drivers", "convergence", "tail"}
+            `levels`; `samples`, with a named column per input; or the figures behind a `plot`.
+        n : int, optional
+            The number of rows of ``"samples"``.
+        """
+        from dask_rare.display.tables import frame
+
+        return frame(self, table, n)
+
+    def plot(self, kind: str | None = None, *, ax: Any = None, inputs: Any = None) -> Any:
+        """Draw one picture and return its Matplotlib axes; or a figure of all that there are.
+
+        Parameters
+        ----------
+        kind : str, optional
+            ``"tail"``: the probability of each threshold. ``"convergence"``: the estimate against
+            the calls. ``"levels"``: thresholds, shares kept and acceptance. ``"drivers"``: the
+            inputs that drive the event. ``"inputs"``: their laws in the event, against their own.
+            ``"scatter"``: the event in the plane of two. ``"paths"``: paths of a process.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw one ``kind``.
+        inputs : name, column or a list of them, optional
+            Which to show, in place of the strongest drivers; for paths, columns of the state.
+
+        Raises
+        ------
+        ValueError
+            If this result lacks what the picture needs. The message says what gives it.
+        """
+        from dask_rare.display.plots import plot
+
+        return plot(self, kind, ax, inputs)
+
+    def _repr_html_(self) -> str:
+        from dask_rare.display.report import card
+
+        return card(self)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Result):
@@ -121,8 +181,10 @@ class Result:
         return hash((self.seed, self.calls, self.status))
 
     def __repr__(self) -> str:
-        low, high = self.confidence_interval(0.95)
+        from dask_rare.display.report import figures
+
+        value, low, high = figures(self, 5)
         return (
-            f"Result({self.kind}={self.value:.5g}, 95% interval=({low:.5g}, {high:.5g}), "
+            f"Result({self.kind}={value}, 95% interval=({low}, {high}), "
             f"rel_error={self.rel_error:.3g}, calls={self.calls:,}, status={self.status!r})"
         )

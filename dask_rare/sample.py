@@ -36,6 +36,12 @@ class Sample:
     def __len__(self) -> int:
         return len(self.points)
 
+    @property
+    def weights(self) -> Floats:
+        """The weights, made to add up to 1."""
+        weights = np.exp(self.log_weights - self.log_weights.max())
+        return weights / weights.sum()
+
     def thinned(self, most: int, rng: np.random.Generator) -> "Sample":
         """At most ``most`` rows with the same law and the same total weight."""
         if len(self) <= most:

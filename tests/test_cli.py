@@ -60,7 +60,7 @@ def test_run_and_show():
     assert invoke("show run.zarr --json").stdout == done.stdout
     value = f"{dr.load('run.zarr').value:.5g}"
     assert f"probability          {value}" in invoke("show run.zarr --html run.html").stdout
-    assert f"<td>{value}</td>" in Path("run.html").read_text()
+    assert dr.load("run.zarr")._repr_html_() in Path("run.html").read_text("utf-8")
 
 
 def test_a_module_and_settings():

@@ -1,56 +1,158 @@
-"""A result as text, and as a web page that needs nothing else."""
+"""A result in a few lines: as text for a terminal, and as a card for a notebook or a page."""
 
-from html import escape
-from typing import Any
+import math
+import re
 
+from scipy import special
+
+from dask_rare.context import log_interval
+from dask_rare.display.spelling import (
+    Spelling,
+    brief,
+    digits,
+    from_log,
+    full,
+    html,
+    html_number,
+    shown,
+)
 from dask_rare.result import Result
 
-_STYLE = (
-    "body{font:15px system-ui;margin:2em}table{border-collapse:collapse;margin:1em 0}"
-    "th,td{padding:.2em .8em;border-bottom:1px solid #ddd;text-align:left}"
+_AMBER = "#d98e04"
+_STATUS = {
+    "complete": ("complete", "#2e9e5b"),
+    "running": ("running", "#3b82d6"),
+    "budget": ("budget spent", _AMBER),
+    "not_reached": ("not reached", "#d64545"),
+}
+# Text takes the page's colour and greys are translucent, so the card suits any theme. Styles are
+# inline, since a notebook that is not trusted drops style sheets.
+_CARD = (
+    "font-family:system-ui,sans-serif;font-size:14px;line-height:1.35;max-width:620px;"
+    "box-sizing:border-box;margin:4px 0;padding:12px 16px;border:1px solid rgba(128,128,128,.35);"
+    "border-radius:6px;background-color:rgba(128,128,128,.06);overflow-wrap:anywhere;text-align:left"
 )
+_ROW = "display:flex;flex-wrap:wrap;align-items:baseline"
+_SMALL = "font-size:12px;opacity:.75"
 
 
-def _shown(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:.5g}"
-    if isinstance(value, tuple | list):
-        return ", ".join(map(_shown, value))
-    return "" if value is None else str(value)
+def figures(result: Result, least: int, spell: Spelling = brief) -> tuple[str, str, str]:
+    """The value and the ends of its 95% interval, to ``least`` digits or all that matter."""
+    count = digits(result.rel_error, least)
+    if result.kind == "probability":
+        logs = result.log_value, *log_interval(result._estimate)
+        value, low, high = (from_log(log, count, spell) for log in logs)
+    else:
+        count = count if 0 < result.rel_error < math.inf else max(count, 6)
+        value, low, high = (spell(x, count) for x in (result.value, *result.confidence_interval()))
+    return value, low, high
 
 
-def _facts(result: Result) -> list[tuple[str, str]]:
-    low, high = result.confidence_interval(0.95)
-    bounded = result.rel_error < float("inf")
-    return [
-        (result.kind, _shown(result.value)),
-        ("95% interval", f"{low:.5g} to {high:.5g}"),
-        ("relative error", f"{result.rel_error:.2%}" if bounded else "unknown"),
+def subject(result: Result) -> str:
+    """What the value is, such as "Probability of score < 0"."""
+    asked = result._asked
+    if result.kind == "probability":
+        event = re.sub(r"(?<=\d)\.0\b", "", asked.event)
+        return f"Probability of {event}" if event else "Probability"
+    if result.kind == "quantile" and asked.probability:
+        side = "upper" if asked.sign > 0 else "lower"
+        return f"Quantile of the {side} tail at probability {asked.probability:g}"
+    return "Mean score" if result.kind == "expectation" else result.kind.capitalize()
+
+
+def _relative_error(result: Result) -> str:
+    error = result.rel_error
+    if not error < math.inf:
+        return "unknown"
+    return f"{full(100 * error, 2)}%"
+
+
+def _reliability(result: Result) -> str:
+    if result.kind != "probability":
+        return ""
+    if result._estimate.seen():
+        return f"{result.reliability_index:.2f}"
+    least = -float(special.ndtri_exp(log_interval(result._estimate)[1]))
+    return f"above {math.floor(100 * least) / 100:.2f}" if least > -math.inf else "unknown"
+
+
+def text(result: Result) -> str:
+    value, low, high = figures(result, 5)
+    facts = [
+        (result.kind, "unknown" if value == "nan" else value),
+        ("95% interval", f"{low} to {high}"),
+        ("relative error", _relative_error(result)),
+        ("reliability index", _reliability(result)),
         ("status", result.status),
         ("method", result.method),
-        *((name.replace("_", " "), _shown(value)) for name, value in result.details.items()),
+        *details(result),
         ("model calls", f"{result.calls:,}"),
         ("seed", str(result.seed)),
         *(("warning", message) for message in result.warnings),
     ]
-
-
-def text(result: Result) -> str:
-    facts = _facts(result)
     width = max(len(name) for name, _ in facts)
-    return "\n".join(f"{name:<{width}}  {value}" for name, value in facts)
+    return "\n".join(f"{name:<{width}}  {value}" for name, value in facts if value)
 
 
-def _row(tag: str, cells: Any) -> str:
-    return "<tr>" + "".join(f"<{tag}>{escape(_shown(cell))}</{tag}>" for cell in cells) + "</tr>"
+def details(result: Result) -> list[tuple[str, str]]:
+    """The method's own diagnostics, by name."""
+    return [(name.replace("_", " "), shown(value)) for name, value in result.details.items()]
 
 
-def page(result: Result) -> str:
-    columns = list(dict.fromkeys(name for entry in result.levels for name in entry))
-    levels = "\n".join(_row("td", map(entry.get, columns)) for entry in result.levels)
-    facts = "\n".join(_row("td", fact) for fact in _facts(result))
-    return (
-        f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>dask_rare</title>'
-        f"<style>{_STYLE}</style>\n<h1>Result</h1><table>{facts}</table>\n"
-        f"<h2>Levels and rounds</h2><table>{_row('th', columns)}\n{levels}</table></html>\n"
+def _headline(result: Result) -> tuple[str, str]:
+    """The large figure and the line beside it, as HTML. A bound never passes for a value."""
+    value, low, high = map(html_number, figures(result, 3, full))
+    ends = result.confidence_interval()
+    interval = f"95% interval {_unbroken(low)} to {_unbroken(high)}"
+    if result._estimate.seen() and not math.isnan(result.value):
+        return value, interval if any(map(math.isfinite, ends)) else "no interval yet"
+    if result.kind == "probability" and ends[1] < 1:
+        return f"below {high}", "a 95% bound: the event was not seen"
+    if result.kind == "quantile" and sum(map(math.isfinite, ends)) == 1:
+        bound = f"above {low}" if math.isfinite(ends[0]) else f"below {high}"
+        return bound, "a 95% bound: the quantile was not reached"
+    return "searching" if result.status == "running" else "unknown", ""
+
+
+def _unbroken(content: str) -> str:
+    return f'<span style="white-space:nowrap">{content}</span>'
+
+
+def _box(style: str, *content: str) -> str:
+    return f'<div style="{style}">{"".join(content)}</div>'
+
+
+def card(result: Result, footer: str = "") -> str:
+    """The result as one HTML element. ``footer`` is HTML to go at its end."""
+    status, colour = _STATUS[result.status]
+    chosen = result.details.get("chosen") if result.method == "Auto" else None
+    facts = {
+        "reliability index": _reliability(result).replace("-", "−").replace("inf", "∞"),
+        "relative error": _relative_error(result),
+        "model calls": f"{result.calls:,}",
+        "method": f"{result.method}: {chosen}" if chosen else result.method,
+    }
+    cells = (
+        _box("margin:8px 24px 0 0", _box(_SMALL, name), html(fact))
+        for name, fact in facts.items()
+        if fact not in ("", "unknown")
     )
+    pill = f"font-size:12px;padding:0 8px;border:1.5px solid {colour};border-radius:10px"
+    warning = f"font-size:13px;margin-top:10px;padding-left:8px;border-left:3px solid {_AMBER}"
+    value, interval = _headline(result)
+    content = (
+        _box(
+            f"{_ROW};justify-content:space-between",
+            _box("opacity:.75;margin-right:12px", html(subject(result))),
+            _box(pill, status),
+        ),
+        _box(
+            _ROW,
+            _box("font-size:28px;font-weight:600;margin:2px 16px 0 0", value),
+            _box("", interval),
+        ),
+        _box(_ROW, *cells),
+        *(_box(warning, "<b>Warning</b> ", html(message)) for message in result.warnings),
+        footer,
+    )
+    return f'<div class="tex2jax_ignore mathjax_ignore" style="{_CARD}">{"".join(content)}</div>'

@@ -4,17 +4,19 @@ import dataclasses
 import secrets
 import warnings
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from dask_rare.context import Asked, extended
 from dask_rare.engine.interrupts import interruptible
 from dask_rare.engine.journal import Journal
 from dask_rare.engine.method import Choice, Summary
 from dask_rare.engine.run import Goal, Run
 from dask_rare.engine.task import OutOfBudget
 from dask_rare.errors import RareWarning
+from dask_rare.margins import Margins, margins_of
 from dask_rare.models.subject import Question
 from dask_rare.result import Result, Status
 from dask_rare.storage.checkpoint import Damaged
@@ -101,8 +103,10 @@ class _Loop:
     def _result(self, state: Any, status: Status | None = None) -> Result:
         run, summary = self.run, self.method.summarise(self.run, state)
         status = status or self._status(summary)
+        ledger, kind = run.ledger, run.question.kind
+        ledger.history = extended(ledger.history, ledger.steps, run.calls, summary.estimate, kind)
         return Result(
-            kind=run.question.kind,
+            kind=kind,
             status=status,
             method=self.name,
             calls=run.calls,
@@ -117,7 +121,18 @@ class _Loop:
             names=run.subject.names,
             curve=summary.curve,
             paths=summary.paths,
+            _asked=self._asked,
+            _history=ledger.history,
+            _margins=self._margins if summary.sample else None,
         )
+
+    @cached_property
+    def _asked(self) -> Asked:
+        return Asked.of(self.run.question)
+
+    @cached_property
+    def _margins(self) -> Margins | None:
+        return margins_of(self.run.subject)
 
     def _status(self, summary: Summary) -> Status:
         if not summary.settled:

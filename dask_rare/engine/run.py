@@ -44,6 +44,7 @@ class Ledger:
     failures: int = 0
     warnings: tuple[str, ...] = ()
     witnesses: tuple[Witness, ...] = ()
+    history: Array | None = None
 
     def enter(self, tallies: Sequence[Tally]) -> None:
         self.calls += sum(tally.calls for tally in tallies)

@@ -1,0 +1,72 @@
+"""What a result carries to explain itself without its model: the question, and the way there."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dask_rare.arrays import Floats
+from dask_rare.estimates import Estimate, student_quantile
+from dask_rare.models.subject import Question
+from dask_rare.records import record
+
+#: Few enough rows for a history to lie inside a checkpoint's manifest.
+MOST_ROWS = 50
+#: Below this, floats lose their digits and only logarithms will do.
+TINY = 1e-300
+
+
+@record("asked")
+@dataclass(frozen=True)
+class Asked:
+    """The ``event`` in words; or a quantile's ``probability``, with ``sign`` 1 for the upper tail.
+
+    ``threshold`` is given where the event is the last of the levels that a climb passes.
+    """
+
+    event: str = ""
+    sign: float = 1.0
+    threshold: float | None = None
+    probability: float | None = None
+
+    @classmethod
+    def of(cls, question: Question) -> "Asked":
+        subject: Any = question.subject
+        sign = float(getattr(subject, "sign", 1.0))
+        if question.kind != "probability":
+            return cls(sign=sign, probability=question.probability)
+        threshold = (
+            None if getattr(subject, "final", False) else getattr(subject, "threshold", None)
+        )
+        return cls(subject.title(), sign, threshold)
+
+
+def log_interval(estimate: Estimate, level: float = 0.95) -> tuple[float, float]:
+    """The logarithms of a probability's interval, also where floats cannot hold its ends."""
+    low, high = estimate.interval(level)
+    centre, error = estimate.log_point(), estimate.relative_error()
+    if low < TINY and math.isfinite(centre) and math.isfinite(error):
+        half = student_quantile(level, getattr(estimate, "freedom", math.inf)) * error
+        return centre - half, min(centre + half, 0.0) if high < TINY else math.log(high)
+    return math.log(low) if low else -math.inf, math.log(high) if high else -math.inf
+
+
+def extended(
+    history: Floats | None, step: int, calls: int, estimate: Estimate, kind: str
+) -> Floats | None:
+    """The history up to ``step``: rows of the step, the calls, the value and its 95% interval.
+
+    A probability's three figures are logarithms. Which steps are kept depends on ``step`` alone,
+    so a resumed run has the history of an unbroken one.
+    """
+    if not calls:
+        return None
+    if kind == "probability":
+        row = [step, calls, estimate.log_point(), *log_interval(estimate)]
+    else:
+        row = [step, calls, estimate.point(), *estimate.interval(0.95)]
+    earlier = np.empty((0, len(row))) if history is None else history
+    stride = 2 ** (step // MOST_ROWS).bit_length()
+    kept = (earlier[:, 0] < step) & (earlier[:, 0] % stride == 0)
+    return np.vstack([earlier[kept], row])

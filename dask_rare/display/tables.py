@@ -1,0 +1,181 @@
+"""The figures behind the pictures, as columns; and the columns as pandas tables."""
+
+import importlib
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from dask_rare import checks
+from dask_rare.context import extended, log_interval
+from dask_rare.display import drivers as measure
+from dask_rare.estimates import LogStudent
+from dask_rare.margins import Margins
+from dask_rare.result import Result
+from dask_rare.sample import Sample
+
+Columns = dict[str, Any]
+
+
+class Lacking(ValueError):
+    """The result does not hold what was asked for. The message says what would."""
+
+
+def optional(package: str) -> Any:
+    """A package of the ``notebook`` extra."""
+    try:
+        return importlib.import_module(package)
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"This needs {package.partition('.')[0]}, which comes with the extra [notebook]: "
+            'run pip install ".[notebook]" in a clone of dask_rare.',
+            name=error.name,
+        ) from error
+
+
+def names(result: Result) -> list[str]:
+    """What the columns of the samples are called."""
+    return list(result.names or (f"x{column}" for column in range(result._width)))
+
+
+def chosen_columns(result: Result, inputs: Any) -> list[int]:
+    """The columns for a user's ``inputs``: a name, a column, or several."""
+    several = isinstance(inputs, Iterable) and not isinstance(inputs, str)
+    known, columns = names(result), []
+    for one in inputs if several else [inputs]:
+        if isinstance(one, str) and one in known:
+            columns.append(known.index(one))
+        elif not isinstance(one, str) and checks.whole("inputs", one, least=0) < len(known):
+            columns.append(int(one))
+        else:
+            listed = ", ".join(known[:10]) + ", ..." * (len(known) > 10)
+            raise ValueError(f"inputs holds {one!r}, but the {len(known)} columns are {listed}")
+    if not columns:
+        raise ValueError("inputs must not be empty")
+    return columns
+
+
+def require_sample(result: Result) -> Sample:
+    if result._sample:
+        return result._sample
+    if result.kind == "expectation":
+        raise Lacking("An expectation has no event to take points from: estimate a probability.")
+    if result._estimate.seen() and result.status != "running":
+        raise Lacking(f"This run of {result.method} kept no points of the event. Splitting does.")
+    raise Lacking("The run has no points of the event so far.")
+
+
+def require_inputs(result: Result) -> tuple[Sample, Margins]:
+    sample = require_sample(result)
+    if result.paths:
+        raise Lacking('A process has no inputs with laws of their own: plot its "paths".')
+    if result._margins is None:
+        raise Lacking(
+            "This result holds no laws for the columns of its samples. "
+            "The event of a Model has them, once estimate has been called on it again."
+        )
+    return sample, result._margins
+
+
+def drivers(result: Result) -> Columns:
+    """A row per input, the strongest first."""
+    sample, margins = require_inputs(result)
+    weights = sample.weights
+    found = [measure.shift(x, weights, margins[i]) for i, x in enumerate(sample.points.T)]
+    shifts, ways = map(np.array, zip(*found, strict=True))
+    noise = measure.noise(sample, result.details.get("effective_ancestors", math.inf))
+    order = np.argsort(-shifts, kind="stable")
+    return {
+        "input": np.array(names(result), object)[order],
+        "column": order,
+        "shift": shifts[order],
+        "share": shifts[order] ** 2 / (shifts @ shifts or 1.0),
+        "direction": np.where(shifts > noise, ways, "unclear")[order],
+    }
+
+
+def convergence(result: Result) -> Columns:
+    """The estimate and its 95% interval after each step; for a probability, their logarithms."""
+    history = result._history
+    if history is None:
+        history = extended(None, 0, result.calls, result._estimate, result.kind)
+    if history is None:
+        raise Lacking("The run has made no model calls so far.")
+    _, calls, value, low, high = history.T
+    return {"calls": calls.astype(int), "value": value, "low": low, "high": high}
+
+
+def climbed(result: Result) -> list[dict[str, Any]]:
+    """The entries of ``levels`` that are stages on the way to the event, in the first climb."""
+    found = [entry for entry in result.levels if {"threshold", "fraction"} & entry.keys()]
+    again = [index for index, entry in enumerate(found) if index and entry.get("level") == 0]
+    return found[again[-1] if again else 0 :]
+
+
+def tail(result: Result) -> Columns:
+    """Log-probabilities of thresholds: the curve, or else the levels passed; with a 95% band."""
+    if curve := result.curve:
+        low, high = curve.edges(0.95)
+        return {"threshold": curve.thresholds, "value": curve.logs, "low": low, "high": high}
+    levels = [entry for entry in climbed(result) if {"threshold", "log_value"} <= entry.keys()]
+    levels = [entry for entry in levels if math.isfinite(entry["log_value"] + entry["rel_error"])]
+    if not levels or result._asked.threshold is None or any("score" in entry for entry in levels):
+        raise Lacking(f"This result has no tail curve. {_source_of_tail(result)}")
+    rows, sign = [_with_interval(entry) for entry in levels], result._asked.sign
+    if result._estimate.seen():  # it knows better than the climb, whose end it replaces
+        end = (result._asked.threshold, result.log_value, *log_interval(result._estimate))
+        rows = [row for row in rows if sign * row[0] < sign * end[0] and row[1] >= end[1]] + [end]
+    thresholds, logs, lows, highs = np.array(rows).T
+    # A tail never rises, so each end of an interval also bounds the levels on one side of it.
+    low, high = np.maximum.accumulate(lows[::-1])[::-1], np.minimum.accumulate(highs)
+    return {"threshold": thresholds, "value": logs, "low": low, "high": np.maximum(high, logs)}
+
+
+def _with_interval(level: dict[str, Any]) -> tuple[float, float, float, float]:
+    """A level's relative error comes from about one over its square of ancestors."""
+    error = level["rel_error"]
+    found = LogStudent(level["log_value"], error, 1 / max(error**2, 1e-9) - 1)
+    return level["threshold"], found.log_value, *log_interval(found)
+
+
+def _source_of_tail(result: Result) -> str:
+    if result.kind == "expectation":
+        return "Estimate a probability or a quantile with Splitting for one."
+    if result.paths:
+        return "PathSplitting gives one, for an event at any step and with no importance function."
+    if result.kind == "probability" and result._asked.event and result._asked.threshold is None:
+        return "Only one score compared with one number has a tail."
+    return "Splitting and LastParticle give one, and Auto a rough one, from their first level on."
+
+
+def _in_units(table: Callable[[Result], Columns]) -> Callable[[Result], Columns]:
+    def converted(result: Result) -> Columns:
+        columns = table(result)
+        if table is convergence and result.kind != "probability":
+            return columns
+        plain = {name: np.exp(columns[name]) for name in ("value", "low", "high")}
+        return columns | plain | {"log_value": columns["value"]}
+
+    return converted
+
+
+_TABLES: dict[str, Callable[[Result], Any]] = {
+    "levels": lambda result: list(result.levels),
+    "drivers": drivers,
+    "convergence": _in_units(convergence),
+    "tail": _in_units(tail),
+}
+
+
+def frame(result: Result, table: str, n: int | None) -> Any:
+    """See `Result.to_pandas`."""
+    if table not in (known := ("samples", *_TABLES)):
+        raise ValueError(f"table must be one of {', '.join(map(repr, known))}, not {table!r}")
+    if n is not None and table != "samples":
+        raise ValueError('n goes only with the table "samples"')
+    pandas = optional("pandas")
+    if table == "samples":
+        return pandas.DataFrame(result.samples(n), columns=names(result))
+    made = pandas.DataFrame(_TABLES[table](result))
+    return made.set_index("input") if table == "drivers" else made
