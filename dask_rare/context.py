@@ -20,12 +20,12 @@ TINY = 1e-300
 @record("asked")
 @dataclass(frozen=True)
 class Asked:
-    """The ``event`` in words; or a quantile's ``probability``, with ``sign`` 1 for the upper tail.
+    """A subject's ``title``; or a quantile's ``probability``. ``sign`` is 1 for the upper tail.
 
     ``threshold`` is given where the event is the last of the levels that a climb passes.
     """
 
-    event: str = ""
+    title: str = ""
     sign: float = 1.0
     threshold: float | None = None
     probability: float | None = None
@@ -34,12 +34,10 @@ class Asked:
     def of(cls, question: Question) -> "Asked":
         subject: Any = question.subject
         sign = float(getattr(subject, "sign", 1.0))
-        if question.kind != "probability":
+        if question.kind == "quantile":
             return cls(sign=sign, probability=question.probability)
-        threshold = (
-            None if getattr(subject, "final", False) else getattr(subject, "threshold", None)
-        )
-        return cls(subject.title(), sign, threshold)
+        is_final = getattr(subject, "final", False)
+        return cls(subject.title(), sign, None if is_final else getattr(subject, "threshold", None))
 
 
 def log_interval(estimate: Estimate, level: float = 0.95) -> tuple[float, float]:

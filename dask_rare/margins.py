@@ -11,6 +11,7 @@ from scipy import special
 from dask_rare.arrays import Floats
 from dask_rare.models.inputs import Inputs, Marginal
 from dask_rare.models.inputs.laws import normal_score
+from dask_rare.models.network_events import LinkStates
 from dask_rare.records import record
 from dask_rare.sample import MOST_VALUES
 
@@ -64,6 +65,9 @@ class Margins:
 def margins_of(subject: Any) -> Margins | None:
     """The laws of the columns of a subject's samples; None if those are not its inputs."""
     inputs = getattr(subject, "inputs", None)
+    if isinstance(inputs, LinkStates):
+        chances = inputs.failure.tolist()
+        return _packed({x: _of_link(x) for x in chances}, [(x, 0.0, 1.0) for x in chances])
     if not isinstance(inputs, Inputs) or inputs.size != subject.width:
         return None
     if marginals := getattr(inputs, "_apart", inputs).marginals:
@@ -118,6 +122,13 @@ def _of_atoms(values: Floats, log_masses: Floats) -> Floats:
     inner = np.maximum.accumulate(normal_score(np.minimum(below, 0.0), np.minimum(above, 0.0)))
     edges = np.clip(np.r_[-np.inf, inner, np.inf], -40.0, 40.0)
     return np.column_stack([np.repeat(values, 2), np.repeat(edges, 2)[1:-1]])
+
+
+def _of_link(failure: float) -> Floats:
+    with np.errstate(divide="ignore"):
+        log_masses = np.array([np.log1p(-failure), np.log(failure)])
+    possible = log_masses > -np.inf
+    return _of_atoms(np.array([0.0, 1.0])[possible], log_masses[possible])
 
 
 def _of_draws(x: Floats) -> Floats:

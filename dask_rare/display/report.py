@@ -49,15 +49,13 @@ def figures(result: Result, least: int, spell: Spelling = brief) -> tuple[str, s
 
 
 def subject(result: Result) -> str:
-    """What the value is, such as "Probability of score < 0"."""
+    """What the value is, such as "Probability: margin < 0"."""
     asked = result._asked
-    if result.kind == "probability":
-        event = re.sub(r"(?<=\d)\.0\b", "", asked.event)
-        return f"Probability of {event}" if event else "Probability"
     if result.kind == "quantile" and asked.probability:
         side = "upper" if asked.sign > 0 else "lower"
         return f"Quantile of the {side} tail at probability {asked.probability:g}"
-    return "Mean score" if result.kind == "expectation" else result.kind.capitalize()
+    title = re.sub(r"(?<=\d)\.0\b", "", asked.title)
+    return result.kind.capitalize() + f": {title}" * bool(title)
 
 
 def _relative_error(result: Result) -> str:

@@ -144,8 +144,8 @@ def _source_of_tail(result: Result) -> str:
         return "Estimate a probability or a quantile with Splitting for one."
     if result.paths:
         return "PathSplitting gives one, for an event at any step and with no importance function."
-    if result.kind == "probability" and result._asked.event and result._asked.threshold is None:
-        return "Only one score compared with one number has a tail."
+    if result.kind == "probability" and result._asked.title and result._asked.threshold is None:
+        return "Only the score of one Model or Process, compared with one number, has a tail."
     return "Splitting and LastParticle give one, and Auto a rough one, from their first level on."
 
 

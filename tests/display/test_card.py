@@ -40,7 +40,7 @@ def test_the_reliability_index_where_there_is_no_probability():
 def test_a_probability():
     result = replace(made(LogStudent(math.log(2e-5), 0.05)), warnings=("Raise n.",))
     assert words(result) == (
-        "Probability of score &gt; 4 complete 2.00 × 10^−5 95% interval 1.81 × 10^−5 to "
+        "Probability: score &gt; 4 complete 2.00 × 10^−5 95% interval 1.81 × 10^−5 to "
         "2.21 × 10^−5 reliability index 4.11 relative error 5.0% model calls 12,345 "
         "method Splitting Warning Raise n."
     )

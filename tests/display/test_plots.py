@@ -110,7 +110,7 @@ def test_paths():
         (lambda: dr.estimate(line > 1, dr.MonteCarlo(200), seed=1), "paths", "of a Process"),
         (lambda: dr.estimate(line > 9, dr.MonteCarlo(200), seed=1), "inputs", "no points"),
         (lambda: dr.expectation(line, dr.MonteCarlo(200), seed=1), "drivers", "has no event"),
-        (lambda: dr.estimate((line > 2) | (line < -2), dr.Splitting(500)), "tail", "one score"),
+        (lambda: dr.estimate((line > 2) | (line < -2), dr.Splitting(500)), "tail", "one Model"),
     ],
 )
 def test_what_a_result_lacks_is_said_before_anything_is_drawn(ask, kind, words):
