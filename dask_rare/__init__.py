@@ -3,6 +3,7 @@
 from dask_rare.api import estimate, expectation, load, tail_quantile
 from dask_rare.errors import CheckpointError, ModelError, RareError, RareWarning
 from dask_rare.methods.auto import Auto
+from dask_rare.methods.conditioned_walk import ConditionedWalk
 from dask_rare.methods.directional import Directional, DirectionalStratification
 from dask_rare.methods.extremes import LastParticle
 from dask_rare.methods.importance import (
@@ -15,8 +16,11 @@ from dask_rare.methods.importance import (
 from dask_rare.methods.monte_carlo import MonteCarlo
 from dask_rare.methods.processes import InteractingParticles, PathSplitting
 from dask_rare.methods.splitting import Splitting
+from dask_rare.methods.zero_variance import ZeroVariance
 from dask_rare.models.inputs import Density, GaussianCopula, Joint, NatafCopula, StudentCopula
+from dask_rare.models.mean import SampleMean
 from dask_rare.models.model import Model
+from dask_rare.models.network import Network
 from dask_rare.models.process import Process
 from dask_rare.result import Result
 
@@ -25,6 +29,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Auto",
     "CheckpointError",
+    "ConditionedWalk",
     "CrossEntropy",
     "Density",
     "Directional",
@@ -39,15 +44,18 @@ __all__ = [
     "ModelError",
     "MonteCarlo",
     "NatafCopula",
+    "Network",
     "PathSplitting",
     "Process",
     "RareError",
     "RareWarning",
     "Result",
+    "SampleMean",
     "Splitting",
     "StudentCopula",
     "Twisting",
     "VarianceMinimization",
+    "ZeroVariance",
     "estimate",
     "expectation",
     "load",

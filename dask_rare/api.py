@@ -140,7 +140,7 @@ def _model(model: Any) -> Model:
 def _goal(rel_error: Any, max_calls: Any, max_time: Any) -> Goal:
     return Goal(
         None if rel_error is None else checks.positive("rel_error", rel_error),
-        None if max_calls is None else checks.whole("max_calls", max_calls),
+        checks.size("max_calls", max_calls),
         None if max_time is None else checks.positive("max_time", max_time),
     )
 
@@ -162,8 +162,7 @@ def _answer(
         raise TypeError(
             f"{type(method).__name__} does not fit this {question.kind}. Use {fitting}."
         )
-    seed = None if seed is None else checks.whole("seed", seed, least=0)
-    chunks = None if chunks is None else checks.whole("chunks", chunks)
+    seed, chunks = checks.size("seed", seed, least=0), checks.size("chunks", chunks)
     with watched(progress, question, method, goal) as show:
         return solve(
             question, method, goal, seed=seed, chunks=chunks, checkpoint=checkpoint, show=show

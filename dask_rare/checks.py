@@ -45,6 +45,11 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def size(name: str, value: Any, least: int = 1) -> int | None:
+    """A whole number, or None to leave it to the method."""
+    return None if value is None else whole(name, value, least)
+
+
 def monotonic(name: str, values: Any) -> tuple[float, ...]:
     """Finite numbers that strictly rise or strictly fall."""
     if isinstance(values, str) or not isinstance(values, Iterable):

@@ -33,6 +33,12 @@ class Estimate(ABC):
     def relative_error(self) -> float:
         return self.error() / abs(self.point()) if self.point() else math.inf
 
+    def figures(self) -> dict[str, float]:
+        """As they stand in a record of ``Result.levels``."""
+        value, log_value, error = self.point(), self.log_point(), self.relative_error()
+        figures = {"value": value, "log_value": log_value, "rel_error": error}
+        return {name: figure for name, figure in figures.items() if not math.isnan(figure)}
+
     def seen(self) -> bool:
         """False while the event has not been observed, and only a bound is known."""
         return True

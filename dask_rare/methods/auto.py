@@ -9,6 +9,7 @@ from dask_rare.methods.importance import VarianceMinimization
 from dask_rare.methods.mixture.method import AdaptiveMixture
 from dask_rare.methods.monte_carlo import MonteCarlo
 from dask_rare.methods.processes import InteractingParticles, PathSplitting
+from dask_rare.methods.zero_variance import ZeroVariance
 from dask_rare.models.events import Static
 from dask_rare.models.process_events import ProcessEvent
 from dask_rare.models.subject import Question
@@ -38,8 +39,10 @@ class Auto(Choice):
         return replace(goal, rel_error=DEFAULT_REL_ERROR)
 
 
-def _automatic(question: Question) -> Method:
+def _automatic(question: Question) -> Choice:
     subject = question.subject
+    if ZeroVariance.fits(question):
+        return ZeroVariance()
     if isinstance(subject, ProcessEvent):
         method = InteractingParticles if subject.final else PathSplitting
         return method(n=None, paths=_WHOLE_PATHS)

@@ -5,6 +5,8 @@ and a killed run loses a bounded share of its work.
 """
 
 import math
+from collections.abc import Iterable
+from typing import Any
 
 from dask_rare.engine.run import Run
 from dask_rare.estimates import Binomial, Estimate
@@ -46,6 +48,11 @@ def next_size(run: Run, n: int | None, done: int, found: Estimate) -> int:
     first = _FIRST[vectorized] // (100 if run.goal.max_time else 1)
     run.reserve(1)
     return int(min(wanted, max(first, done // 2), _MOST[vectorized], run.remaining))
+
+
+def numbered(entries: Iterable[dict[str, Any]]) -> tuple[dict[str, Any], ...]:
+    """Records of batches from several stages, as rounds from 0."""
+    return tuple(entry | {"round": index} for index, entry in enumerate(entries))
 
 
 def patience(run: Run) -> int:

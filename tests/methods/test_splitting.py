@@ -14,6 +14,13 @@ def ackley(x):
     return 20 * (1 - np.exp(-0.2 * np.linalg.norm(x, axis=1) / np.sqrt(5))) + np.e - ripples
 
 
+@pytest.mark.parametrize("budget", [40_000, 200_000])
+def test_without_a_size_it_spends_the_budget(budget):
+    result = dr.estimate(normal > 4, dr.Splitting(n=None), max_calls=budget, seed=0)
+    assert 0.85 * budget < result.calls <= budget
+    assert_agrees(result, stats.norm.sf(4), 40 / budget**0.5)
+
+
 @pytest.mark.parametrize("threshold", [3, 4, 5, 6])
 def test_gaussian_tails(threshold):
     result = dr.estimate(normal > threshold, dr.Splitting(100_000), seed=threshold)

@@ -78,8 +78,7 @@ class Directional(Method):
     resolution: float | None = None
 
     def __post_init__(self) -> None:
-        if self.n is not None:
-            self._normalise(n=checks.whole("n", self.n, 2))
+        self._normalise(n=checks.size("n", self.n, 2))
         if self.resolution is not None:
             self._normalise(resolution=checks.positive("resolution", self.resolution))
             if not 1e-3 <= self.resolution <= 1.25:
@@ -142,8 +141,9 @@ class Directional(Method):
         return Strata()
 
     def _details(self, run: Run, state: Progress, best: Findings) -> dict[str, Any]:
-        details: dict[str, Any] = {"directions": state.counted.draws.count, "hits": best.draws.hits}
-        details["effective_directions"] = best.draws.effective_size
+        details: dict[str, Any] = {"counted_draws": state.counted.draws.count}
+        details["hits"] = best.draws.hits
+        details["effective_sample_size"] = best.draws.effective_size
         if state.scan:
             details |= {"resolution": state.scan.step, "radius": state.scan.outer}
         if best.draws.hits:
@@ -243,7 +243,7 @@ def named(run: Run, columns: Sequence[int]) -> tuple[Any, ...]:
 def _entry(state: Progress, scan: Scan, batch: Findings) -> dict[str, Any]:
     return {
         "round": len(state.levels),
-        "directions": batch.draws.count,
+        "draws": batch.draws.count,
         "hits": batch.draws.hits,
         "value": batch.total / batch.draws.count,
         "radius": scan.outer,

@@ -13,6 +13,8 @@ from dask_rare.methods.directional.findings import Findings
 from dask_rare.methods.directional.method import Directional, Progress, named
 from dask_rare.methods.directional.strata import Strata
 
+_SHARE, _MOST_SHARE = 0.15, 0.4
+
 
 @dataclass(frozen=True)
 class DirectionalStratification(Directional):
@@ -28,14 +30,14 @@ class DirectionalStratification(Directional):
     ----------
     n, resolution
         As for `Directional`.
+    pilot : int, optional
+        The directions of the first step. By default 15% of those that count.
     allocation : "adaptive", "even" or sequence of float
         The quadrants' shares of the rays; anything but the first is fixed (DSS). A sequence has a
         positive number for each quadrant of the first inputs, in binary order: ``--, -+, +-, ++``.
     stratified : int, optional
         How many inputs are stratified, at most 12. By default, those that have some influence,
         up to as many as the first step has two rays a quadrant for.
-    learning : float
-        The size of the first step, as a share of the whole.
 
     Examples
     --------
@@ -45,13 +47,13 @@ class DirectionalStratification(Directional):
     (3, 1)
     """
 
+    pilot: int | None = None
     allocation: str | Sequence[float] = "adaptive"
     stratified: int | None = None
-    learning: float = 0.15
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._normalise(learning=checks.fraction("learning", self.learning))
+        self._normalise(pilot=checks.size("pilot", self.pilot, 10))
         if self.stratified is not None:
             self._normalise(stratified=checks.whole("stratified", self.stratified))
             if self.stratified > strata.MOST_INPUTS:
@@ -59,7 +61,12 @@ class DirectionalStratification(Directional):
         self._normalise(allocation=strata.checked(self.allocation, self.stratified))
 
     def _learning_share(self) -> float:
-        return self.learning if self.allocation == "adaptive" else super()._learning_share()
+        if self.pilot:  # only the budget limits it
+            return _MOST_SHARE
+        return _SHARE if self.allocation == "adaptive" else super()._learning_share()
+
+    def _learning_rays(self, run: Run) -> int:
+        return self.pilot or super()._learning_rays(run)
 
     def _strata(self, run: Run, learnt: Findings) -> Strata:
         dim, rays = run.subject.inputs.dim, learnt.draws.count or self._learning_rays(run)

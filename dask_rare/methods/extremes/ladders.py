@@ -64,7 +64,7 @@ class FittedSplitting(Method):
         if found.curve and found.seen():
             warnings = genealogy.warnings(LogStudent(*map(float, found.curve.at(found.signed()))))
         entries = (level.entry(index, run.subject) for index, level in enumerate(first.levels))
-        details = {"n": tally.sizes or (state.n,)}
+        details = {"rounds": len(tally.sizes), "particles": sum(tally.sizes) or state.n}
         levels = (*entries, *tally.records())
         return Summary(found, settled, levels, tally.sample, warnings, details, found.curve)
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 from dask_rare import checks
 from dask_rare.engine.method import Method, Summary
@@ -16,6 +15,7 @@ from dask_rare.methods.extremes.poisson import Poisson
 from dask_rare.methods.extremes.tally import Tally
 from dask_rare.methods.splitting import levels, moves
 from dask_rare.methods.splitting.climb import Climb, Ladder
+from dask_rare.methods.splitting.moves import Kernel
 from dask_rare.models.events import Event
 from dask_rare.models.subject import Question
 from dask_rare.records import record
@@ -80,13 +80,11 @@ class LastParticle(Method):
 
     n: int | None = None
     moves: int | None = None
-    kernel: Any = None
+    kernel: Kernel | None = None
 
     def __post_init__(self) -> None:
-        if self.n is not None:
-            self._normalise(n=checks.whole("n", self.n, 2))
-        if self.moves is not None:
-            self._normalise(moves=checks.whole("moves", self.moves))
+        self._normalise(n=checks.size("n", self.n, 2))
+        self._normalise(moves=checks.size("moves", self.moves))
         if self.kernel is not None:
             checks.function("kernel", self.kernel)
 
@@ -130,7 +128,7 @@ class LastParticle(Method):
         warnings = state.warnings if state.first else first.mixing.warnings()
         entries = (level.entry(index, run.subject) for index, level in enumerate(first.levels))
         details = {
-            "n": sum(tally.sizes) or first.n,
+            "particles": sum(tally.sizes) or first.n,
             "rounds": len(tally.sizes),
             "sub_populations": len(first.mixing.sizes),
             "moves": self.moves or round(first.moves),

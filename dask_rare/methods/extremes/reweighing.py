@@ -12,9 +12,9 @@ from dask_rare.engine.run import Run
 from dask_rare.engine.task import Block, Task
 from dask_rare.methods import curves, quantiles
 from dask_rare.methods.extremes.tally import Tally
+from dask_rare.methods.geometry import limit_for
 from dask_rare.methods.mixture.method import AdaptiveMixture, Stages
 from dask_rare.methods.mixture.proposal import Mixture
-from dask_rare.methods.mixture.sampling import limit_for
 from dask_rare.methods.mixture.weighing import mixture_for
 from dask_rare.models.events import LARGEST
 from dask_rare.records import record

@@ -38,7 +38,7 @@ class Tally:
 
     def records(self) -> tuple[dict[str, Any], ...]:
         """A record for each round after the first, whose levels stand for it."""
-        return tuple({"round": index, "n": n} for index, n in enumerate(self.sizes) if index)
+        return tuple({"round": i, "particles": n} for i, n in enumerate(self.sizes) if i)
 
     def has_spent(self, run: Run, least: int) -> bool:
         """False while ``max_calls`` or ``max_time`` is the only goal, and allows another round."""

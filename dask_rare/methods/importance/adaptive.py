@@ -10,6 +10,7 @@ import numpy as np
 from dask_rare import checks
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
+from dask_rare.methods import batches
 from dask_rare.methods.calibration import calibrated
 from dask_rare.methods.importance import pilot, sampling
 from dask_rare.methods.importance.pilot import Elite, Round
@@ -86,10 +87,8 @@ class Adaptive(Method):
 
     def __post_init__(self) -> None:
         self._normalise(keep=checks.fraction("keep", self.keep))
-        if self.n is not None:
-            self._normalise(n=checks.whole("n", self.n))
-        if self.pilot is not None:
-            self._normalise(pilot=checks.whole("pilot", self.pilot, 10))
+        self._normalise(n=checks.size("n", self.n))
+        self._normalise(pilot=checks.size("pilot", self.pilot, 10))
 
     @abstractmethod
     def _fitter(self, run: Run) -> Fitter:
@@ -143,7 +142,9 @@ class Adaptive(Method):
             **summary.details,
             **(self._fitter(run).details(state.fit) if fitted else {}),
         }
-        levels, warnings = (*state.rounds, *last.levels), (*summary.warnings, *state.doubts)
+        first, *later = (*state.rounds, *last.levels) or ({},)
+        levels = batches.numbered([first | {"counted": not fitted}, *later] if first else [])
+        warnings = (*summary.warnings, *state.doubts)
         if fitted and _was_starved(run, state.rounds[0]["draws"]):
             warnings += (
                 "The search had few draws for so many inputs, so it may have lost a region of the "
@@ -186,7 +187,7 @@ def _was_starved(run: Run, size: int) -> bool:
 
 def _recorded(run: Run, state: Search, played: Round) -> Search:
     elite, draws = played.elite, played.sums.draws
-    entry: dict[str, Any] = {"stage": "search", "draws": draws.count}
+    entry: dict[str, Any] = {"round": len(state.rounds), "draws": draws.count, "counted": False}
     entry["effective_sample_size"] = draws.effective_size
     if run.question.kind == "expectation":
         entry["value"], rose = draws.mean().point(), elite is not None

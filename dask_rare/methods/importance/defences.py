@@ -8,15 +8,12 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
 
 from dask_rare.arrays import Floats
-from dask_rare.methods.importance.normal import Normal, squared_lengths
-from dask_rare.methods.importance.regions import effective_count
+from dask_rare.methods.geometry import effective_count, squared_norms
+from dask_rare.methods.importance.normal import Normal
 from dask_rare.methods.importance.shrinkage import denoised
 
-#: The most that holding points within `limit_for` can change a probability, relative to it.
-_CLIPPING_BIAS = 1e-8
 _MOST_AXES = 12
 #: A direction's mark fades by this factor each round, and is forgotten below the second figure.
 _FADING, _FAINTEST = 0.9, 0.45
@@ -50,14 +47,8 @@ def lookout(depth: float, dim: int, marks: Floats | None = None) -> Normal:
     origin = np.zeros(dim)
     if marks is None or dim <= _MOST_AXES or not len(marks):
         return Normal.spherical(origin, _reaching(depth, dim))
-    axes = marks / np.sqrt(squared_lengths(marks))[:, None]
+    axes = marks / np.sqrt(squared_norms(marks))[:, None]
     return Normal(origin, axes, np.full(len(axes), _reaching(depth, len(axes))), 1.0)
-
-
-def limit_for(log_probability: float, dim: int) -> float:
-    """The size of a coordinate beyond which it cannot matter to an event of this probability."""
-    log_tail = min(log_probability, 0.0) + math.log(_CLIPPING_BIAS / (2 * dim))
-    return -float(special.ndtri_exp(log_tail))
 
 
 def _reaching(depth: float, directions: int) -> float:

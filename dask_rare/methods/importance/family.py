@@ -12,8 +12,9 @@ from dask_rare import checks
 from dask_rare.arrays import Floats
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import Task
+from dask_rare.methods.geometry import limit_for
 from dask_rare.methods.importance.adaptive import Fitter
-from dask_rare.methods.importance.defences import limit_for, lookout
+from dask_rare.methods.importance.defences import lookout
 from dask_rare.methods.importance.normal import Normal
 from dask_rare.methods.importance.physical import Physical, require_density
 from dask_rare.methods.importance.pilot import Elite, Round
@@ -55,12 +56,12 @@ class Family:
         self.bounds = _read_bounds(bounds, len(self.start))
         if not (self._within(self.start) == self.start).all():
             raise ValueError(f"start must lie within bounds: got {start} and {bounds}")
-        require_density(self.member(self.start), "what make returns")
+        require_density(self._member(self.start), "what make returns")
 
     def __repr__(self) -> str:
         return f"Family({len(self.start)} parameters)"
 
-    def member(self, parameters: Any) -> Inputs:
+    def _member(self, parameters: Any) -> Inputs:
         """The proposal with these parameters."""
         return as_inputs(self._made(parameters), "what make returns")
 
@@ -72,7 +73,7 @@ class Family:
         return {
             "start": self.start.tolist(),
             "bounds": self.bounds.tolist(),
-            "members": [self.member(parameters).describe() for parameters in members],
+            "members": [self._member(parameters).describe() for parameters in members],
         }
 
     def _made(self, parameters: Any) -> Any:
@@ -103,7 +104,7 @@ class FamilyFitter(Fitter):
         return tuple(best.tolist())
 
     def proposal(self, fit: Any) -> Physical:
-        return Physical(self.inputs, self.family.member(fit), _NAME)
+        return Physical(self.inputs, self.family._member(fit), _NAME)
 
     def details(self, fit: Any) -> dict[str, Any]:
         return {"parameters": tuple(fit)}

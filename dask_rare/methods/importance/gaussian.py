@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from dask_rare.arrays import Floats
+from dask_rare.methods.geometry import effective_count, squared_norms
 from dask_rare.methods.importance.mixtures import Members
-from dask_rare.methods.importance.normal import Normal, squared_lengths
-from dask_rare.methods.importance.regions import effective_count
+from dask_rare.methods.importance.normal import Normal
 from dask_rare.methods.importance.shrinkage import denoised, nearest
 
 _MOST_AXES = 16
@@ -48,7 +48,7 @@ class Normals(Members):
         return np.concatenate([part.draw(n - floored, rng), part.floored().draw(floored, rng)])
 
     def log_ratios(self, parts: Sequence[Normal], points: Floats) -> list[Floats]:
-        own, ratios = -squared_lengths(points) / 2, []
+        own, ratios = -squared_norms(points) / 2, []
         for part in parts:
             along, left = part.project(points)
             fitted = part.log_density(along, left) + math.log(1 - _FLOORED)

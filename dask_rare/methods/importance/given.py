@@ -98,8 +98,7 @@ class ImportanceSampling(Method):
     def __post_init__(self) -> None:
         self._normalise(proposal=as_inputs(self.proposal, "proposal"))
         require_density(self.proposal, "proposal")
-        if self.n is not None:
-            self._normalise(n=checks.whole("n", self.n))
+        self._normalise(n=checks.size("n", self.n))
 
     @classmethod
     def fits(cls, question: Question) -> bool:

@@ -12,6 +12,7 @@ from scipy import special
 from dask_rare.arrays import Array, Floats
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import Task
+from dask_rare.methods.geometry import limit_for
 from dask_rare.methods.importance import defences, regions
 from dask_rare.methods.importance.adaptive import Fitter
 from dask_rare.methods.importance.normal import Normal
@@ -131,7 +132,7 @@ class MixtureFitter(Fitter):
         """The defences that go with ``fitted``, as a blend with no parts."""
         points, depth, dim = elite.points, elite.depth, elite.points.shape[1]
         is_event = run.question.kind == "probability"
-        limit = defences.limit_for(elite.log_mean, dim) if is_event else math.inf
+        limit = limit_for(elite.log_mean, dim) if is_event else math.inf
         weights = regions.tempered(elite.log_terms)
         envelope = defences.envelope(points, weights)
         centres = [points[rows].mean(axis=0) for rows in groups if len(rows) > 1]

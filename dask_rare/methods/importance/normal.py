@@ -6,11 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_rare.arrays import Floats
+from dask_rare.methods.geometry import squared_norms
 from dask_rare.records import record
-
-
-def squared_lengths(points: Floats) -> Floats:
-    return np.einsum("ij,ij->i", points, points)
 
 
 @record("importance_normal")
@@ -43,7 +40,7 @@ class Normal:
         """Offsets from the centre along the axes, and the squared length of what is left."""
         offsets = points - self.centre
         along = offsets @ self.axes.T
-        return along, np.maximum(squared_lengths(offsets) - squared_lengths(along), 0.0)
+        return along, np.maximum(squared_norms(offsets) - squared_norms(along), 0.0)
 
     def log_density(self, along: Floats, left: Floats) -> Floats:
         """At projected points, without the power of 2π."""
@@ -53,4 +50,4 @@ class Normal:
 
     def log_ratio(self, points: Floats) -> Floats:
         """The logarithm of this density over the inputs'."""
-        return self.log_density(*self.project(points)) + squared_lengths(points) / 2
+        return self.log_density(*self.project(points)) + squared_norms(points) / 2

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg, special
 
 from dask_rare.arrays import Array, Floats
+from dask_rare.methods.geometry import effective_count
 
 MOST_REGIONS = 24
 _FEW_DIRECTIONS, _MOST_DIRECTIONS = 16, 24
@@ -18,10 +19,6 @@ _PASSES = 12
 _NEGLIGIBLE = 1e-6
 #: Centres nearer than this many standard deviations are served as well by one law.
 _APART = 3.0
-
-
-def effective_count(weights: Floats) -> float:
-    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def tempered(log_weights: Floats) -> Floats:

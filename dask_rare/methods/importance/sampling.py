@@ -1,4 +1,4 @@
-"""The last stage of every method here: independent draws from a fixed law, weighed and averaged."""
+"""Independent draws from a fixed law, weighed and averaged: the last stage of many methods."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -14,7 +14,7 @@ from dask_rare.errors import ModelError
 from dask_rare.estimates import Binomial, Estimate
 from dask_rare.methods import batches
 from dask_rare.methods.weights import Draws, merged
-from dask_rare.models.events import Event
+from dask_rare.models.events import Output
 from dask_rare.records import record
 from dask_rare.sample import Sample, pooled
 
@@ -69,17 +69,11 @@ class Sums:
         )
 
     def add(self, run: Run, reports: list[tuple[Draws, Sample | None]]) -> "Sums":
-        draws = merged([self.draws, *(draws for draws, _ in reports)])
+        batch = replace(self, draws=merged(draws for draws, _ in reports))
         sample = pooled([self.sample, *(sample for _, sample in reports)], run.rng())
-        added = replace(self, draws=draws, sample=sample)
-        found = added.estimate(run)
-        entry = {
-            "stage": "sampling",
-            "draws": draws.count - self.draws.count,
-            "value": found.point(),
-            "rel_error": found.relative_error(),
-        }
-        return replace(added, batches=(*self.batches, entry))
+        entry = {"round": len(self.batches), "draws": batch.draws.count}
+        records = (*self.batches, entry | batch.estimate(run).figures())
+        return replace(self, draws=self.draws.merge(batch.draws), sample=sample, batches=records)
 
 
 def advance(run: Run, proposal: Proposal, n: int | None, sums: Sums) -> Sums:
@@ -93,11 +87,12 @@ def advance(run: Run, proposal: Proposal, n: int | None, sums: Sums) -> Sums:
 def summary(run: Run, n: int | None, sums: Sums) -> Summary:
     draws, found = sums.draws, sums.estimate(run)
     settled = batches.settled(run, _size(run, n, sums), draws.count)
-    if run.goal.rel_error and not draws.hits:
-        patience = run.goal.max_calls or batches.patience(run) // 10
+    if run.goal.rel_error and not (draws.hits or (sums.plain and found.seen())):
+        patience = run.goal.max_calls or batches.patience(run) // (1 if sums.plain else 10)
         settled = settled and draws.count + sums.spent >= patience
     details = draws.details()
     if run.question.kind == "probability":
+        details = {"hits": draws.hits} if sums.plain else details
         details["hit_fraction"] = draws.hits / max(draws.count, 1)
     warnings = batches.warnings(run, draws, found, settled)
     return Summary(found, settled, sums.batches, sums.sample, warnings, details)
@@ -106,7 +101,7 @@ def summary(run: Run, n: int | None, sums: Sums) -> Summary:
 def values_of(subject: Any, scores: Floats, log_weights: Floats) -> Floats:
     """What is averaged: 1 inside an event and 0 outside, or else the score itself."""
     counted = log_weights > -np.inf
-    if isinstance(subject, Event):
+    if not isinstance(subject, Output):
         return (counted & (scores >= subject.target)).astype(float)
     if np.isinf(scores[counted]).any():
         raise ModelError("The score is infinite at some points, so it has no expectation.")
@@ -123,14 +118,14 @@ def report(
 ) -> tuple[Draws, Sample | None]:
     """A block's sums. Draws of value 0 may be left out, and an expectation needs no points."""
     draws = Draws.of(task.size, log_weights + log_sizes(values), np.sign(values))
-    if not (isinstance(task.subject, Event) and draws.hits):
+    if isinstance(task.subject, Output) or not draws.hits:
         return draws, None
     hit = values > 0
     return draws, task.sample(points[hit], log_weights[hit], physical=proposal.physical)
 
 
 def _weigh(task: Task, proposal: Proposal) -> tuple[Draws, Sample | None]:
-    columns = None if isinstance(task.subject, Event) else 0
+    columns = 0 if isinstance(task.subject, Output) else None
     kept = []
     for tile in task.tiles(task.size, task.subject.inputs.dim):
         points, scores, log_weights = proposal.draw(task, tile.stop - tile.start, task.rng)

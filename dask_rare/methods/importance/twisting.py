@@ -9,9 +9,9 @@ import numpy as np
 
 from dask_rare.arrays import Floats
 from dask_rare.engine.run import Run
+from dask_rare.methods.geometry import effective_count
 from dask_rare.methods.importance.adaptive import Adaptive, Fitter
 from dask_rare.methods.importance.mixtures import Members, MixtureFitter
-from dask_rare.methods.importance.regions import effective_count
 from dask_rare.methods.importance.shrinkage import denoised, nearest
 from dask_rare.methods.importance.tilts import tilts_of
 from dask_rare.models.inputs import Inputs

@@ -7,10 +7,11 @@ import numpy as np
 from scipy import special
 
 from dask_rare.arrays import Array, Floats
+from dask_rare.methods.geometry import effective_count, log_sum
 from dask_rare.methods.mixture.boundary import Plane, fit_plane, nearest_point
 from dask_rare.methods.mixture.fitting import fit_part
-from dask_rare.methods.mixture.proposal import Part, log_sum
-from dask_rare.methods.mixture.shrinkage import clipped, effective_count, from_logs
+from dask_rare.methods.mixture.proposal import Part
+from dask_rare.methods.mixture.shrinkage import clipped, from_logs
 from dask_rare.records import record
 
 MOST_ROUNDS = 10

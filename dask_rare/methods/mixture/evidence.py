@@ -8,8 +8,9 @@ import math
 import numpy as np
 
 from dask_rare.arrays import Floats
+from dask_rare.methods.geometry import squared_norms
 from dask_rare.methods.mixture.exploring import Exploration
-from dask_rare.methods.mixture.proposal import Mixture, squared_norms
+from dask_rare.methods.mixture.proposal import Mixture
 from dask_rare.methods.mixture.refining import Mode, is_undirected, masses_of
 from dask_rare.methods.mixture.search import Search
 from dask_rare.methods.weights import Draws

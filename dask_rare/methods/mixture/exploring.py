@@ -8,8 +8,9 @@ from scipy import special
 
 from dask_rare.arrays import Floats
 from dask_rare.engine.run import Run
-from dask_rare.methods.mixture.proposal import Part, squared_norms
-from dask_rare.methods.mixture.sampling import depth_of, probe
+from dask_rare.methods.geometry import depth_of, squared_norms
+from dask_rare.methods.mixture.proposal import Part
+from dask_rare.methods.mixture.sampling import probe
 from dask_rare.methods.mixture.search import Leads
 from dask_rare.methods.splitting import moves
 from dask_rare.methods.splitting.climb import Climb, Ladder

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from dask_rare.arrays import Floats
-from dask_rare.methods.mixture.proposal import Part, squared_norms
-from dask_rare.methods.mixture.shrinkage import denoise, effective_count
+from dask_rare.methods.geometry import effective_count, squared_norms
+from dask_rare.methods.mixture.proposal import Part
+from dask_rare.methods.mixture.shrinkage import denoise
 
 MOST_AXES = 24
 # Above this many inputs a full eigendecomposition costs more than the rest of the run.

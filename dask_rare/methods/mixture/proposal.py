@@ -7,22 +7,13 @@ import numpy as np
 from scipy.special import gammaln
 
 from dask_rare.arrays import Floats
+from dask_rare.methods.geometry import log_sum, squared_norms
 from dask_rare.methods.mixture.marginals import Marginals
 from dask_rare.records import record
 
 # The shares of a part's draws that go to its fitted law, a wider copy and a copy no narrower than
 # the inputs. The last bounds the weights, however narrow the fit.
 LAYER_SHARES = np.array([0.7, 0.17, 0.13])
-
-
-def squared_norms(points: Floats) -> Floats:
-    return np.einsum("ij,ij->i", points, points)
-
-
-def log_sum(terms: Floats) -> Floats:
-    """``scipy.special.logsumexp`` over the first axis, for finite terms, at a fifth of its cost."""
-    top = terms.max(axis=0)
-    return top + np.log(np.exp(terms - top).sum(axis=0))
 
 
 @record("auto_part")

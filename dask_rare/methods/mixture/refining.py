@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dask_rare.arrays import Array, Floats
+from dask_rare.methods.geometry import effective_count, log_sum, squared_norms
 from dask_rare.methods.mixture.fitting import fit_part, fit_shell, widest_direction
 from dask_rare.methods.mixture.marginals import Marginals, fit_marginals
-from dask_rare.methods.mixture.proposal import Mixture, Part, log_sum, squared_norms
-from dask_rare.methods.mixture.shrinkage import clipped, effective_count, from_logs
+from dask_rare.methods.mixture.proposal import Mixture, Part
+from dask_rare.methods.mixture.shrinkage import clipped, from_logs
 from dask_rare.records import record
 
 MOST_MODES = 256

@@ -1,10 +1,8 @@
 """The block functions, which draw from a law and score the draws, and the launching of them."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from dask_rare.arrays import Floats
 from dask_rare.engine.run import Run
@@ -12,22 +10,6 @@ from dask_rare.engine.task import Task
 from dask_rare.methods.mixture.proposal import Mixture, Part
 from dask_rare.methods.weights import Draws, merged
 from dask_rare.sample import Sample, pooled
-
-#: The most that holding inputs within `limit_for` can change a probability, relative to it.
-CLIPPING_BIAS = 1e-6
-
-
-def depth_of(log_probability: float) -> float:
-    """The distance from the origin of a half-space with this probability."""
-    return -float(special.ndtri_exp(min(log_probability, math.log(0.5))))
-
-
-def limit_for(log_probability: float, dim: int) -> float:
-    """The size of a coordinate beyond which it cannot matter to an event of this probability.
-
-    Wide laws would otherwise call the model on absurd inputs, which it may not survive.
-    """
-    return depth_of(log_probability + math.log(CLIPPING_BIAS / (2 * dim)))
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from dask_rare.arrays import Array, Floats
+from dask_rare.methods.geometry import log_sum, squared_norms
 from dask_rare.methods.mixture.boundary import Plane
 from dask_rare.methods.mixture.climbing import (
     Arrival,
@@ -15,7 +16,7 @@ from dask_rare.methods.mixture.climbing import (
     round_size,
     unchecked_arrival,
 )
-from dask_rare.methods.mixture.proposal import Part, log_sum, squared_norms
+from dask_rare.methods.mixture.proposal import Part
 from dask_rare.methods.mixture.refining import (
     MOST_MODES,
     NEGLIGIBLE,

@@ -7,11 +7,6 @@ from dask_rare.arrays import Floats
 MANY_COORDINATES = 24
 
 
-def effective_count(weights: Floats) -> float:
-    """How many equally weighted points these weights are worth."""
-    return float(weights.sum() ** 2 / (weights @ weights)) if len(weights) else 0.0
-
-
 def from_logs(log_weights: Floats) -> Floats:
     """Weights that sum to one."""
     weights = np.exp(log_weights - log_weights.max(initial=-np.inf))

@@ -12,10 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dask_rare.arrays import Array, Floats
+from dask_rare.methods.geometry import effective_count, log_sum
 from dask_rare.methods.mixture.boundary import Plane
 from dask_rare.methods.mixture.climbing import Arrival, Climber, round_size
-from dask_rare.methods.mixture.proposal import Part, log_sum
-from dask_rare.methods.mixture.shrinkage import clipped, effective_count, from_logs
+from dask_rare.methods.mixture.proposal import Part
+from dask_rare.methods.mixture.shrinkage import clipped, from_logs
 from dask_rare.records import record
 
 GRADIENTS = 7

@@ -14,6 +14,7 @@ from scipy import special
 
 from dask_rare.engine.run import Run
 from dask_rare.methods import batches
+from dask_rare.methods.geometry import depth_of, limit_for
 from dask_rare.methods.mixture import evidence
 from dask_rare.methods.mixture import search as searching
 from dask_rare.methods.mixture.exploring import (
@@ -36,7 +37,7 @@ from dask_rare.methods.mixture.refining import (
     refine,
     with_reserves,
 )
-from dask_rare.methods.mixture.sampling import Batch, depth_of, limit_for, probe, weigh
+from dask_rare.methods.mixture.sampling import Batch, probe, weigh
 from dask_rare.methods.mixture.search import Search
 from dask_rare.methods.weights import Draws
 from dask_rare.records import record
@@ -276,13 +277,10 @@ def _start_counting(run: Run, state: Weighing) -> Weighing:
 
 
 def _entry(state: Weighing, batch: Batch) -> dict[str, Any]:
-    found = batch.draws.probability()
     return {
         "round": len(state.levels) + 1,
         "draws": batch.draws.count,
-        "value": found.point(),
-        "log_value": found.log_point(),
-        "rel_error": found.relative_error(),
+        **batch.draws.probability().figures(),
         "parts": len(state.modes),
         "counted": state.counting,
     }

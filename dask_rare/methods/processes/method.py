@@ -14,9 +14,10 @@ from dask_rare.engine.run import Run
 from dask_rare.estimates import Binomial, Bound, Estimate, LogStudent
 from dask_rare.methods import genealogy
 from dask_rare.methods.processes import sizing
-from dask_rare.methods.processes.pooling import Round, ancestors, pool
+from dask_rare.methods.processes.pooling import Round, pool
 from dask_rare.methods.processes.swarm import Arrival, Swarm
 from dask_rare.methods.processes.tracing import Trace
+from dask_rare.methods.rounds import ancestors
 from dask_rare.paths import Paths
 from dask_rare.records import record
 from dask_rare.sample import Sample, pooled
@@ -48,10 +49,8 @@ class Sweep:
     pilot_calls: int = 0
 
     def noting(self, arrival: Arrival, **entry: Any) -> "Sweep":
-        found = arrival.estimate
         entry = {"round": 0, "level": len(self.entries), **entry}
-        entry |= {"fraction": arrival.passed / self.swarm.n, "value": found.point()}
-        entry |= {"log_value": found.log_point(), "rel_error": found.relative_error()}
+        entry |= {"fraction": arrival.passed / self.swarm.n, **arrival.estimate.figures()}
         return replace(self, entries=(*self.entries, entry))
 
     def extinct(self, reason: str) -> "Sweep":
@@ -85,8 +84,7 @@ class ParticleMethod(Method):
 
     def __post_init__(self) -> None:
         self._normalise(paths=checks.whole("paths", self.paths, 0))
-        if self.n is not None:
-            self._normalise(n=checks.whole("n", self.n, 2))
+        self._normalise(n=checks.size("n", self.n, 2))
 
     @abstractmethod
     def _plan(self, run: Run, n: int, last: Any) -> Any:
@@ -147,8 +145,7 @@ class ParticleMethod(Method):
         if self.n is None and settled:
             settled = sweep is None and not sizing.next_size(run, state.rounds)
         later = (
-            {"round": index, "particles": one.n, "value": one.estimate.point()}
-            | {"rel_error": one.estimate.relative_error()}
+            {"round": index, "particles": one.n, **one.estimate.figures()}
             for index, one in enumerate(state.rounds[1:], start=1)
         )
         sample, paths = _given_the_event(state)

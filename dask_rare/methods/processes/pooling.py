@@ -1,12 +1,10 @@
 """A round's estimate, and the pooling of rounds in proportion to their particles."""
 
-import math
 from dataclasses import astuple, dataclass
 
-import numpy as np
-
-from dask_rare.estimates import Binomial, Bound, Estimate, LogStudent
+from dask_rare.estimates import Estimate, LogStudent
 from dask_rare.methods import genealogy
+from dask_rare.methods.rounds import pooled_estimate
 from dask_rare.records import record
 
 
@@ -38,32 +36,5 @@ class Round:
     estimate: Estimate
 
 
-def ancestors(found: Estimate) -> float:
-    """The effective number of independent particles behind an estimate."""
-    if isinstance(found, LogStudent):
-        return found.freedom + 1
-    return found.hits if isinstance(found, Binomial) else 0
-
-
 def pool(rounds: tuple[Round, ...]) -> Estimate:
-    """A round that missed the event counts as 0, which keeps the mean unbiased."""
-    found = [one.estimate for one in rounds]
-    plain = [one for one in found if isinstance(one, Binomial)]
-    if plain and len(plain) == len(found):
-        return Binomial(sum(one.hits for one in plain), sum(one.trials for one in plain))
-    if not any(one.seen() for one in found):
-        return found[-1] if found else Bound()
-    return found[0] if len(found) == 1 else _mean(found, np.array([one.n for one in rounds]))
-
-
-def _mean(found: list[Estimate], sizes: np.ndarray) -> LogStudent:
-    due = sizes / sizes.sum()
-    logs = np.array([one.log_point() for one in found]) + np.log(due)
-    log_value = float(np.logaddexp.reduce(logs))
-    shares = np.exp(logs - log_value)
-    errors = np.array([one.relative_error() if one.seen() else 0.0 for one in found])
-    variance = float(((shares * errors) ** 2).sum())
-    if (effective := 1 / (due**2).sum()) > 4:  # enough rounds for their spread to be a check
-        variance = max(variance, float(((shares - due) ** 2).sum() * effective / (effective - 1)))
-    counts = np.array([max(ancestors(one), 1) for one in found])
-    return Lopsided(log_value, math.sqrt(variance), float(1 / (shares**2 / counts).sum() - 1))
+    return pooled_estimate([one.estimate for one in rounds], [one.n for one in rounds], Lopsided)

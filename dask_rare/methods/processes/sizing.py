@@ -9,7 +9,8 @@ import math
 from dask_rare.engine.run import Run
 from dask_rare.estimates import LogStudent
 from dask_rare.methods.genealogy import FEW_ANCESTORS
-from dask_rare.methods.processes.pooling import Round, ancestors, pool
+from dask_rare.methods.processes.pooling import Round, pool
+from dask_rare.methods.rounds import ancestors
 
 FIRST = 2000
 LEAST = 50

@@ -35,9 +35,7 @@ class Level:
             "level": index,
             "threshold": subject.sign * self.score,
             "fraction": self.fraction,
-            "value": self.estimate.point(),
-            "log_value": self.estimate.log_point(),
-            "rel_error": self.estimate.relative_error(),
+            **self.estimate.figures(),
             "step": None if math.isnan(self.step) else self.step,
             "acceptance": None if math.isnan(self.acceptance) else self.acceptance,
         }

@@ -17,16 +17,24 @@ from dask_rare.models.events import Combination, Event, least_score
 from dask_rare.models.subject import Question
 from dask_rare.records import record
 
+DEFAULT_N = 10_000
+#: A round that is sized by ``max_calls`` can afford this many levels.
+_LEVELS_AFFORDED = 40
+
 
 @record("splitting")
 @dataclass(frozen=True)
 class Progress:
-    """The ``climb`` under way, the finished ``rounds``, the ``first`` of those, their ``curve``."""
+    """The ``climb`` under way, the finished ``rounds``, the ``first`` of those, their ``curve``.
+
+    ``n`` is the particles of a round, where the method's settings leave that to the goal.
+    """
 
     climb: Climb
     rounds: Rounds
     first: Climb | None = None
     curve: TailCurve | None = None
+    n: int = 0
 
 
 @dataclass(frozen=True)
@@ -45,8 +53,9 @@ class Splitting(Method):
 
     Parameters
     ----------
-    n : int
-        Particles per level.
+    n : int or None
+        Particles per level. With None, rounds are sized by ``max_calls``, and spend it unless
+        ``rel_error`` is met first.
     keep : float
         The fraction of them that seeds the next level.
     levels : sequence of float, optional
@@ -64,13 +73,13 @@ class Splitting(Method):
     True
     """
 
-    n: int = 10_000
+    n: int | None = DEFAULT_N
     keep: float = 0.1
     levels: Sequence[float] | None = None
     kernel: moves.Kernel | None = None
 
     def __post_init__(self) -> None:
-        self._normalise(n=checks.whole("n", self.n, 2), keep=checks.fraction("keep", self.keep))
+        self._normalise(n=checks.size("n", self.n, 2), keep=checks.fraction("keep", self.keep))
         if self.levels is not None:
             self._normalise(levels=checks.monotonic("levels", self.levels))
         if self.kernel is not None:
@@ -88,12 +97,14 @@ class Splitting(Method):
         return calibrated(self, question, self.kernel)
 
     def start(self, run: Run) -> Progress:
-        run.require_memory(self.n, run.subject.inputs.dim)
-        self._ladder(run)
-        return Progress(Climb(), Rounds())
+        n = self.n or int(min(max(run.remaining / _LEVELS_AFFORDED, 100), DEFAULT_N))
+        run.require_memory(n, run.subject.inputs.dim)
+        state = Progress(Climb(), Rounds(), n=n)
+        self._ladder(run, state)
+        return state
 
     def step(self, run: Run, state: Progress) -> Progress:
-        ladder = self._ladder(run)
+        ladder = self._ladder(run, state)
         climb = (ladder.repeating(state.first) if state.first else ladder).advance(run, state.climb)
         if climb.outcome is None:
             return replace(state, climb=climb)
@@ -105,7 +116,7 @@ class Splitting(Method):
             outcome = _rarity(climb.curve, quantiles.of(run, state.curve or curve).signed())
         rounds = state.rounds.add(outcome, climb.sample, run.rng())
         first = state.first or replace(climb, outcome=outcome, sample=None, curve=None)
-        return Progress(Climb(), rounds, first, curve)
+        return Progress(Climb(), rounds, first, curve, state.n)
 
     def summarise(self, run: Run, state: Progress) -> Summary:
         first, curve = state.first or state.climb, state.curve or state.climb.curve
@@ -113,13 +124,15 @@ class Splitting(Method):
         warnings = genealogy.warnings(found) if isinstance(found, LogStudent) else ()
         entries = (level.entry(index, run.subject) for index, level in enumerate(first.levels))
         details = {"rounds": len(state.rounds)}
-        if isinstance(found, LogStudent) and found.freedom < self.n * len(state.rounds):
+        if isinstance(found, LogStudent) and found.freedom < (self.n or state.n) * len(
+            state.rounds
+        ):
             details["effective_ancestors"] = round(found.freedom + 1)
         if run.question.kind == "quantile":
             found = quantiles.of(run, curve)
         summary = Summary(
             found,
-            settled=state.first is not None,
+            settled=state.first is not None and not (found.seen() and self._has_more(run, state)),
             levels=(*entries, *state.rounds.records()),
             sample=state.rounds.sample,
             warnings=(first.reason,) if first.reason and not found.seen() else warnings,
@@ -128,10 +141,16 @@ class Splitting(Method):
         )
         return quantiles.concluded(run, summary)
 
-    def _ladder(self, run: Run) -> Ladder:
+    def _has_more(self, run: Run, state: Progress) -> bool:
+        """Whether a budget that is to be spent allows another round."""
+        if self.n or run.goal.rel_error or not (run.goal.max_calls and state.first):
+            return False
+        return run.remaining >= state.n * len(state.first.levels)
+
+    def _ladder(self, run: Run, state: Progress) -> Ladder:
         move = moves.choose(run.subject.inputs, self.kernel)
         scores = None if self.levels is None else given_scores(self.levels, run.subject)
-        return Ladder(self.n, self.keep, move, scores, traced=True)
+        return Ladder(self.n or state.n, self.keep, move, scores, traced=True)
 
 
 def _rarity(curve: TailCurve | None, score: float) -> Estimate:

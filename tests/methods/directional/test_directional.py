@@ -146,7 +146,7 @@ def test_what_it_cannot_answer_is_refused(method):
         {"allocation": [1, 0]},
         {"stratified": 13},
         {"stratified": 3},
-        {"learning": 1},
+        {"pilot": 1},
     ],
 )
 def test_bad_settings_are_named(settings):

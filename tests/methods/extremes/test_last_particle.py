@@ -87,7 +87,7 @@ def test_it_fits_a_budget(budget):
 def test_it_fits_a_target():
     result = dr.estimate(normal > 3, dr.LastParticle(), rel_error=0.05, seed=0)
     assert_agrees(result, stats.norm.sf(3), 0.05)
-    assert result.details["n"] < 1.5 * -stats.norm.logsf(3) / 0.05**2
+    assert result.details["particles"] < 1.5 * -stats.norm.logsf(3) / 0.05**2
 
 
 @pytest.mark.parametrize("settings", [{"n": 1}, {"n": 2.5}, {"moves": 0}, {"kernel": 3}])

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 
+from dask_rare.methods.geometry import effective_count
 from dask_rare.methods.mixture.boundary import Plane, fit_plane, nearest_point
 from dask_rare.methods.mixture.fitting import fit_part
 from dask_rare.methods.mixture.proposal import Part
 from dask_rare.methods.mixture.refining import Mode, masses_of, mixture_of, refine
-from dask_rare.methods.mixture.shrinkage import clipped, denoise, effective_count
+from dask_rare.methods.mixture.shrinkage import clipped, denoise
 
 
 @pytest.fixture

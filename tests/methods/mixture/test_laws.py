@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from dask_rare.methods.geometry import CLIPPING_BIAS, limit_for
 from dask_rare.methods.mixture.marginals import fit_marginals
 from dask_rare.methods.mixture.proposal import Mixture, Part
 from dask_rare.methods.mixture.refining import with_reserves
-from dask_rare.methods.mixture.sampling import CLIPPING_BIAS, limit_for
 
 AXES = np.linalg.qr(np.random.default_rng(0).standard_normal((4, 4)))[0]
 
