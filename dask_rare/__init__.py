@@ -1,5 +1,6 @@
 """Estimate tiny probabilities on Dask, with error bars that hold and runs that resume."""
 
+from dask_rare import truncated
 from dask_rare.api import estimate, expectation, load, tail_quantile
 from dask_rare.errors import CheckpointError, ModelError, RareError, RareWarning
 from dask_rare.methods.auto import Auto
@@ -13,15 +14,18 @@ from dask_rare.methods.importance import (
     Twisting,
     VarianceMinimization,
 )
+from dask_rare.methods.markov_chain_is import Chib, MarkovChainIS
 from dask_rare.methods.monte_carlo import MonteCarlo
 from dask_rare.methods.processes import InteractingParticles, PathSplitting
 from dask_rare.methods.splitting import Splitting
 from dask_rare.methods.zero_variance import ZeroVariance
+from dask_rare.models.chain import MarkovChain
 from dask_rare.models.inputs import Density, GaussianCopula, Joint, NatafCopula, StudentCopula
 from dask_rare.models.mean import SampleMean
 from dask_rare.models.model import Model
 from dask_rare.models.network import Network
 from dask_rare.models.process import Process
+from dask_rare.models.repairable import RepairableSystem
 from dask_rare.result import Result
 
 __version__ = "0.1.0"
@@ -29,6 +33,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Auto",
     "CheckpointError",
+    "Chib",
     "ConditionedWalk",
     "CrossEntropy",
     "Density",
@@ -40,6 +45,8 @@ __all__ = [
     "InteractingParticles",
     "Joint",
     "LastParticle",
+    "MarkovChain",
+    "MarkovChainIS",
     "Model",
     "ModelError",
     "MonteCarlo",
@@ -49,6 +56,7 @@ __all__ = [
     "Process",
     "RareError",
     "RareWarning",
+    "RepairableSystem",
     "Result",
     "SampleMean",
     "Splitting",
@@ -60,4 +68,5 @@ __all__ = [
     "expectation",
     "load",
     "tail_quantile",
+    "truncated",
 ]

@@ -37,7 +37,8 @@ def estimate(
     Parameters
     ----------
     event
-        A `Model` or a `Process` compared with a number, or such events combined with | and &.
+        A `Model` or a `Process` compared with a number, such events of models combined with | and
+        &, or an event of a `Network`, a `MarkovChain` or a `RepairableSystem`.
     method : optional
         By default `Auto`. A method given a size runs once, unless ``rel_error`` asks for more.
     rel_error : float, optional
@@ -66,6 +67,8 @@ def estimate(
         raise TypeError(
             f"event must be a comparison such as `model > 3`, not {type(event).__name__}"
         )
+    if event.kind != "probability":
+        raise TypeError(f"{event.title()} is no event: pass it to expectation")
     goal = _goal(rel_error, max_calls, max_time)
     question = Question("probability", event)
     return _answer(question, method, goal, seed, chunks, checkpoint, progress)
@@ -99,7 +102,7 @@ def tail_quantile(
 
 
 def expectation(
-    model: Model,
+    model: Model | Subject,
     method: Choice | None = None,
     *,
     rel_error: float | None = None,
@@ -110,10 +113,16 @@ def expectation(
     checkpoint: Any = None,
     progress: Progress = None,
 ) -> Result:
-    """Estimate the mean of a model's score. The arguments are those of `estimate`."""
-    if _model(model).on_failure != "raise":
+    """Estimate the mean of a model's score, or of a Markov chain's cost.
+
+    The other arguments are those of `estimate`.
+    """
+    subject = model if isinstance(model, Subject) else Output(_model(model))
+    if subject.kind != "expectation":
+        raise TypeError("model must be a Model, not an event: pass an event to estimate")
+    if isinstance(model, Model) and model.on_failure != "raise":
         raise ValueError("on_failure must be 'raise' for an expectation, which has no event")
-    question = Question("expectation", Output(model))
+    question = Question("expectation", subject)
     goal = _goal(rel_error, max_calls, max_time)
     return _answer(question, method, goal, seed, chunks, checkpoint, progress)
 

@@ -122,7 +122,8 @@ def run(
         if quantile is not None:
             result = api.tail_quantile(subject, quantile, chosen, tail=tail or "upper", **options)
         else:
-            result = (api.expectation if expectation else api.estimate)(subject, chosen, **options)
+            is_mean = expectation or getattr(subject, "kind", None) == "expectation"
+            result = (api.expectation if is_mean else api.estimate)(subject, chosen, **options)
     _print(result, as_json)
 
 

@@ -18,11 +18,11 @@ from dask_rare.display.spelling import (
 )
 from dask_rare.result import Result
 
-_AMBER = "#d98e04"
-_STATUS = {
+AMBER = "#d98e04"
+STATUS = {
     "complete": ("complete", "#2e9e5b"),
     "running": ("running", "#3b82d6"),
-    "budget": ("budget spent", _AMBER),
+    "budget": ("budget spent", AMBER),
     "not_reached": ("not reached", "#d64545"),
 }
 # Text takes the page's colour and greys are translucent, so the card suits any theme. Styles are
@@ -122,7 +122,7 @@ def _box(style: str, *content: str) -> str:
 
 def card(result: Result, footer: str = "") -> str:
     """The result as one HTML element. ``footer`` is HTML to go at its end."""
-    status, colour = _STATUS[result.status]
+    status, colour = STATUS[result.status]
     chosen = result.details.get("chosen") if result.method == "Auto" else None
     facts = {
         "reliability index": _reliability(result).replace("-", "−").replace("inf", "∞"),
@@ -136,7 +136,7 @@ def card(result: Result, footer: str = "") -> str:
         if fact not in ("", "unknown")
     )
     pill = f"font-size:12px;padding:0 8px;border:1.5px solid {colour};border-radius:10px"
-    warning = f"font-size:13px;margin-top:10px;padding-left:8px;border-left:3px solid {_AMBER}"
+    warning = f"font-size:13px;margin-top:10px;padding-left:8px;border-left:3px solid {AMBER}"
     value, interval = _headline(result)
     content = (
         _box(

@@ -4,13 +4,11 @@ import math
 from dataclasses import dataclass, replace
 from html import escape
 
+from dask_rare.display import report, spelling
 from dask_rare.result import Result
 
 _MOST_POINTS = 80
-_COLOURS = {"running": "#2b7bd0", "complete": "#2e9457"}
-_OTHER_COLOUR = "#c77700"
-_NOTE = '<div style="margin-top:.4em;white-space:pre-line">{}</div>'
-_ENDINGS = {"budget": "out of budget", "not_reached": "not reached"}
+_NOTE = '<div style="margin-top:.4em">{}</div>'
 
 
 @dataclass(frozen=True)
@@ -35,14 +33,14 @@ class Snapshot:
     notes: tuple[str, ...] = ()
 
     def after(self, result: Result, elapsed: float, left: float, hedge: str) -> "Snapshot":
-        low, high = result.confidence_interval()
+        value, low, high = report.figures(result, 4)
         found, interval, point = "searching", "", math.inf
         if result.rel_error < math.inf:
-            found = f"{result.value:.4g} +/- {100 * result.rel_error:.2g}%"
-            interval, point = f"{low:.4g} to {high:.4g}", result.value
-            point = result.log_value if result.kind == "probability" else point
-        elif result.kind == "probability" and high < 1:
-            found, point = f"below {high:.2g}", math.log(high or math.ulp(0.0))
+            found = f"{value} +/- {spelling.full(100 * result.rel_error, 2)}%"
+            interval = f"{low} to {high}"
+            point = result.log_value if result.kind == "probability" else result.value
+        elif result.kind == "probability" and (top := result.confidence_interval()[1]) < 1:
+            found, point = f"below {report.figures(result, 2)[2]}", math.log(top or math.ulp(0.0))
         trail = (*self.trail, point) if math.isfinite(point) else self.trail
         return Snapshot(
             *(self.title, self.method, result.status, _stage(result), found, interval),
@@ -70,7 +68,8 @@ class Snapshot:
 
     def panel(self, link: str | None = None) -> str:
         """HTML with no style sheet of its own, in the colours of the page around it."""
-        colour, running = _COLOURS.get(self.status, _OTHER_COLOUR), self.status == "running"
+        status, colour = report.STATUS.get(self.status, (self.status, report.AMBER))
+        running = self.status == "running"
         facts = {
             "Estimate": self.found.replace("+/-", "±"),
             "95% interval": self.interval,
@@ -84,12 +83,12 @@ class Snapshot:
             for name, value in facts.items()
             if value
         )
-        notes = "".join(_NOTE.format(escape(note)) for note in self.notes)
+        notes = "".join(_NOTE.format(spelling.html(note)) for note in self.notes)
         return (
             f'<div class="dask-rare-run" style="border-left:4px solid {colour};padding:.4em .9em;'
             'margin:.4em 0;max-width:52em;overflow-wrap:anywhere">'
-            f"<div><b>{escape(self.title)}</b> · {escape(self.method)} · "
-            f'<b style="color:{colour}">{escape(_ENDINGS.get(self.status, self.status))}</b>'
+            f"<div><b>{spelling.html(self.title)}</b> · {escape(self.method)} · "
+            f'<b style="color:{colour}">{escape(status)}</b>'
             f"{_anchor(link)}</div>{self._bar(colour) * running}"
             '<div style="display:flex;flex-wrap:wrap;gap:.3em 1.8em;margin-top:.4em">'
             f"{cells}{self._sparkline(colour)}</div>{notes}</div>"

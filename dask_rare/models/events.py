@@ -93,6 +93,8 @@ class Static(Subject):
 class Output(Static):
     """A model's own score, whose mean `expectation` estimates."""
 
+    kind = "expectation"
+
     def __init__(self, model: Model) -> None:
         super().__init__([model])
 

@@ -28,6 +28,8 @@ class Meter(Protocol):
 class Subject(ABC):
     """Something random that tasks score: an event, or a model's output."""
 
+    #: What its verb finds: `estimate` a "probability", and `expectation` an "expectation".
+    kind: str = "probability"
     #: Whether the user's code takes many points at once.
     vectorized: bool = True
     #: The columns of a sample of the event, and their names.

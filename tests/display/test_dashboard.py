@@ -111,6 +111,6 @@ def test_the_page_follows_a_run_in_a_browser(two_workers):
             go_on.release()
         panel.get_by_text("complete").wait_for()
         driver.join()
-        assert f"{results[0].value:.4g}" in panel.inner_text()
+        assert f"{results[0].value:.4g} ±" in panel.inner_text()
         assert f"{results[0].calls:,}" in panel.inner_text()
         assert page.evaluate("window.hacked") is None

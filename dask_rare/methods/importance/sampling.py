@@ -14,7 +14,6 @@ from dask_rare.errors import ModelError
 from dask_rare.estimates import Binomial, Estimate
 from dask_rare.methods import batches
 from dask_rare.methods.weights import Draws, merged
-from dask_rare.models.events import Output
 from dask_rare.records import record
 from dask_rare.sample import Sample, pooled
 
@@ -101,7 +100,7 @@ def summary(run: Run, n: int | None, sums: Sums) -> Summary:
 def values_of(subject: Any, scores: Floats, log_weights: Floats) -> Floats:
     """What is averaged: 1 inside an event and 0 outside, or else the score itself."""
     counted = log_weights > -np.inf
-    if not isinstance(subject, Output):
+    if subject.kind == "probability":
         return (counted & (scores >= subject.target)).astype(float)
     if np.isinf(scores[counted]).any():
         raise ModelError("The score is infinite at some points, so it has no expectation.")
@@ -118,14 +117,14 @@ def report(
 ) -> tuple[Draws, Sample | None]:
     """A block's sums. Draws of value 0 may be left out, and an expectation needs no points."""
     draws = Draws.of(task.size, log_weights + log_sizes(values), np.sign(values))
-    if isinstance(task.subject, Output) or not draws.hits:
+    if task.subject.kind == "expectation" or not draws.hits:
         return draws, None
     hit = values > 0
     return draws, task.sample(points[hit], log_weights[hit], physical=proposal.physical)
 
 
 def _weigh(task: Task, proposal: Proposal) -> tuple[Draws, Sample | None]:
-    columns = 0 if isinstance(task.subject, Output) else None
+    columns = 0 if task.subject.kind == "expectation" else None
     kept = []
     for tile in task.tiles(task.size, task.subject.inputs.dim):
         points, scores, log_weights = proposal.draw(task, tile.stop - tile.start, task.rng)
