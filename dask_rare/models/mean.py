@@ -91,12 +91,12 @@ def mean_of(totals: Floats, sizes: Floats, terms: int) -> Floats:
     return np.where(is_simple, whole / (_DENOMINATOR * terms), totals / terms)
 
 
-def sample_mean_of(subject: Any) -> SampleMean | None:
-    """The one sample mean that an event is about, if there is one."""
-    if not isinstance(subject, Event) or not isinstance(first := subject.models[0], SampleMean):
-        return None
-    alike = (isinstance(m, SampleMean) and m.transform is first.transform for m in subject.models)
-    return first if all(alike) else None
+def is_of_one_mean(subject: Any) -> bool:
+    """Whether this is an event whose comparisons are all of the same sample mean."""
+    if not isinstance(subject, Event):
+        return False
+    means = [model for model in subject.models if isinstance(model, SampleMean)]
+    return means == subject.models and all(mean.transform is means[0].transform for mean in means)
 
 
 def intervals_of(event: Event) -> list[Interval]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,6 +11,7 @@ from dask_rare import checks
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import OutOfBudget, Task
+from dask_rare.errors import ModelError
 from dask_rare.estimates import Bound, Estimate, LogStudent
 from dask_rare.methods import batches
 from dask_rare.methods.conditioned_walk.routes import Plan, plan
@@ -17,7 +19,7 @@ from dask_rare.methods.conditioned_walk.walk import UNAIMED, Walks, walk
 from dask_rare.methods.importance.sampling import Sums
 from dask_rare.methods.weights import Draws
 from dask_rare.models.events import LARGEST
-from dask_rare.models.mean import intervals_of, sample_mean_of
+from dask_rare.models.mean import intervals_of, is_of_one_mean
 from dask_rare.models.subject import Question
 from dask_rare.records import record
 from dask_rare.sample import Sample, capacity
@@ -33,14 +35,14 @@ _ASTRAY = 3.0
 _EVEN = 10.0
 
 # A plan follows from the event alone, so no checkpoint need hold it.
-_plans: "WeakKeyDictionary[Run, Plan]" = WeakKeyDictionary()
+_plans: "WeakKeyDictionary[Question, Plan]" = WeakKeyDictionary()
 
 
 @record("conditioned_walk")
 @dataclass(frozen=True)
 class Walked(Sums):
     def estimate(self, run: Run) -> Estimate:
-        found, count, planned = self.draws.probability(), self.draws.count, _plan(run)
+        found, count, planned = self.draws.probability(), self.draws.count, _plan(run.question)
         if isinstance(found, LogStudent):
             # Weights can be so alike that the variance lies in a few misses, not yet seen.
             return LogStudent(
@@ -96,10 +98,10 @@ class ConditionedWalk(Method):
 
     @classmethod
     def fits(cls, question: Question) -> bool:
-        return question.kind == "probability" and sample_mean_of(question.subject) is not None
+        return question.kind == "probability" and is_of_one_mean(question.subject)
 
     def start(self, run: Run) -> Walked:
-        _plan(run)
+        _plan(run.question)
         return Walked(Draws())
 
     def step(self, run: Run, state: Walked) -> Sums:
@@ -109,10 +111,10 @@ class ConditionedWalk(Method):
         size = batches.next_size(run, self._size(run), state.draws.count, found)
         # A walk keeps no terms, so their number bounds a block's time and not its memory.
         width = run.subject.width * 2**22 // _BLOCK_TERMS
-        return state.add(run, run.collect(_walk_block, run.sizes(size, width), _plan(run)))
+        return state.add(run, run.collect(_walk_block, run.sizes(size, width), _plan(run.question)))
 
     def summarise(self, run: Run, state: Walked) -> Summary:
-        planned, draws, found = _plan(run), state.draws, state.estimate(run)
+        planned, draws, found = _plan(run.question), state.draws, state.estimate(run)
         if not planned.routes:
             message = "No mean of the terms lies in the event, as far as a float can tell."
             return Summary(found, True, warnings=(message,))
@@ -137,12 +139,19 @@ class ConditionedWalk(Method):
         )
 
 
-def _plan(run: Run) -> Plan:
-    if run not in _plans:
-        model = sample_mean_of(run.subject)
-        assert model
-        _plans[run] = plan(model, intervals_of(run.subject))
-    return _plans[run]
+def suits(question: Question) -> bool:
+    """Whether the method fits a question and would not refuse its terms."""
+    try:
+        return ConditionedWalk.fits(question) and bool(_plan(question))
+    except (ValueError, ModelError):
+        return False
+
+
+def _plan(question: Question) -> Plan:
+    if (planned := _plans.get(question)) is None:
+        event: Any = question.subject
+        _plans[question] = planned = plan(event.models[0], intervals_of(event))
+    return planned
 
 
 def _doubts(planned: Plan, found: Estimate) -> tuple[str, ...]:

@@ -117,10 +117,13 @@ def _filled(values: Floats, log_masses: Floats, x: Floats) -> Floats:
 def _is_heavy(values: Floats, log_masses: Floats) -> bool:
     """Whether the logarithm of the upper tail falls ever more slowly, as far as the table sees."""
     usable = np.isfinite(values) & (log_masses > -np.inf)
-    order = np.argsort(-values[usable], kind="stable")
+    is_inner = np.arange(len(values)) % max(len(values) - 1, 1) > 0
+    order = np.lexsort((is_inner[usable], -values[usable]))
     falling, depths = values[usable][order], -np.logaddexp.accumulate(log_masses[usable][order])
     is_last = np.r_[falling[1:] < falling[:-1], True]  # of the cells that share a value
-    if is_last.sum() < 8 or not is_last[:4].any():  # a plateau is a bound
+    # The greatest value is a bound if it is met well before the table ends.
+    is_bounded = depths[0] > 1.1 * depths[is_last][0] + 3
+    if is_bounded or is_last.sum() < 8:
         return False
     rising, depths = falling[is_last][::-1], depths[is_last][::-1]
     deepest = min(depths[-4], 650.0)
