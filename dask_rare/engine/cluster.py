@@ -3,13 +3,15 @@
 import logging
 import multiprocessing
 import signal
+import ssl
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import dask
-from distributed import Client, LocalCluster, WorkerPlugin
+from distributed import Client, LocalCluster, Security, WorkerPlugin
+from distributed.comm import CommClosedError
 
 from dask_rare.errors import RareError
 
@@ -27,7 +29,9 @@ TUNING = {
     "distributed.admin.system-monitor.gil.enabled": False,
 }
 
-_CONNECT_SECONDS = 10
+CONNECT_SECONDS = 10.0
+
+_TLS_OPTIONS = "--tls-ca-file, --tls-cert and --tls-key"
 
 
 class _Obedient(WorkerPlugin):
@@ -70,11 +74,58 @@ def local_cluster(workers: int) -> Iterator[Client]:
 
 
 @contextmanager
-def connected(address: str) -> Iterator[Client]:
-    """A client of a running cluster."""
+def connected(
+    address: str,
+    seconds: float = CONNECT_SECONDS,
+    *,
+    ca_file: str | None = None,
+    cert: str | None = None,
+    key: str | None = None,
+) -> Iterator[Client]:
+    """A client of a running cluster. TLS files that are not given come from Dask's settings."""
+    files = {"tls_ca_file": ca_file, "tls_client_cert": cert, "tls_client_key": key}
+    security = Security(**{name: path for name, path in files.items() if path})
+    if "://" not in address:
+        address = f"{'tls' if security.require_encryption else 'tcp'}://{address}"
+    _require_usable(security, address)
     try:
-        client = Client(address, timeout=_CONNECT_SECONDS)
+        client = Client(address, timeout=seconds, security=security)
     except (OSError, ValueError) as error:
-        raise RareError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
+        reason = _reason(error, address, seconds)
+        raise RareError(f"Cannot connect to a Dask scheduler at {address}: {reason}") from None
     with client:
         yield client
+
+
+def _encrypted(address: str) -> bool:
+    return address.startswith(("tls://", "wss://"))
+
+
+def _require_usable(security: Security, address: str) -> None:
+    if security.require_encryption and not _encrypted(address):
+        raise RareError(f"TLS was asked for, but {address} is not a tls:// address.")
+    if _encrypted(address) and not (security.tls_ca_file and security.tls_client_cert):
+        raise RareError(f"{address} admits only clients with a certificate. Give {_TLS_OPTIONS}.")
+    try:
+        security.get_connection_args("client")
+    except OSError as error:
+        raise RareError(
+            f"Cannot use the TLS files: {error}. All must be readable PEM files, and the key "
+            "must be that of the certificate."
+        ) from None
+
+
+def _reason(error: Exception, address: str, seconds: float) -> str:
+    """Why a connection failed, in terms of what to change."""
+    cause = error.__cause__
+    if isinstance(cause, ssl.SSLCertVerificationError):
+        return f"its certificate is not trusted ({cause.verify_message}). Check --tls-ca-file."
+    if isinstance(cause, ssl.SSLError) and "WRONG_VERSION_NUMBER" in str(cause):
+        return "it does not speak TLS."
+    if isinstance(error, CommClosedError) and _encrypted(address):
+        return "it refused this client. Its own authority must have signed --tls-cert."
+    if isinstance(error, CommClosedError):
+        return f"it hung up. If it uses TLS, give a tls:// address and {_TLS_OPTIONS}."
+    if isinstance(error, OSError):
+        return f"no answer in {seconds:g} s ({cause or error}). --connect-timeout waits longer."
+    return str(error)
