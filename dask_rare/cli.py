@@ -22,6 +22,9 @@ from dask_rare.result import Result
 from dask_rare.targets import resolve, setting
 
 _INTERRUPTED = 130
+_CONNECTION = ("connect_timeout", "tls_ca_file", "tls_cert", "tls_key")
+_FILE = click.Path(exists=True, dir_okay=False)
+_SECONDS = click.FloatRange(0, 1e9, min_open=True)
 
 
 class _Whole(click.ParamType):
@@ -86,6 +89,10 @@ def main() -> None:
 @click.option("--checkpoint", help="A folder or URL to save to. Run again to resume.")
 @click.option("--workers", type=click.IntRange(min=1), help="Start this many local workers.")
 @click.option("--scheduler", metavar="ADDRESS", help="Use a running Dask cluster.")
+@click.option("--connect-timeout", type=_SECONDS, help="Seconds to wait for it. By default, 10.")
+@click.option("--tls-ca-file", type=_FILE, help="For tls://, the authority's certificate.")
+@click.option("--tls-cert", type=_FILE, help="For tls://, this client's certificate.")
+@click.option("--tls-key", type=_FILE, help="For tls://, this client's key.")
 @click.option("--progress/--no-progress", default=None, help="By default, on terminals only.")
 @_json_option
 def run(
@@ -104,6 +111,11 @@ def run(
     """Estimate the probability of TARGET: model.py:event or package.module:event."""
     if workers and scheduler:
         raise click.UsageError("Give --workers or --scheduler, not both.")
+    connection = {name: value for name in _CONNECTION if (value := options.pop(name))}
+    if connection and scheduler is None:
+        raise click.UsageError("--connect-timeout and the --tls options go with --scheduler.")
+    if scheduler == "":  # as from an unset variable: do not quietly run on this machine instead
+        raise click.UsageError("--scheduler is empty.")
     if (tail and quantile is None) or (expectation and quantile is not None):
         raise click.UsageError("--tail goes with --quantile, and --expectation with neither.")
     with _plain_errors(), sigterm_exits(), _output_diverted(), ExitStack() as stack:
@@ -116,7 +128,7 @@ def run(
                 "`event = model > 3`, or give --quantile or --expectation."
             )
         if workers or scheduler:
-            cluster = local_cluster(workers) if workers else connected(str(scheduler))
+            cluster = local_cluster(workers) if workers else connected(str(scheduler), **connection)
             if link := dashboard.link(stack.enter_context(cluster)):
                 click.echo(f"Dashboard: {link}", err=True)
         if quantile is not None:

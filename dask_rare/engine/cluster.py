@@ -29,8 +29,6 @@ TUNING = {
     "distributed.admin.system-monitor.gil.enabled": False,
 }
 
-CONNECT_SECONDS = 10.0
-
 _TLS_OPTIONS = "--tls-ca-file, --tls-cert and --tls-key"
 
 
@@ -76,22 +74,22 @@ def local_cluster(workers: int) -> Iterator[Client]:
 @contextmanager
 def connected(
     address: str,
-    seconds: float = CONNECT_SECONDS,
     *,
-    ca_file: str | None = None,
-    cert: str | None = None,
-    key: str | None = None,
+    connect_timeout: float = 10,
+    tls_ca_file: str | None = None,
+    tls_cert: str | None = None,
+    tls_key: str | None = None,
 ) -> Iterator[Client]:
     """A client of a running cluster. TLS files that are not given come from Dask's settings."""
-    files = {"tls_ca_file": ca_file, "tls_client_cert": cert, "tls_client_key": key}
+    files = {"tls_ca_file": tls_ca_file, "tls_client_cert": tls_cert, "tls_client_key": tls_key}
     security = Security(**{name: path for name, path in files.items() if path})
     if "://" not in address:
         address = f"{'tls' if security.require_encryption else 'tcp'}://{address}"
     _require_usable(security, address)
     try:
-        client = Client(address, timeout=seconds, security=security)
+        client = Client(address, timeout=connect_timeout, security=security)
     except (OSError, ValueError) as error:
-        reason = _reason(error, address, seconds)
+        reason = _reason(error, address, connect_timeout)
         raise RareError(f"Cannot connect to a Dask scheduler at {address}: {reason}") from None
     with client:
         yield client
