@@ -86,6 +86,8 @@ def connected(
     if "://" not in address:
         address = f"{'tls' if security.require_encryption else 'tcp'}://{address}"
     _require_usable(security, address)
+    # It would log tracebacks for a lost scheduler, which the run reports in one message.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=connect_timeout, security=security)
     except (OSError, ValueError) as error:

@@ -8,6 +8,7 @@ Any argument that is not listed here goes to `dask-rare run`.
 import argparse
 import os
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -102,6 +103,8 @@ def main():
         except RuntimeError as error:
             sys.exit(f"Error: SLURM refused a worker job. {error}")
         say(f"Submitted {options.jobs} worker jobs named {name}.")
+        port = cluster.scheduler_info["services"]["dashboard"]
+        say(f"The dashboard is on port {port} of {socket.gethostname()}.")
         done = threading.Event()
         keeper = threading.Thread(target=replace_lost_jobs, args=(cluster, options, done))
         keeper.start()
