@@ -120,7 +120,7 @@ def _reason(error: Exception, address: str, seconds: float) -> str:
     cause = error.__cause__
     if isinstance(cause, ssl.SSLCertVerificationError):
         return f"its certificate is not trusted ({cause.verify_message}). Check --tls-ca-file."
-    if isinstance(cause, ssl.SSLError) and "WRONG_VERSION_NUMBER" in str(cause):
+    if "WRONG_VERSION_NUMBER" in str(cause) or "cannot convert to SSL" in str(error):
         return "it does not speak TLS."
     if isinstance(error, CommClosedError) and _encrypted(address):
         return "it refused this client. Its own authority must have signed --tls-cert."

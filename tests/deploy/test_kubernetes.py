@@ -156,7 +156,12 @@ def test_the_commands_of_the_job_resume_from_s3(machines, secret, monkeypatch):
     first = start("driver", **driver)
     start("scheduler", f"--port={port}", *LOOPBACK)
     start("worker", *LOOPBACK)
-    wait_until(lambda: first.poll() or s3.glob("my-bucket/*/generation-00000[3-9]*/zarr.json"))
+
+    def saves():
+        numbers = re.findall(r"generation-(\d+)-\w+/zarr.json", " ".join(s3.find("my-bucket")))
+        return max(map(int, numbers), default=0)
+
+    wait_until(lambda: first.poll() is not None or saves() >= 2)
     first.kill()
     output, errors = first.communicate()
     assert (output, "Error" in errors) == ("", False)
