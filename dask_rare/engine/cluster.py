@@ -104,7 +104,8 @@ def _encrypted(address: str) -> bool:
 def _require_usable(security: Security, address: str) -> None:
     if security.require_encryption and not _encrypted(address):
         raise RareError(f"TLS was asked for, but {address} is not a tls:// address.")
-    if _encrypted(address) and not (security.tls_ca_file and security.tls_client_cert):
+    files = security.get_tls_config_for_role("client")
+    if _encrypted(address) and not (files["ca_file"] and files["cert"]):
         raise RareError(f"{address} admits only clients with a certificate. Give {_TLS_OPTIONS}.")
     try:
         security.get_connection_args("client")

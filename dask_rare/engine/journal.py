@@ -4,8 +4,10 @@ Workers write and read their own blocks. A saved population is replaced by one t
 store, which cuts its lineage: after a lost worker only the step under way is computed again.
 """
 
+import socket
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,7 @@ from dask_rare.models.subject import Question
 from dask_rare.result import Result
 from dask_rare.storage.arrays import StoredArray
 from dask_rare.storage.checkpoint import Checkpoint, Damaged, Generation, read_owner
+from dask_rare.storage.files import Files
 
 
 def load_result(location: Any) -> Result:
@@ -119,10 +122,7 @@ class Journal:
             return
         seen = client.run(_owner_seen, self._files, on_error="ignore")
         if blind := [worker for worker, token in seen.items() if token is None]:
-            raise CheckpointError(
-                f"The worker at {blind[0]} does not see the checkpoint {self.name}. Workers write "
-                "their own blocks, so use a folder that all of them share, or a URL such as s3://."
-            )
+            raise _unseen(f"The worker at {blind[0]}", self.name)
 
     def save(self, run: Run, state: Any, result: Result) -> Any:
         """Commit a generation, and return the state as it is read back from it."""
@@ -179,6 +179,25 @@ class Journal:
         return Population(from_nodes("restore", calls, sizes), schema, lazy=True)
 
 
+def _unseen(worker: str, name: str) -> CheckpointError:
+    return CheckpointError(
+        f"{worker} does not see the checkpoint {name}. Workers write their own blocks, so use a "
+        "folder that all of them share, or a URL such as s3://."
+    )
+
+
+@contextmanager
+def _opened(parcel: Parcel) -> Iterator[Files]:
+    """The files, in a task. To a worker that joined late they may be absent, and yet be sound."""
+    files = parcel.open()
+    try:
+        yield files
+    except CheckpointError:
+        if not files.names():
+            raise _unseen(f"A task on {socket.gethostname()}", files.name) from None
+        raise
+
+
 def _owner_seen(files: Parcel) -> str | None:
     return read_owner(files.open())
 
@@ -187,12 +206,14 @@ def _write(files: Parcel, arrays: Parcel, block: Block, block_id: tuple[int, ...
     if block.tally.exhausted:
         raise CheckpointError("max_time passed while a lost block was being computed again.")
     targets = arrays.open().items()
-    return boxed({name: x.write(files.open(), block_id[0], block[name]) for name, x in targets})
+    with _opened(files) as store:
+        return boxed({name: x.write(store, block_id[0], block[name]) for name, x in targets})
 
 
 def _read(files: Parcel, arrays: Parcel, index: int, digests: tuple[str, ...]) -> Block:
     sources = zip(arrays.open().items(), digests, strict=True)
-    return Block(**{name: x.read(files.open(), index, digest) for (name, x), digest in sources})
+    with _opened(files) as store:
+        return Block(**{name: x.read(store, index, digest) for (name, x), digest in sources})
 
 
 def _count(block: Block) -> Array:

@@ -75,9 +75,11 @@ class Run:
     def __init__(self, question: Question, goal: Goal, seed: int, chunks: int | None) -> None:
         self.question, self.goal, self.seed, self.chunks = question, goal, seed, chunks
         self.subject: Any = question.subject
-        self.scheduler, self.ledger, self.token = Scheduler(), Ledger(), uuid.uuid4().hex
+        deadline = time.time() + (goal.max_time or math.inf)
+        self.scheduler, self.ledger, self.token = Scheduler(deadline), Ledger(), uuid.uuid4().hex
+        self.scheduler.require_same_software()
         self._parcel = parcel = Parcel(question.subject, lasting=True)
-        self._sitting = _Sitting(parcel, time.time() + (goal.max_time or math.inf))
+        self._sitting = _Sitting(parcel, deadline)
         self._view: Any = None
         if self.scheduler.client and len(parcel.packed()) > _LARGE_PARCEL:
             # One key that each worker fetches once, and that can be recomputed if it is lost.

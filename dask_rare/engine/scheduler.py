@@ -1,7 +1,9 @@
 """Run graphs on the active client, or else on Dask's configured local scheduler."""
 
 import logging
+import math
 import threading
+import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
@@ -13,6 +15,7 @@ import distributed
 import numpy as np
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
+from distributed.scheduler import NoWorkerError
 from distributed.system import MEMORY_LIMIT
 
 from dask_rare.arrays import Array
@@ -30,9 +33,11 @@ def boxed(value: Any) -> Array:
 
 
 class Scheduler:
-    """Whatever scheduler is active when this is made."""
+    """Whatever scheduler is active when this is made. It waits for workers until ``deadline``."""
 
-    def __init__(self) -> None:
+    def __init__(self, deadline: float = math.inf) -> None:
+        self._deadline, self._deserted = deadline, False
+        self._awaited: list[distributed.Future] = []
         self._configured = dask.config.get("scheduler", None)
         self.client: Any = None
         if isinstance(self._configured, distributed.Client):
@@ -58,6 +63,7 @@ class Scheduler:
             return list(boxes.compute(optimize_graph=False, scheduler=self._configured)), []
         boxes, *kept = self.persist(boxes, *keep)
         futures = sorted(distributed.futures_of(boxes), key=lambda future: future.key)
+        self._awaited = futures
         try:
             # `gather` alone would wait too, but it logs tracebacks when it is interrupted.
             for future in distributed.as_completed(futures, loop=self.client.loop):
@@ -69,7 +75,13 @@ class Scheduler:
                 "Every worker that took one task died. The model may crash its process, or a "
                 "block may not fit in memory: see the workers' logs, or try smaller chunks."
             ) from error
+        except NoWorkerError as error:
+            raise RareError(
+                f"The cluster had no workers for {error.timeout:g} s, its no-workers-timeout."
+            ) from error
         except CancelledError as error:
+            if self._deserted:
+                raise RareError("max_time has passed, and the cluster has no workers.") from None
             raise RareError(
                 f"The cluster cancelled the work, or its scheduler was lost: {error}"
             ) from error
@@ -77,6 +89,8 @@ class Scheduler:
             for future in distributed.futures_of([boxes, *kept]):
                 future.release()
             raise
+        finally:
+            self._awaited = []
 
     def threads(self) -> int:
         """How many tasks can run at once."""
@@ -100,6 +114,28 @@ class Scheduler:
                 f"{format_bytes(memory)}. Use fewer particles with rel_error, which adds rounds."
             )
 
+    def require_same_software(self) -> None:
+        """Refuse a scheduler or a worker that could not load a task, and would die of trying."""
+
+        def software() -> str:  # local, so that it travels by value
+            import platform
+
+            python = "Python " + ".".join(platform.python_version_tuple()[:2])
+            try:
+                import dask_rare
+            except ImportError as error:
+                return f"{python} without dask_rare ({error})"
+            return f"{python} with dask_rare {dask_rare.__version__}"
+
+        if not self.client:
+            return
+        workers = self.client.run(software, on_error="ignore")
+        found = {"scheduler": self.client.run_on_scheduler(software)}
+        found |= {f"worker at {address}": has for address, has in workers.items()}
+        for who, has in found.items():
+            if has != software():
+                raise RareError(f"The {who} has {has}. It needs {software()}, as the driver has.")
+
     @contextmanager
     def watched(self) -> Iterator[None]:
         """Say so whenever the run waits on a cluster without workers."""
@@ -116,6 +152,10 @@ class Scheduler:
         while not done.wait(_WATCH_SECONDS):
             try:
                 empty = not self.threads()
+                if empty and time.time() > self._deadline and (awaited := self._awaited):
+                    self._deserted = True
+                    self.client.cancel(awaited)
+                    continue
             except Exception:  # the client is closing; the run itself will hear of that
                 return
             if empty and not said:

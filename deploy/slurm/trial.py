@@ -19,7 +19,7 @@ import yaml
 from one_node import Failure, OneNode
 
 HERE = Path(__file__).absolute().parent
-RUN = "--method splitting --n 20000 --chunks 5000 --set keep=0.3 --seed 1 --json".split()
+RUN = ["--method=splitting", "--n=20000", "--chunks=5000", "--set=keep=0.3", "--seed=1", "--json"]
 STARTED = time.monotonic()
 
 MODELS = '''
