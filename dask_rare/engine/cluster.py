@@ -29,6 +29,9 @@ TUNING = {
     "distributed.admin.system-monitor.gil.enabled": False,
 }
 
+#: Otherwise a worker that takes 15 s to restart, as on a busy machine, is given up for good.
+_PATIENT = {"distributed.deploy.lost-worker-timeout": "1000 days"}
+
 _TLS_OPTIONS = "--tls-ca-file, --tls-cert and --tls-key"
 
 
@@ -45,7 +48,7 @@ class _Obedient(WorkerPlugin):
 def local_cluster(workers: int) -> Iterator[Client]:
     """Single-threaded worker processes that listen on this machine alone."""
     environment = {**dask.config.get("distributed.nanny.pre-spawn-environ"), **ALLOCATOR}
-    config = {"distributed.nanny.pre-spawn-environ": environment, **TUNING}
+    config = {"distributed.nanny.pre-spawn-environ": environment, **TUNING, **_PATIENT}
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # its comms outlive the cluster
     others = set(multiprocessing.active_children())
     with (
