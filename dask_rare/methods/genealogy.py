@@ -65,9 +65,9 @@ def estimate(log_value: float, censuses: Iterable[Census], n: int) -> LogStudent
     return LogStudent(log_value, math.sqrt(variance), float(1 / (shares**2).sum() - 1))
 
 
-def warnings(found: LogStudent) -> tuple[str, ...]:
+def warnings(found: LogStudent, few: float = FEW_ANCESTORS) -> tuple[str, ...]:
     """A warning if too few ancestors stand behind an estimate."""
-    if found.freedom + 1 >= FEW_ANCESTORS:
+    if found.freedom + 1 >= few:
         return ()
     return (
         f"Only about {found.freedom + 1:.0f} of the first particles have descendants in the event, "

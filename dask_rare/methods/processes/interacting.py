@@ -16,6 +16,7 @@ from dask_rare.engine.task import Block, Task
 from dask_rare.estimates import Estimate
 from dask_rare.methods import genealogy
 from dask_rare.methods.processes import potentials, tilting
+from dask_rare.methods.processes.foresight import MOST_COLUMNS
 from dask_rare.methods.processes.method import DEFAULT_SIZE, ParticleMethod, Sweep
 from dask_rare.methods.processes.pooling import from_genealogy
 from dask_rare.methods.processes.swarm import Arrival, Swarm, advance
@@ -50,7 +51,8 @@ class InteractingParticles(ParticleMethod):
     potential : callable, optional
         ``potential(x, t)`` is the logarithm of how much to prefer a state: at best, of the
         probability of the event from there. The default rises with the rank of the importance
-        function, or else of the score, with a strength at each step that small rounds tune.
+        function, or else of the score or a linear forecast of it, with a strength at each step
+        that small rounds tune.
     paths : int
         Whole sample paths to put in ``result.paths``. They cost one more run of a round.
 
@@ -82,8 +84,9 @@ class InteractingParticles(ParticleMethod):
     def _plan(self, run: Run, n: int, last: Tilt | None) -> Tilt:
         process = run.subject.process
         times = tilting.selection_times(process.horizon)
-        first = tilting.untuned(times, guided=process.importance is not None)
-        return last or replace(first, tuned=self.potential is not None)
+        guided, given = process.importance is not None, self.potential is not None
+        curious = bool(times) and not (guided or given) and 1 < run.subject.width <= MOST_COLUMNS
+        return last or replace(tilting.untuned(times, guided=guided), tuned=given, curious=curious)
 
     def _advance(self, run: Run, sweep: Sweep) -> tuple[Sweep, Arrival | None]:
         if not sweep.plan.tuned:

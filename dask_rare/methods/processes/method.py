@@ -24,6 +24,8 @@ from dask_rare.sample import Sample, pooled
 
 DEFAULT_SIZE = 10_000
 
+#: More than a model's, since these estimates are more skewed: below it, intervals can under-cover.
+_FEW_ANCESTORS = 20
 _REASON = {False: "The event may come at any step.", True: "The event is at the horizon."}
 _NOT_REPEATABLE = (
     "There are no whole paths, because the process moved differently when it was played again. "
@@ -176,7 +178,7 @@ def _given_the_event(state: Progress) -> tuple[Sample | None, Paths | None]:
 def _warnings(state: Progress, found: Estimate) -> tuple[str, ...]:
     if not found.seen():
         return (state.reason,) if state.reason else ()
-    messages = genealogy.warnings(found) if isinstance(found, LogStudent) else ()
+    messages = genealogy.warnings(found, _FEW_ANCESTORS) if isinstance(found, LogStudent) else ()
     extinct = [one.n for one in state.rounds if not one.estimate.seen()]
     if 10 * sum(extinct) > sum(one.n for one in state.rounds):
         messages += (

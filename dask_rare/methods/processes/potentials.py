@@ -57,6 +57,14 @@ def measure(tilt: Tilt, stage: int, task: Task, fields: dict[str, Array]) -> Any
     x, t = event.typed(fields["x"].take(rows, axis=0)), fields["t"][rows]
     values, weights = np.zeros(task.size), fields["weight"]
     values[rows] = event.importance(x, t) if tilt.guided else event.score(x, t)
+    if tilt.curious or tilt.guides is not None:
+        features = np.column_stack([fields["x"], values])
+        if tilt.guides is not None:
+            values = np.clip(np.nan_to_num(features), -1e100, 1e100) @ tilt.guides[stage]
+        else:
+            fields["features"] = np.column_stack(
+                [fields.get("features", features[:, :0]), features]
+            )
     fields["value"] = values
     few = rows[:: max(task.total // MOST_GATHERED, 1)]
     log_weights = weights[few] + math.log(max(len(rows), 1) / max(len(few), 1))

@@ -15,7 +15,7 @@ from scipy import optimize, special
 
 from dask_rare.arrays import Floats
 from dask_rare.engine.task import Block
-from dask_rare.methods.processes import pilot
+from dask_rare.methods.processes import foresight, pilot
 from dask_rare.methods.processes.swarm import Swarm
 from dask_rare.records import record
 
@@ -33,6 +33,7 @@ class Tilt:
 
     Until it is ``tuned``, ``scouts`` try it out, and ``levels`` are the final scores that they
     reach. ``log_alive`` is the chance of not having stopped so far in the round under way.
+    The first round of a ``curious`` tilt looks for ``guides``, which then stand for the score.
     """
 
     times: tuple[int, ...]
@@ -42,6 +43,8 @@ class Tilt:
     levels: tuple[float, ...] = ()
     scouts: Swarm | None = None
     log_alive: float = 0.0
+    curious: bool = False
+    guides: Floats | None = None
 
 
 def selection_times(horizon: int) -> tuple[int, ...]:
@@ -85,6 +88,10 @@ def elite_level(score: Floats, target: float) -> float:
 def retuned(tilt: Tilt, ends: Block, target: float) -> Tilt:
     """The tilt that leads to the best of a small round's ``ends``."""
     level = elite_level(ends["score"], target)
+    if tilt.curious and level < target:
+        features = ends["features"].reshape(len(ends), len(tilt.times), -1)
+        if (guides := foresight.guides(features, ends["score"])) is not None:
+            return replace(untuned(tilt.times, guided=False), guides=guides)
     elite = ends["score"] >= level
     stalled = not elite.any() or (len(tilt.levels) > 1 and level <= max(tilt.levels[:-1]))
     if tilt.guided and tilt.times and not elite.any():  # a flat score: follow the importance alone
@@ -95,7 +102,7 @@ def retuned(tilt: Tilt, ends: Block, target: float) -> Tilt:
         return given_up(tilt)
     levels, tuned = (*tilt.levels, level), level == target
     strengths = _strengths(ends["history"][elite], ends["weight"][elite]) if tilt.times else ()
-    return Tilt(tilt.times, strengths, tilt.guided, tuned, levels)
+    return Tilt(tilt.times, strengths, tilt.guided, tuned, levels, guides=tilt.guides)
 
 
 def _strengths(history: Floats, log_weights: Floats) -> tuple[float, ...]:
@@ -108,11 +115,12 @@ def _strengths(history: Floats, log_weights: Floats) -> tuple[float, ...]:
 def pruned(tilt: Tilt) -> Tilt:
     """Without the times at which nothing is selected."""
     idle = tilt.strengths.count(0.0)
-    return replace(tilt, times=tilt.times[idle:], strengths=tilt.strengths[idle:])
+    guides = None if tilt.guides is None else tilt.guides[idle:].copy()
+    return replace(tilt, times=tilt.times[idle:], strengths=tilt.strengths[idle:], guides=guides)
 
 
 def given_up(tilt: Tilt) -> Tilt:
-    """Where the importance function led nowhere, start again on the score; or else make do."""
-    if tilt.guided:
+    """Where a guide led nowhere, start again on the score; or else make do."""
+    if tilt.guided or tilt.guides is not None:
         return untuned(tilt.times, guided=False)
-    return replace(tilt, tuned=True, scouts=None)
+    return replace(tilt, tuned=True, scouts=None, curious=False)

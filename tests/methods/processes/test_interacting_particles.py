@@ -4,7 +4,7 @@ from scipy import stats
 
 import dask_rare as dr
 from dask_rare.methods.processes.tilting import selection_times
-from tests.harness import assert_agrees
+from tests.harness import Interruption, assert_agrees, interrupt_after
 from tests.lattices import gaussian_step, position, walk
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")
@@ -45,6 +45,23 @@ def test_the_strength_finds_the_mean_path_to_the_event():
     assert len(selections) > 5
     for level in selections:
         assert level["strength"] == pytest.approx(4.2 * np.sqrt(level["time"] / 9), abs=0.9)
+
+
+@pytest.mark.slow
+def test_an_oscillator_is_steered_by_its_velocity_too(tmp_path):
+    def swing(x, t, rng):
+        return x @ motion.T + kick * rng.standard_normal((len(x), 1))
+
+    motion, kick = np.array([[0.91, 0.27], [-0.3, 0.9]]), np.array([0.135, 0.45])
+    variance = sum((np.linalg.matrix_power(motion, t) @ kick)[0] ** 2 for t in range(20))
+    event = dr.Process([0, 0], swing, position, horizon=20).final >= 4.5 * np.sqrt(variance)
+    options = {"method": dr.InteractingParticles(6000), "seed": 0, "chunks": 4000}
+    result = dr.estimate(event, **options)
+    assert_agrees(result, stats.norm.sf(4.5), 0.2)
+    for steps in 5, 20:  # while the state is studied, and once it guides
+        with pytest.raises(Interruption):
+            dr.estimate(event, **options, checkpoint=tmp_path, progress=interrupt_after(steps))
+    assert dr.estimate(event, **options, checkpoint=tmp_path) == result
 
 
 def test_a_potential_needs_no_tuning():
