@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from dask_rare.engine.method import Choice, Method
 from dask_rare.engine.run import Goal
+from dask_rare.methods.conditioned_walk.method import ConditionedWalk, suits
 from dask_rare.methods.extremes.search import QuantileSearch
 from dask_rare.methods.importance import VarianceMinimization
 from dask_rare.methods.mixture.method import AdaptiveMixture
@@ -46,6 +47,8 @@ def _automatic(question: Question) -> Choice:
     if isinstance(subject, ProcessEvent):
         method = InteractingParticles if subject.final else PathSplitting
         return method(n=None, paths=_WHOLE_PATHS)
+    if suits(question):
+        return ConditionedWalk()
     if question.kind == "expectation":  # the fit falls back on plain draws where they do as well
         is_standard = isinstance(subject, Static) and subject.inputs.standard
         return VarianceMinimization() if is_standard else MonteCarlo()
