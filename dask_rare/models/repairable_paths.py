@@ -10,10 +10,14 @@ from functools import cached_property
 import numpy as np
 
 from dask_rare.arrays import Array, Floats
-from dask_rare.models.repairable_cuts import Cuts, Rule, costs_of
+from dask_rare.models.repairable_cuts import Cuts, costs_of
 from dask_rare.models.repairable_rates import Rates
+from dask_rare.models.repairable_search import Rule
 
 _TILE = 1024
+_TRIED = 6
+#: A cut is tried unless its distance makes it this much less likely, as a logarithm, than the best.
+_LEEWAY = 3.0
 
 
 class LikeliestPath:
@@ -31,28 +35,36 @@ class LikeliestPath:
         return np.concatenate([np.empty(0), *tiles])
 
     def _best(self, x: Array) -> Floats:
-        cut = self.cuts.distances(x).argmin(axis=1)
-        best = self._follow(x, cut)
-        # Failures outside the cut are soon repaired, and their repairs cost the path nothing.
-        core = x * self.cuts.members.sum(axis=1)[cut]
-        rows = (core != x).any(axis=1) & core.any(axis=1)
-        best[rows] = np.maximum(best[rows], self._follow(core[rows], cut[rows]))
-        return np.minimum(best, 0.0)
+        """Distances are rough, so a few of the nearest cuts are tried."""
+        distances = self.cuts.distances(x)
+        nearest = np.argsort(distances, axis=1, kind="stable")[:, :_TRIED]
+        best, rows = self._follow(x, nearest[:, 0]), np.arange(len(x))
+        for cut in nearest.T[1:]:
+            close = distances[rows, cut] < _LEEWAY - best
+            best[close] = np.maximum(best[close], self._follow(x[close], cut[close]))
+        return best
 
     def _follow(self, x: Array, cut: Array) -> Floats:
-        """Fail components until the rule says down, which may be before the cut is complete."""
+        """Fail components until the rule says down, which may be before the cut is complete.
+
+        Along the path the system is a birth and death chain: only repairs within the cut set it
+        back. The odds against it are the running products of those over the useful failures.
+        """
         rates, found = self.rates, np.full(len(x), -np.inf)
-        live, log_path = np.arange(len(x)), np.zeros(len(x))
+        matters = self.cuts.members.sum(axis=1)[cut] @ rates.mending.T > 0
+        live, log_odds, log_total = np.arange(len(x)), np.zeros(len(x)), np.zeros(len(x))
         while len(live):
-            failures = rates.failures(x)
-            total = failures.sum(axis=1) + rates.repairs(x).sum(axis=1)
+            failures, repairs = rates.failures(x), rates.repairs(x)
             picks, log_rate = self._best_failure(x, cut[live], failures)
+            setbacks = (repairs * matters[live]).sum(axis=1)
+            setbacks = np.where(setbacks > 0, setbacks, repairs.sum(axis=1))
+            log_odds = log_odds - costs_of(setbacks) - log_rate
+            log_total = np.logaddexp(log_total, log_odds)
             moved = failures.sum(axis=1) > 0
-            x = np.minimum(x + rates.damage[picks], rates.counts)[moved]
-            live, log_path = live[moved], (log_path + log_rate + costs_of(total))[moved]
+            x = np.minimum(x + rates.damage[picks], rates.counts)
             down = self.is_down(x)
-            found[live[down]] = log_path[down]
-            x, live, log_path = x[~down], live[~down], log_path[~down]
+            found[live[down]] = -log_total[down]
+            x, live, log_odds, log_total = (a[moved & ~down] for a in (x, live, log_odds, log_total))
         return found
 
     def _best_failure(self, x: Array, cut: Array, failures: Floats) -> tuple[Array, Floats]:

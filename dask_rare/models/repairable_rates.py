@@ -34,7 +34,9 @@ class Rates(Transitions):
         single = np.eye(len(counts), dtype=np.int64)
         #: What each kind of failure adds to a state, if enough components work.
         self.damage = np.concatenate([single, shocks.members])
-        self._changes = np.concatenate([self.damage, -single, -overhauls.members])
+        #: What each kind of repair takes from a state.
+        self.mending = np.concatenate([single, overhauls.members])
+        self._changes = np.concatenate([self.damage, -self.mending])
 
     def failures(self, x: Array) -> Floats:
         """The rate of each kind of failure."""

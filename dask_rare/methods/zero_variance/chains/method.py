@@ -98,7 +98,7 @@ class ChainSampler(Method):
         for tally, (part, guess) in zip(state.tallies, self._parts(run), strict=True):
             known = (state.probes, state.guesses) if guess else None
             blocks = run.sizes(size, run.subject.width)
-            reports = part.collect(_walk, blocks, tally.guide, guess, known, _is_last(run, part))
+            reports = part.collect(_walk, blocks, tally, guess, known, _is_last(run, part))
             tallies.append(Tally(tally.guide, merged([tally.draws, *(r[0] for r in reports)])))
         sample = None
         if run.question.kind == "probability":
@@ -236,14 +236,16 @@ def _survey(task: Task, guess: Guess, most: int, witnessed: bool) -> tuple[Guide
 
 
 def _walk(
-    task: Task, guide: Guide, guess: Guess, known: Any, witnessed: bool
+    task: Task, tally: Tally, guess: Guess, known: Any, witnessed: bool
 ) -> tuple[Draws, Sample | None]:
     if guess and not np.allclose(sizes("guess", guess, known[0]), known[1], 1e-6, 0.0):
         raise CheckpointError(
             "The guess has changed since the run began. Undo the change to resume, or give "
             "another checkpoint."
         )
-    walked = walk(task, guide, _log_guess(task, guess, warns=not guide.is_solved), task.size)
+    guide = tally.guide
+    log_guess = _log_guess(task, guess, warns=not guide.is_solved)
+    walked = walk(task, guide, log_guess, tally.doubt, task.size)
     draws, hit = Draws.of(task.size, walked.log_terms), walked.log_terms > -np.inf
     if witnessed and task.wants_witness and not guide.is_solved:
         task.witness(task.subject.witnessed(walked.befores))

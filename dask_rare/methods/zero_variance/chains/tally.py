@@ -10,6 +10,7 @@ from dask_rare.methods.weights import Draws
 from dask_rare.methods.zero_variance.chains.guide import Guide
 from dask_rare.records import record
 
+_LEAST_DOUBT, _MOST_DOUBT = 0.02, 0.5
 _LOG_LARGEST = 709.0
 
 
@@ -25,6 +26,15 @@ class Tally:
     def is_nothing(self) -> bool:
         """Whether it is proved that no path brings anything."""
         return self.guide.log_start == -math.inf
+
+    @property
+    def doubt(self) -> float:
+        """The share of the next paths that heed the guide less. It adds about that much variance."""
+        draws = self.draws
+        if not draws.hits:
+            return _MOST_DOUBT if draws.count else _LEAST_DOUBT
+        variance = draws.deviations * draws.count / draws.total**2
+        return min(max(variance / 2, _LEAST_DOUBT), _MOST_DOUBT)
 
     def mean(self) -> LogStudent:
         """The mean of the paths, of which some have brought something. It may be above 1."""
