@@ -1,15 +1,12 @@
 """Random chains and systems, and their true values by elimination, written without the sampler."""
 
-import itertools
-
 import numpy as np
 
-from dask_rare.models.chain import MarkovChain
-from dask_rare.models.repairable import RepairableSystem
+from dask_rare import MarkovChain, RepairableSystem
 
 
 def eliminate(rates, ends, gains):
-    """The mean gain from each state, by the subtraction-free scheme of Grassmann, Taksar and Heyman.
+    """The mean gain from each state, with no subtraction, after Grassmann, Taksar and Heyman.
 
     ``rates`` join the states, ``ends`` are their rates of stopping, and ``gains`` of earning.
     """
@@ -70,7 +67,7 @@ def random_system(seed, rarity):
 def system_truth(components, down, group_failures=(), group_repairs=(), crews=None):
     """The probability of going down in one cycle, and the mean time to failure."""
     counts = [kind["count"] for kind in components]
-    every = np.array(list(itertools.product(*(range(count + 1) for count in counts))))
+    every = np.indices(np.add(counts, 1)).reshape(len(counts), -1).T
     index = {tuple(state): row for row, state in enumerate(every[~down(every)])}
     rates, failing = np.zeros((len(index), len(index))), np.zeros(len(index))
     for state, row in index.items():
@@ -94,6 +91,21 @@ def system_truth(components, down, group_failures=(), group_repairs=(), crews=No
     return chance, eliminate(rates, failing, np.ones(len(index)))[0]
 
 
-def system_and_truth(seed, rarity):
-    arguments = random_system(seed, rarity)
-    return RepairableSystem(**arguments), *system_truth(**arguments)
+def lumped(kinds, copies, rule):
+    """A system with several copies of each type, and the true values of the small one like it."""
+
+    def down(x):
+        return rule(x.reshape(len(x), len(kinds), copies).sum(axis=2))
+
+    large = RepairableSystem([kind for kind in kinds for _ in range(copies)], down)
+    return large, *system_truth([kind | {"count": copies * kind["count"]} for kind in kinds], rule)
+
+
+def ladder(up=1.0, down=2.0, start=1, **options):
+    """A walk on the whole numbers."""
+    return MarkovChain(start, lambda x: [(x + 1, up), (x - 1, down)], **options)
+
+
+def covers(result, truth, level=0.95):
+    low, high = result.confidence_interval(level)
+    return low <= truth <= high

@@ -33,5 +33,5 @@ def server_farm(
 
 #: 1.8053271e-7: the system of three types is down before it is whole again.
 three_types_down = three_types().goes_down()
-#: The farm is down before it is whole again.
+#: 2.39e-12: the farm is down before it is whole again.
 farm_down = server_farm().goes_down()

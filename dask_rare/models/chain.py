@@ -28,6 +28,14 @@ class MarkovChain:
         or sparse transition matrix or generator, a state is a row number.
     max_steps : int
         A path that is longer raises a `ModelError`, since it may never end.
+
+    Examples
+    --------
+    >>> import dask_rare as dr
+    >>> queue = dr.MarkovChain(1, lambda x: [(x + 1, 1.0), (x - 1, 2.0)])
+    >>> result = dr.estimate(queue.reaches(100, before=0))
+    >>> round(result.value * (2**100 - 1), 6)
+    1.0
     """
 
     #: The names of a state's columns.

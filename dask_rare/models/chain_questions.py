@@ -68,9 +68,6 @@ def sizes(what: str, function: Price, x: Array, *more: Array) -> Floats:
 class ChainSubject(Subject):
     """Anything asked of a chain. Its value is that of its one part, or the ratio of its two."""
 
-    #: The kind of `Question` that it makes.
-    kind: str
-
     def __init__(self, chain: "MarkovChain") -> None:
         self.chain, self.width, self.names = chain, len(chain.start), chain.names
 
@@ -96,6 +93,9 @@ class ChainSubject(Subject):
         )
 
     __and__ = __or__
+
+    def __repr__(self) -> str:
+        return f"{'Event' if self.kind == 'probability' else 'Mean'}({self.title()})"
 
     def __bool__(self) -> bool:
         raise TypeError(f"{self!r} is neither true nor false. Pass it to estimate or expectation.")
@@ -175,11 +175,16 @@ def _described(given: States | Price | None) -> Any:
 class Reaching(Rewards):
     """The event that a chain reaches ``target`` no later than ``before``."""
 
-    kind = "probability"
-
-    def __init__(self, chain: "MarkovChain", target: States, before: States | None) -> None:
+    def __init__(
+        self,
+        chain: "MarkovChain",
+        target: States,
+        before: States | None,
+        title: str = "the chain reaches its target",
+        log_guess: LogGuess | None = None,
+    ) -> None:
         super().__init__(chain)
-        self.target, self.before = target, before
+        self.target, self.before, self._title, self.log_guess = target, before, title, log_guess
 
     def _judge(self, x: Array, successors: Array) -> tuple[Floats, Array]:
         hits = inside("target", self.target, successors)
@@ -196,8 +201,8 @@ class Reaching(Rewards):
         sets = {"target": _described(self.target), "before": _described(self.before)}
         return super().describe() | sets
 
-    def __repr__(self) -> str:
-        return f"Event({self.chain!r} reaches its target)"
+    def title(self) -> str:
+        return self._title
 
 
 class Cost(Rewards):
@@ -219,8 +224,8 @@ class Cost(Rewards):
         given = {"until": self.until, "cost": self.cost, "per_time": self.per_time}
         return super().describe() | {name: _described(value) for name, value in given.items()}
 
-    def __repr__(self) -> str:
-        return f"Cost({self.chain!r})"
+    def title(self) -> str:
+        return "the chain's cost"
 
 
 class Renewal(ChainSubject):
@@ -238,5 +243,5 @@ class Renewal(ChainSubject):
     def describe(self) -> dict[str, Any]:
         return self.cycle.describe() | self.last.describe()
 
-    def __repr__(self) -> str:
-        return f"Cost({self.chain!r}, over many cycles)"
+    def title(self) -> str:
+        return "time to failure"

@@ -80,7 +80,7 @@ class Function(Transitions):
         output = usercode.call("transitions", self.function, x.copy())
         if not isinstance(output, tuple | list) or not output:
             raise ModelError(f"{_FORMS}, not {output!r:.80}")
-        if isinstance(output[0], tuple) or (isinstance(output[0], list) and len(output) != 2):
+        if isinstance(output[0], tuple | list):
             successors, rates = _stacked(output, x)
         else:
             successors, rates = _whole(output, x)

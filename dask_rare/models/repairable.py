@@ -1,7 +1,6 @@
 """A system of components that fail and are repaired, as a chain on the counts of failures."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,6 +36,16 @@ class RepairableSystem(MarkovChain):
         The most single repairs under way at once. Types listed earlier take crews from later ones.
     max_steps : int
         As for `MarkovChain`.
+
+    Examples
+    --------
+    >>> import dask_rare as dr
+    >>> pumps = {"pump": {"count": 2, "failure": 1e-6, "repair": 1.0}}
+    >>> station = dr.RepairableSystem(pumps, down=lambda pump: pump == 2)
+    >>> f"{dr.estimate(station.goes_down()).value:.3g}"
+    '1e-06'
+    >>> f"{dr.expectation(station.time_to_failure()).value:.3g}"
+    '5e+11'
     """
 
     def __init__(
@@ -54,7 +63,7 @@ class RepairableSystem(MarkovChain):
         self.down = checks.function("down", down)
         counts, failure, repair = map(np.array, zip(*types.values(), strict=True))
         limits = dict(zip(types, counts.tolist(), strict=True))
-        self.rates = Rates(
+        self._rates = Rates(
             counts,
             failure,
             repair,
@@ -62,13 +71,14 @@ class RepairableSystem(MarkovChain):
             _groups("group_repairs", group_repairs, limits),
             None if crews is None else checks.whole("crews", crews),
         )
-        super().__init__(np.zeros_like(counts), self.rates, max_steps=max_steps)
-        if self.is_down(self.start[None])[0]:
+        super().__init__(np.zeros_like(counts), self._rates, max_steps=max_steps)
+        self._likeliest_path = LikeliestPath(self._rates, self._is_down)
+        if self._is_down(self.start[None])[0]:
             raise ValueError(
                 "down is true while everything works. Its arguments count the failed components."
             )
 
-    def is_down(self, x: Array) -> Array:
+    def _is_down(self, x: Array) -> Array:
         """The rule ``down``, on ``(n, k)`` states."""
         return inside("down", self._rule, x)
 
@@ -79,21 +89,16 @@ class RepairableSystem(MarkovChain):
 
     def goes_down(self) -> Reaching:
         """The event that, after a first failure, the system is down before all works again."""
-        event = self.reaches(self.is_down, before=self.start)
-        event.log_guess = self._likeliest_path
-        return event
+        title = "the system goes down in one cycle"
+        return Reaching(self, self._is_down, self.start[None], title, self._likeliest_path)
 
     def time_to_failure(self) -> Renewal:
         """The time until the system is first down, for `expectation`."""
-        cycle = self.cost(per_time=1.0, until=lambda x: self.is_down(x) | ~x.any(axis=1))
+        cycle = self.cost(per_time=1.0, until=lambda x: self._is_down(x) | ~x.any(axis=1))
         return Renewal(cycle, self.goes_down())
 
-    @cached_property
-    def _likeliest_path(self) -> LikeliestPath:
-        return LikeliestPath(self.rates, self.is_down)
-
     def __repr__(self) -> str:
-        counts = self.rates.counts
+        counts = self._rates.counts
         return f"RepairableSystem({counts.sum()} components of {len(counts)} types)"
 
 

@@ -19,7 +19,7 @@ class Cuts:
     """The likeliest cuts that a random search finds.
 
     Cut ``c`` needs ``needs[c, r]`` failures among the types ``members[c, r]`` of each class ``r``.
-    Minus the logarithm of the probability of one of them is roughly ``costs[c, r]``.
+    Minus the logarithm of the probability of a single one is roughly ``costs[c, r]``.
     """
 
     def __init__(self, rates: Rates, is_down: Rule) -> None:
@@ -42,8 +42,7 @@ class Cuts:
         covered = np.minimum(self.covers[:, :, len(flows) :], needs[:, :, None])
         shared = costs_of(shocks.rates / pace[:, None]) / np.maximum(covered.sum(axis=1), 1)
         by_shock = np.where(covered > 0, shared[:, None], np.inf).min(axis=2, initial=np.inf)
-        single = costs_of(members @ flows / pace[:, None])
-        self.costs = np.minimum(single, by_shock)
+        self.costs = single = costs_of(members @ flows / pace[:, None])
         # Single failures grow rarer as a class runs out, and repairs quicker as failures mount.
         lacking = np.arange(1, needs.sum(axis=1).max() + 1)
         sizes = np.maximum(members @ rates.counts, 1)[:, :, None]

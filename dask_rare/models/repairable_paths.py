@@ -16,7 +16,7 @@ from dask_rare.models.repairable_search import Rule
 
 _TILE = 1024
 _TRIED = 6
-#: A cut is tried unless its distance makes it this much less likely, as a logarithm, than the best.
+#: A cut is tried unless its distance exceeds that of the best path by this much.
 _LEEWAY = 3.0
 
 
@@ -64,7 +64,9 @@ class LikeliestPath:
             x = np.minimum(x + rates.damage[picks], rates.counts)
             down = self.is_down(x)
             found[live[down]] = -log_total[down]
-            x, live, log_odds, log_total = (a[moved & ~down] for a in (x, live, log_odds, log_total))
+            x, live, log_odds, log_total = (
+                a[moved & ~down] for a in (x, live, log_odds, log_total)
+            )
         return found
 
     def _best_failure(self, x: Array, cut: Array, failures: Floats) -> tuple[Array, Floats]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from dask_rare import checks
 from dask_rare.engine.method import Choice, Method
+from dask_rare.methods.zero_variance.chains import ChainSampler
 from dask_rare.methods.zero_variance.networks import NetworkSampler
 from dask_rare.models.subject import Question
 
@@ -17,13 +18,17 @@ class ZeroVariance(Choice):
     Its relative error stays bounded however reliable the links are. The method is that of section
     2 of Caron, Guyader, Munoz Zuniga and Tuffin, "Some recent results in rare event estimation".
 
+    A `MarkovChain` or a `RepairableSystem` is steered, after L'Ecuyer and Tuffin (2011), by values
+    that are solved for on the 20,000 states that matter most, and guessed beyond them.
+
     Parameters
     ----------
     n : int, optional
         The number of draws. By default, what ``rel_error`` needs, or else ``max_calls``, or else
         10,000.
     guess : callable, optional
-        A network takes none.
+        For a chain, ``guess(x)`` is a rough, positive value (the probability, or the cost to come)
+        of each of ``(n, k)`` states. A repairable system has its own, and a network takes none.
     """
 
     n: int | None = None
@@ -37,9 +42,11 @@ class ZeroVariance(Choice):
 
     @classmethod
     def fits(cls, question: Question) -> bool:
-        return NetworkSampler.fits(question)
+        return NetworkSampler.fits(question) or ChainSampler.fits(question)
 
     def resolve(self, question: Question) -> Method:
+        if ChainSampler.fits(question):
+            return ChainSampler(self.n, self.guess)
         if self.guess is not None:
             raise ValueError("A network takes no guess: its most probable cut is the guide")
         return NetworkSampler(self.n)

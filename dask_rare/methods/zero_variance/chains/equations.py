@@ -91,13 +91,14 @@ class Equations:
 
     def error(self, log_source: Floats, log_values: Floats) -> float:
         """A bound on the relative error of the first value: the residuals, summed along paths."""
-        held = log_values > -np.inf
+        if not (held := log_values > -np.inf)[0]:
+            return 0.0
         gaps = np.zeros(len(held))
         gaps[held] = np.abs(self._applied(log_source, log_values)[held] - log_values[held])
         gaps[held] += _ROUNDING * (1 + np.abs(log_values[held]))
         log_errors = self.solve(log_residuals := log_values + log(gaps))
         # The bound needs this solution to be good too, which sweeps that were cut short are not.
         missing = np.expm1(self._applied(log_residuals, log_errors)[held] - log_errors[held])
-        if (missing > 0.5 * np.exp(log_residuals[held] - log_errors[held])).any():
-            return math.inf
-        return 2 * math.exp(min(log_errors[0] - log_values[0], 0.0))
+        is_short = (missing > 0.5 * np.exp(log_residuals[held] - log_errors[held])).any()
+        log_error = log_errors[0] - log_values[0]
+        return math.inf if is_short or log_error > -2 else 2 * math.exp(log_error)

@@ -14,8 +14,9 @@ from dask_rare.models.chain_questions import LogGuess, endless_cost
 from dask_rare.models.chain_transitions import keys_of
 from dask_rare.records import record
 
-#: The region stops growing when the rest can hold no more than this share of the value.
-_NEGLIGIBLE = 1e-10
+#: The region stops growing when the rest can hold no more than this share of the value. A cost has
+#: no known ceiling, so the rest must leave room for a vast penalty.
+_NEGLIGIBLE = {"probability": 1e-10, "expectation": 1e-100}
 #: Or when the guess gives it this little, as on the far side of a drift.
 _LOG_REMOTE = math.log(1e-40)
 #: A value that is known this well needs no defence against the guess.
@@ -30,10 +31,10 @@ _FIRST_SOLVE = 64
 class Guide:
     """The ``log_values`` of the states with the sorted ``keys``.
 
-    From the start, the paths that stay among them bring ``log_within``, and the others have the
-    probability ``log_leak``. ``error`` bounds the relative error of the start's value, which is
-    ``log_start``. A state outside whose guess is 0 or missing counts as ``log_unknown``, and none
-    is thought to be worth more than ``log_ceiling``.
+    The start's value is ``log_start``, with a relative error of at most ``error``. It lies between
+    ``log_within``, which the paths that stay among these states bring, and ``log_bound``. That
+    bound takes every other state to be worth ``log_ceiling``: 1 for a probability, and for a cost
+    the most seen. A successor outside whose guess is 0 or missing counts as ``log_unknown``.
     """
 
     keys: Array
@@ -41,7 +42,7 @@ class Guide:
     most_moves: int
     log_start: float
     log_within: float
-    log_leak: float
+    log_bound: float
     log_unknown: float
     log_ceiling: float
     error: float
@@ -76,27 +77,34 @@ def _solved(graph: Graph, kind: str, most_moves: int) -> tuple[Guide, bool]:
     """The guide of a region, and whether what lies outside is negligible."""
     log_reward, log_exits = log(graph.reward), graph.leaving(0.0)
     equations = Equations(_worthwhile(graph, np.maximum(log_reward, log_exits)))
-    within, leak = equations.solve(log_reward), equations.solve(log_exits)[0]
+    within, leak = equations.solve(log_reward), equations.solve(log_exits)
     guessed, is_guessed = equations.solve(graph.leaving(graph.log_guess)), graph.log_guess > -np.inf
     values = np.logaddexp(within, guessed)
     is_blind = values[0] == -np.inf
     ceiling = 0.0 if kind == "probability" or is_blind else values.max()
     # Exits with no guess get as many paths as all else together, unless they cannot be worth it.
-    unknown = ceiling if is_blind else min(values[0] - leak, ceiling)
+    unknown = ceiling if is_blind else min(values[0] - leak[0], ceiling)
     unguessed = equations.solve(graph.leaving(np.where(is_guessed, -np.inf, unknown)))
     values = np.logaddexp(values, unguessed)
-    error, is_enough = math.inf, False
-    if within[0] > -np.inf:
-        outside = math.exp(min(max(leak + ceiling, guessed[0]) - within[0], 0.0))
-        is_remote = is_guessed.all() and guessed[0] < within[0] + _LOG_REMOTE
-        is_enough = bool(outside <= _NEGLIGIBLE or is_remote)
-        if outside <= _SOLVED:
-            error = outside + equations.error(log_reward, within)
+    upper = np.logaddexp(within, leak + ceiling)
+    rounding = equations.error(np.logaddexp(log_reward, log_exits + ceiling), upper)
+    outside = math.inf if is_blind else max(leak[0] + ceiling, guessed[0]) - within[0]
+    is_remote = is_guessed.all() and guessed[0] < within[0] + _LOG_REMOTE
     order = np.argsort(keys := keys_of(graph.states))
     if is_blind:  # these values would only push the paths outwards for ever
         order = order[values[order] == -np.inf]
-    figures = most_moves, values[0], within[0], leak, unknown, ceiling, error
-    return Guide(keys[order], values[order], *figures), is_enough
+    guide = Guide(
+        keys[order],
+        values[order],
+        most_moves,
+        log_start=values[0],
+        log_within=within[0],
+        log_bound=upper[0] + math.log1p(rounding),
+        log_unknown=unknown,
+        log_ceiling=ceiling,
+        error=math.exp(min(outside, 0.0)) + rounding,
+    )
+    return guide, bool(outside <= math.log(_NEGLIGIBLE[kind]) or is_remote)
 
 
 def _worthwhile(graph: Graph, log_source: Floats) -> sparse.csr_array:

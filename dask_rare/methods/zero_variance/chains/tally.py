@@ -5,12 +5,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dask_rare.engine.run import Run
 from dask_rare.estimates import Bound, Estimate, LogStudent, Student
+from dask_rare.methods import batches
 from dask_rare.methods.weights import Draws
 from dask_rare.methods.zero_variance.chains.guide import Guide
 from dask_rare.records import record
 
 _LEAST_DOUBT, _MOST_DOUBT = 0.02, 0.5
+#: While no path brings this many times the mean, the shape of the weights' tail does not matter.
+_EVEN = 8.0
 _LOG_LARGEST = 709.0
 
 
@@ -28,13 +32,39 @@ class Tally:
         return self.guide.log_start == -math.inf
 
     @property
+    def is_groping(self) -> bool:
+        """Whether, with no guess, too few paths left the region to vouch for what lies outside."""
+        guide, draws = self.guide, self.draws
+        if guide.is_solved or not draws.hits:
+            return False
+        unseen = guide.log_ceiling - guide.log_unknown + guide.log_start - math.log(draws.count)
+        mean = self.mean()
+        return bool(unseen > mean.log_value + math.log(2 * mean.rel_error))
+
+    @property
     def doubt(self) -> float:
-        """The share of the next paths that heed the guide less. It adds about that much variance."""
+        """The share of the next paths that doubt the guide. It adds at most that much variance."""
         draws = self.draws
         if not draws.hits:
             return _MOST_DOUBT if draws.count else _LEAST_DOUBT
         variance = draws.deviations * draws.count / draws.total**2
         return min(max(variance / 2, _LEAST_DOUBT), _MOST_DOUBT)
+
+    def merge(self, other: "Tally") -> "Tally":
+        return Tally(self.guide, self.draws.merge(other.draws))
+
+    def warnings(self, run: Run, found: Estimate) -> tuple[str, ...]:
+        draws = self.draws
+        if self.is_nothing:
+            is_event = run.question.kind == "probability"
+            return ("No path of the chain leads to the target.",) if is_event else ()
+        if not draws.hits:
+            return (
+                f"None of {draws.count:,} paths reached the target or paid a cost, so the value 0 "
+                "says nothing. Give ZeroVariance a guess that leads there.",
+            )
+        harmless = draws.warnings() if _EVEN * draws.total > draws.count else ()
+        return tuple(x for x in batches.warnings(run, draws, found, True) if x not in harmless)
 
     def mean(self) -> LogStudent:
         """The mean of the paths, of which some have brought something. It may be above 1."""
@@ -52,7 +82,7 @@ class Tally:
     def probability(self) -> Estimate:
         if self.draws.hits:
             return self.mean()
-        return Bound(LogStudent(float(np.logaddexp(self.guide.log_within, self.guide.log_leak)), 0))
+        return Bound(LogStudent(float(self.guide.log_bound), 0.0))
 
 
 def expectation(cost: Tally, per: Tally | None = None) -> Estimate:
