@@ -16,7 +16,8 @@ from pathlib import Path
 
 import dask
 from dask_jobqueue import SLURMCluster
-from distributed import Client
+from dask_jobqueue.slurm import SLURMJob
+from distributed import Client, Status
 
 from dask_rare.cli import main as dask_rare
 
@@ -28,6 +29,17 @@ def say(message):
 def stop(number, frame):
     signal.signal(number, lambda *_: None)  # a second one must not cut the tidying short
     sys.exit(128 + number)
+
+
+class WorkerJob(SLURMJob):
+    """If ``sbatch`` refuses it, as over a quota, it counts as lost and the run goes on."""
+
+    async def start(self):
+        try:
+            await super().start()
+        except RuntimeError as error:
+            say(f"SLURM refused a worker job: {str(error).rpartition('stderr:')[2].strip()}")
+            self.status = Status.running
 
 
 def count_jobs(name):
@@ -46,17 +58,14 @@ def replace_lost_jobs(cluster, options, done):
         if more := min(max(options.jobs - alive, 0), most - submitted):
             say(f"{alive} of {options.jobs} worker jobs are left. Submitting {more} more.")
             submitted += more
-            try:
-                submit(cluster, submitted)
-            except RuntimeError as error:
-                say(f"SLURM refused a worker job. {error}")
+            submit(cluster, submitted)
         elif not alive:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGUSR2)
             return
 
 
 def submit(cluster, total):
-    """Bring the jobs ever submitted up to ``total``, and raise if ``sbatch`` refuses one."""
+    """Bring the jobs ever submitted up to ``total``."""
 
     async def scale():
         cluster.scale(jobs=total)
@@ -97,12 +106,11 @@ def main():
     dask.config.set({"distributed.deploy.lost-worker-timeout": "1000 days"})
     name = f"dask-rare-{os.environ.get('SLURM_JOB_ID') or f'pid{os.getpid()}'}"
     # Without TLS, anyone on the cluster could run code as you through the scheduler.
-    with SLURMCluster(job_name=name, security=True) as cluster, Client(cluster):
-        try:
-            submit(cluster, options.jobs)
-        except RuntimeError as error:
-            sys.exit(f"Error: SLURM refused a worker job. {error}")
-        say(f"Submitted {options.jobs} worker jobs named {name}.")
+    with SLURMCluster(job_name=name, job_cls=WorkerJob, security=True) as cluster, Client(cluster):
+        submit(cluster, options.jobs)
+        if not (accepted := sum(bool(job.job_id) for job in cluster.workers.values())):
+            sys.exit("Error: SLURM refused every worker job. Check dask.yaml.")
+        say(f"Submitted {accepted} worker jobs named {name}.")
         port = cluster.scheduler_info["services"]["dashboard"]
         say(f"The dashboard is on port {port} of {socket.gethostname()}.")
         done = threading.Event()
