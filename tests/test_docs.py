@@ -24,16 +24,18 @@ def blocks(page):
 
 
 def run_commands(code):
-    """Those that need someone's cluster are run in ``tests/deploy``."""
+    """Those that need someone's cluster are run by ``tests/deploy`` and the SLURM trial."""
     for line in code.replace("\\\n", " ").splitlines():
-        if line.startswith("dask-rare ") and "--scheduler" not in line:
+        if line.startswith("dask-rare ") and not re.search("--scheduler|sbatch", code):
             words = shlex.split(line, comments=True)[1:]
             subprocess.run([sys.executable, "-m", "dask_rare", *words], check=True)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
 def test_the_code_on_a_page(page, tmp_path, monkeypatch):
     """From top to bottom, in an empty folder. A block that opens with a file's name is saved."""
     monkeypatch.chdir(tmp_path)
@@ -51,6 +53,7 @@ def test_the_code_on_a_page(page, tmp_path, monkeypatch):
 
 def test_the_api_page_lists_every_public_name_with_its_arguments():
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    text = re.sub(r"\| Key \|.*?\n\n", "", text, flags=re.S)
     listed = dict(re.findall(r"^\| `(\w+)(\(.*?\))?` \|", text, re.M))
     members = {name for name in {*dir(dr.Result), *dr.Result.__annotations__} if name[0] != "_"}
     assert set(listed) == {*dr.__all__, *members}
