@@ -16,8 +16,6 @@ from scipy import stats
 import dask_rare as dr
 from dask_rare.examples import sums
 from dask_rare.examples.static import Problem
-from dask_rare.methods.conditioned_walk import ConditionedWalk
-from dask_rare.models.mean import SampleMean
 
 RUNS, DRAWS = 200, 1000
 LONG_RUN = 100_000
@@ -28,20 +26,23 @@ NORMAL, EXPONENTIAL = stats.norm(), stats.expon()
 
 def excess(low, high):
     """100 exponential claims over a deductible of 3: a binomial number of exponentials."""
-    mean, counts = SampleMean(EXPONENTIAL, 100, lambda x: np.maximum(x - 3, 0)), np.arange(1, 101)
+    mean, counts = (
+        dr.SampleMean(EXPONENTIAL, 100, lambda x: np.maximum(x - 3, 0)),
+        np.arange(1, 101),
+    )
     inside = stats.gamma.sf(100 * low, counts) - stats.gamma.sf(100 * high, counts)
     return Problem((mean > low) & (mean < high), stats.binom.pmf(counts, 100, np.exp(-3)) @ inside)
 
 
 def rare_jumps():
     parts = [stats.Normal(), stats.Normal(mu=20.0, sigma=1.0)]
-    mean, jumps = SampleMean(stats.Mixture(parts, weights=[1 - 1e-6, 1e-6]), 100), np.arange(101)
+    mean, jumps = dr.SampleMean(stats.Mixture(parts, weights=[1 - 1e-6, 1e-6]), 100), np.arange(101)
     return Problem(mean > 0.8, stats.binom.pmf(jumps, 100, 1e-6) @ NORMAL.sf(8 - 2 * jumps))
 
 
 def rounded_waves():
     """A transform that is neither monotone nor continuous. Its five values are convolved."""
-    mean = SampleMean(stats.uniform(), 40, lambda x: np.rint(2 * np.sin(6 * np.pi * x)))
+    mean = dr.SampleMean(stats.uniform(), 40, lambda x: np.rint(2 * np.sin(6 * np.pi * x)))
     masses = np.diff(np.arcsin([-1, -0.75, -0.25, 0.25, 0.75, 1])) / np.pi
     return Problem(mean >= 1.5, reduce(np.convolve, [masses] * 40)[140:].sum())
 
@@ -57,7 +58,7 @@ def beyond(mean, threshold, law):
 
 
 def squares(terms):
-    return SampleMean(NORMAL, terms, np.square)
+    return dr.SampleMean(NORMAL, terms, np.square)
 
 
 PROBLEMS = {
@@ -65,11 +66,11 @@ PROBLEMS = {
     "exponential": sums.exponential_mean(),
     "two sides": sums.two_sided_walk(100, 0.6, -0.62),
     "two terms": sums.exponential_mean(2, 50),
-    "narrow": between(SampleMean(NORMAL, 100), 0.6, 0.6001, stats.norm(0, 0.1)),
-    "uniform": Problem(SampleMean(stats.uniform(), 20) > 0.99, 0.2**20 / math.factorial(20)),
-    "Poisson": Problem(SampleMean(stats.poisson(2), 50) >= 3.5, stats.poisson.sf(174, 100)),
+    "narrow": between(dr.SampleMean(NORMAL, 100), 0.6, 0.6001, stats.norm(0, 0.1)),
+    "uniform": Problem(dr.SampleMean(stats.uniform(), 20) > 0.99, 0.2**20 / math.factorial(20)),
+    "Poisson": Problem(dr.SampleMean(stats.poisson(2), 50) >= 3.5, stats.poisson.sf(174, 100)),
     "small squares": beyond(squares(3), 1e-8, stats.chi2(3, scale=1 / 3)),
-    "light side of Levy": beyond(SampleMean(stats.levy(), 20), 0.5, stats.levy(scale=20)),
+    "light side of Levy": beyond(dr.SampleMean(stats.levy(), 20), 0.5, stats.levy(scale=20)),
     "rounded waves": rounded_waves(),
     "rare jumps": rare_jumps(),
     "deductible": excess(0.4, np.inf),
@@ -97,7 +98,7 @@ def twisting():
     print("\n| 100 terms | True | Ours | Variance per draw | One twist (exact) | Twisting |")
     for name in "normal", "exponential", "two sides":
         event, truth = PROBLEMS[name].event, PROBLEMS[name].probability
-        ours = dr.estimate(event, ConditionedWalk(LONG_RUN), seed=0)
+        ours = dr.estimate(event, dr.ConditionedWalk(LONG_RUN), seed=0)
         fitted = dr.estimate(event, dr.Twisting(LONG_RUN), seed=0)
         plain = "none"
         if name in best:
@@ -114,7 +115,7 @@ def printed():
     print("\n| Two-sided walk | True | Ours | Error | Least printed error |")
     for terms, error in PRINTED.items():
         problem = sums.two_sided_walk(terms)
-        ours = dr.estimate(problem.event, ConditionedWalk(LONG_RUN), seed=0)
+        ours = dr.estimate(problem.event, dr.ConditionedWalk(LONG_RUN), seed=0)
         print(
             f"| {terms} terms | {problem.probability:.5g} | {ours.value:.5g} "
             f"| {ours.rel_error:.3%} | {error:.2%} |"
@@ -127,7 +128,7 @@ def auto():
     for name in "normal", "exponential", "Poisson", "rare jumps":
         event, costs = PROBLEMS[name].event, []
         plain = dr.Model(event.model.score, event.model.inputs) >= event.target
-        for asked, method in (event, ConditionedWalk()), (plain, dr.Auto()):
+        for asked, method in (event, dr.ConditionedWalk()), (plain, dr.Auto()):
             started = time.process_time()
             calls = dr.estimate(asked, method, rel_error=0.01, seed=0).calls
             costs.append((calls, time.process_time() - started))
@@ -139,7 +140,7 @@ def coverage(*names):
     print(f"\n| {RUNS} runs of {DRAWS} | True | Bias | Variance per draw | Covered | Warned |")
     for name in names or PROBLEMS:
         event, truth = PROBLEMS[name].event, PROBLEMS[name].probability
-        results = [dr.estimate(event, ConditionedWalk(DRAWS), seed=seed) for seed in range(RUNS)]
+        results = [dr.estimate(event, dr.ConditionedWalk(DRAWS), seed=seed) for seed in range(RUNS)]
         errors = np.array([result.value / truth - 1 for result in results])
         low, high = np.array([result.confidence_interval() for result in results]).T
         print(

@@ -2,9 +2,8 @@
 
 >>> import dask_rare as dr
 >>> from dask_rare.examples import sums
->>> from dask_rare.methods.conditioned_walk import ConditionedWalk
 >>> problem = sums.two_sided_walk()
->>> result = dr.estimate(problem.event, ConditionedWalk(n=2000), seed=1)
+>>> result = dr.estimate(problem.event, dr.ConditionedWalk(n=2000), seed=1)
 >>> abs(result.value / problem.probability - 1) < 4 * result.rel_error < 0.02
 True
 """

@@ -4,12 +4,10 @@ import numpy as np
 from scipy import stats
 
 import dask_rare as dr
-from dask_rare.methods.conditioned_walk import ConditionedWalk
-from dask_rare.models.mean import SampleMean
 from tests.harness import Case
 
-power = SampleMean(stats.norm(), 6, np.square)
-ask = partial(dr.estimate, (power > 7) | (power < 0.004), ConditionedWalk(n=1000))
+power = dr.SampleMean(stats.norm(), 6, np.square)
+ask = partial(dr.estimate, (power > 7) | (power < 0.004), dr.ConditionedWalk(n=1000))
 truth = stats.chi2.sf(42, 6) + stats.chi2.cdf(0.024, 6)
 
 CASES = [Case("conditioned-walk", ask, truth, 0.01, chunks=450)]

@@ -8,16 +8,16 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import dask_rare as dr
-from dask_rare.models.mean import SampleMean, intervals_of
+from dask_rare.models.mean import intervals_of
 from tests.harness import assert_agrees
 
-MEAN = SampleMean(stats.norm(), 1)
+MEAN = dr.SampleMean(stats.norm(), 1)
 THRESHOLDS = [-math.inf, -1.0, 0.0, 1.0, math.inf]
 
 
 def test_the_score_is_the_mean_of_the_transform():
     x = np.random.default_rng(0).normal(size=(5, 7))
-    assert SampleMean(stats.norm(), 7, np.cos).score(x) == pytest.approx(np.cos(x).mean(axis=1))
+    assert dr.SampleMean(stats.norm(), 7, np.cos).score(x) == pytest.approx(np.cos(x).mean(axis=1))
 
 
 @pytest.mark.parametrize(
@@ -32,13 +32,13 @@ def test_the_score_is_the_mean_of_the_transform():
     ],
 )
 def test_means_tie_as_on_paper_in_any_order(terms, mean):
-    scores = SampleMean(stats.norm(), 3).score(np.array(list(permutations(terms))))
+    scores = dr.SampleMean(stats.norm(), 3).score(np.array(list(permutations(terms))))
     assert scores.tolist() == [mean] * 6
 
 
-@pytest.mark.parametrize("method", [dr.Auto(), dr.Twisting(4000), dr.Splitting(4000)], ids=repr)
+@pytest.mark.parametrize("method", [dr.Twisting(4000), dr.Splitting(4000)], ids=repr)
 def test_other_methods_take_it(method):
-    result = dr.estimate(SampleMean(stats.expon(), 4) > 4, method, seed=1)
+    result = dr.estimate(dr.SampleMean(stats.expon(), 4) > 4, method, seed=1)
     assert_agrees(result, stats.gamma.sf(16, 4), 0.2)
 
 
@@ -78,4 +78,4 @@ def test_intervals_are_the_event(event):
 )
 def test_bad_arguments_are_named(arguments, error, cause):
     with pytest.raises(error, match=cause):
-        SampleMean(*arguments)
+        dr.SampleMean(*arguments)

@@ -66,7 +66,7 @@ class ConditionedWalk(Method):
     normal approximation, so it also holds for few terms and for lumpy laws.
 
     A draw of the whole sum counts as one call. The table of the transform that is made first,
-    from some 20,000 single values, is not counted.
+    from 18,000 to 80,000 single values, is not counted.
 
     Parameters
     ----------
@@ -83,9 +83,8 @@ class ConditionedWalk(Method):
     --------
     >>> import dask_rare as dr
     >>> from scipy import stats
-    >>> from dask_rare.models.mean import SampleMean
-    >>> mean = SampleMean(stats.expon(), 100)
-    >>> result = dr.estimate(mean > 2, ConditionedWalk(n=2000), seed=1)
+    >>> mean = dr.SampleMean(stats.expon(), 100)
+    >>> result = dr.estimate(mean > 2, dr.ConditionedWalk(n=2000), seed=1)
     >>> bool(abs(result.value / stats.gamma.sf(200, 100) - 1) < 4 * result.rel_error < 0.02)
     True
     """
