@@ -32,6 +32,12 @@ def _planned(run: Run, n: int | None, done: int) -> float:
     return math.inf if run.goal.max_time else DEFAULT_DRAWS
 
 
+def size(run: Run, n: int | None, usual: int) -> int | None:
+    """``n``, or a method's ``usual`` size if there is no goal either."""
+    goal = run.goal
+    return n or (None if goal.rel_error or goal.max_calls or goal.max_time else usual)
+
+
 def settled(run: Run, n: int | None, done: int) -> bool:
     """Whether ``done`` draws are all that the size ``n``, or its absence, asks for."""
     return done >= _planned(run, n, done)

@@ -10,6 +10,7 @@ from dask_rare import checks
 from dask_rare.arrays import Floats
 from dask_rare.errors import ModelError
 from dask_rare.models import usercode
+from dask_rare.models.comparable import Comparable
 from dask_rare.models.inputs import as_inputs
 from dask_rare.models.subject import Meter
 
@@ -20,7 +21,7 @@ _SCALAR_ADVICE = "If it takes one point at a time, pass vectorized=False to Mode
 _FAILURE_ADVICE = 'To count such points in or out, pass on_failure="event" or "safe" to Model.'
 
 
-class Model:
+class Model(Comparable["Event"]):
     """A score of random inputs. Compare it with a number to make an event.
 
     Parameters
@@ -44,8 +45,6 @@ class Model:
     Event(score < 0.0)
     """
 
-    __array_ufunc__ = None  # so that `np.float64(3) < model` comes to us
-
     def __init__(
         self,
         score: Callable[..., Any],
@@ -64,22 +63,10 @@ class Model:
         self.on_failure = on_failure
         _check_signature(score, self.inputs.names)
 
-    def __gt__(self, threshold: float) -> "Event":
-        return self._compare(">", threshold)
-
-    def __ge__(self, threshold: float) -> "Event":
-        return self._compare(">=", threshold)
-
-    def __lt__(self, threshold: float) -> "Event":
-        return self._compare("<", threshold)
-
-    def __le__(self, threshold: float) -> "Event":
-        return self._compare("<=", threshold)
-
-    def _compare(self, relation: str, threshold: float) -> "Event":
+    def _event(self, relation: str, threshold: float) -> "Event":
         from dask_rare.models.events import Comparison
 
-        return Comparison(self, relation, checks.number("threshold", threshold))
+        return Comparison(self, relation, threshold)
 
     def __repr__(self) -> str:
         return f"Model({score_name(self)}, {self.inputs.size} inputs)"

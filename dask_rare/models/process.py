@@ -7,29 +7,11 @@ import numpy as np
 
 from dask_rare import checks
 from dask_rare.arrays import Array
+from dask_rare.models.comparable import Comparable
 from dask_rare.models.process_events import ProcessEvent, as_states
 
 
-class _Comparable:
-    __array_ufunc__ = None  # so that `np.float64(3) < process` comes to us
-
-    def _event(self, relation: str, threshold: float) -> ProcessEvent:
-        raise NotImplementedError
-
-    def __gt__(self, threshold: float) -> ProcessEvent:
-        return self._event(">", threshold)
-
-    def __ge__(self, threshold: float) -> ProcessEvent:
-        return self._event(">=", threshold)
-
-    def __lt__(self, threshold: float) -> ProcessEvent:
-        return self._event("<", threshold)
-
-    def __le__(self, threshold: float) -> ProcessEvent:
-        return self._event("<=", threshold)
-
-
-class Process(_Comparable):
+class Process(Comparable[ProcessEvent]):
     """A Markov process in whole steps. Compare it with a number to make an event.
 
     ``process >= b`` happens if the score reaches ``b`` at some step from 0 to ``horizon``, no later
@@ -93,20 +75,19 @@ class Process(_Comparable):
         return Final(self)
 
     def _event(self, relation: str, threshold: float) -> ProcessEvent:
-        return ProcessEvent(self, relation, checks.number("threshold", threshold), final=False)
+        return ProcessEvent(self, relation, threshold, final=False)
 
     def __repr__(self) -> str:
         return f"Process({getattr(self.step, '__name__', 'step')}, horizon={self.horizon})"
 
 
-class Final(_Comparable):
+class Final(Comparable[ProcessEvent]):
     """The score of a process at its horizon."""
 
     def __init__(self, process: Process) -> None:
         self.process = process
 
     def _event(self, relation: str, threshold: float) -> ProcessEvent:
-        threshold = checks.number("threshold", threshold)
         return ProcessEvent(self.process, relation, threshold, final=True)
 
 

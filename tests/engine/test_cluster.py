@@ -114,7 +114,8 @@ def test_workers_die_in_mid_level(tmp_path, saved):
             (tmp_path / "doomed").write_text(" ".join(map(str, everyone)))
 
     # A nanny pickles the configuration for its new worker, so that cannot hold the client itself.
-    current = dask.config.set(scheduler="distributed")
+    patient = {"distributed.deploy.lost-worker-timeout": "1h"}  # a busy machine restarts slowly
+    current = dask.config.set(patient, scheduler="distributed")
     with (client := start_client(2)).cluster, client, client.as_current(), current:
         first = set(client.run(os.getpid).values())
         checkpoint = tmp_path / "run" if saved else None

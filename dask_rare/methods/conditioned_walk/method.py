@@ -92,8 +92,7 @@ class ConditionedWalk(Method):
     n: int | None = None
 
     def __post_init__(self) -> None:
-        if self.n is not None:
-            self._normalise(n=checks.whole("n", self.n))
+        self._normalise(n=checks.size("n", self.n))
 
     @classmethod
     def fits(cls, question: Question) -> bool:
@@ -132,10 +131,7 @@ class ConditionedWalk(Method):
         return Summary(found, settled, state.batches, state.sample, warnings, details)
 
     def _size(self, run: Run) -> int | None:
-        goal = run.goal
-        return self.n or (
-            None if goal.rel_error or goal.max_calls or goal.max_time else DEFAULT_DRAWS
-        )
+        return batches.size(run, self.n, DEFAULT_DRAWS)
 
 
 def suits(question: Question) -> bool:

@@ -8,7 +8,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from dask_rare.arrays import Array, Floats
 from dask_rare.errors import ModelError
@@ -47,9 +46,7 @@ class Table:
         if self.slices is None:
             assert self.atoms is not None
             return self.atoms[cells]
-        inside = self.log_masses[cells] - rng.standard_exponential(len(cells))
-        log_tails = np.logaddexp(self.slices.log_before[cells], inside)
-        return self.law.from_normal(self.slices.signs[cells] * special.ndtri_exp(log_tails), warn)
+        return self.law.from_normal(self.slices.inside(cells, rng), warn)
 
     def log_mass_beyond(self) -> float:
         """How likely a draw is to lie further out than the table looked."""

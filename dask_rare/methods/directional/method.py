@@ -166,8 +166,7 @@ class Directional(Method):
         )
 
     def _size(self, run: Run) -> int | None:
-        goal = run.goal
-        return self.n or (None if goal.rel_error or goal.max_calls or goal.max_time else _DEFAULT_N)
+        return batches.size(run, self.n, _DEFAULT_N)
 
     def _has_enough(self, run: Run, count: int, best: Findings) -> bool:
         searched = best.draws.hits or self.n or count >= min(self._planned(run), _PATIENCE / 50)

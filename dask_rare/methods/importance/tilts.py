@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from dask_rare.arrays import Floats
+from dask_rare.arrays import Array, Floats
 from dask_rare.models.inputs import Marginal
 from dask_rare.models.inputs.discrete import Atoms
 from dask_rare.models.inputs.laws import FARTHEST, ClassicLaw, normal_score
@@ -128,9 +128,13 @@ class CellTilts(Tilts):
     def draw(self, twists: Floats, n: int, rng: np.random.Generator) -> Floats:
         totals = np.cumsum(special.softmax(self._log_masses(twists), axis=1), axis=1)
         cells = np.array([np.searchsorted(row, row[-1] * rng.random(n), "right") for row in totals])
+        return self.inside(cells, rng).T
+
+    def inside(self, cells: Array, rng: np.random.Generator) -> Floats:
+        """A standard normal draw from within each of these cells."""
         inside = self.log_masses[cells] - rng.standard_exponential(cells.shape)
         log_tails = np.minimum(np.logaddexp(self.log_before[cells], inside), -1e-300)
-        return (self.signs[cells] * special.ndtri_exp(log_tails)).T
+        return self.signs[cells] * special.ndtri_exp(log_tails)
 
     def _log_masses(self, twists: Floats) -> Floats:
         return self.log_masses + twists[:, None] * self.cells

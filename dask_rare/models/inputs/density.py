@@ -1,6 +1,5 @@
 """Inputs known only by a sampler and a log-density."""
 
-import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from dask_rare import checks
 from dask_rare.arrays import Floats
 from dask_rare.errors import ModelError
+from dask_rare.models import usercode
 from dask_rare.models.inputs.base import Inputs, Warn
 
 
@@ -103,12 +103,7 @@ class Density(Inputs):
 
 def _call(name: str, function: Callable[..., Any], *arguments: Any) -> Floats:
     """Call the user's function, and copy what it returns into an array of floats."""
-    try:
-        returned = function(*arguments)
-    except Exception as error:
-        own_frames = error.__traceback__ and error.__traceback__.tb_next
-        frames = "".join(traceback.format_exception(type(error), error, own_frames))
-        raise ModelError(f"{name} raised {type(error).__name__}: {error}", frames) from error
+    returned = usercode.call(name, function, *arguments)
     try:
         return np.array(returned, float, order="C")
     except (TypeError, ValueError):

@@ -1,0 +1,26 @@
+"""Comparing something random with a number makes an event."""
+
+from typing import Generic, TypeVar
+
+from dask_rare import checks
+
+E = TypeVar("E")
+
+
+class Comparable(Generic[E]):
+    __array_ufunc__ = None  # so that `np.float64(3) < model` comes to us
+
+    def _event(self, relation: str, threshold: float) -> E:
+        raise NotImplementedError
+
+    def __gt__(self, threshold: float) -> E:
+        return self._event(">", checks.number("threshold", threshold))
+
+    def __ge__(self, threshold: float) -> E:
+        return self._event(">=", checks.number("threshold", threshold))
+
+    def __lt__(self, threshold: float) -> E:
+        return self._event("<", checks.number("threshold", threshold))
+
+    def __le__(self, threshold: float) -> E:
+        return self._event("<=", checks.number("threshold", threshold))
