@@ -94,7 +94,7 @@ def _levels(result: Result) -> Iterator[str]:
     if len(result.levels) > _MOST_ROWS:
         yield f"<p>These are the last {_MOST_ROWS} of {len(result.levels):,}.</p>"
     groups: dict[bool, list[dict[str, Any]]] = {}
-    for entry in result.levels[-_MOST_ROWS:]:
+    for entry in tables.levels(result)[-_MOST_ROWS:]:
         groups.setdefault("level" in entry, []).append(entry)
     for entries in groups.values():
         columns = list(dict.fromkeys(name for entry in entries for name in entry))

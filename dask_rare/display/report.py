@@ -54,7 +54,7 @@ def subject(result: Result) -> str:
     if result.kind == "quantile" and asked.probability:
         side = "upper" if asked.sign > 0 else "lower"
         return f"Quantile of the {side} tail at probability {asked.probability:g}"
-    title = re.sub(r"(?<=\d)\.0\b", "", asked.title)
+    title = re.sub(r"(?<=\d)\.0\b", "", asked.title).replace(">=", "≥").replace("<=", "≤")
     return result.kind.capitalize() + f": {title}" * bool(title)
 
 
@@ -105,10 +105,10 @@ def _headline(result: Result) -> tuple[str, str]:
     if result._estimate.seen() and not math.isnan(result.value):
         return value, interval if any(map(math.isfinite, ends)) else "no interval yet"
     if result.kind == "probability" and ends[1] < 1:
-        return f"below {high}", "a 95% bound: the event was not seen"
+        return f"below {high}", "a 95% bound: the event has not been reached"
     if result.kind == "quantile" and sum(map(math.isfinite, ends)) == 1:
         bound = f"above {low}" if math.isfinite(ends[0]) else f"below {high}"
-        return bound, "a 95% bound: the quantile was not reached"
+        return bound, "a 95% bound: the quantile has not been reached"
     return "searching" if result.status == "running" else "unknown", ""
 
 

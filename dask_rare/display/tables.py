@@ -10,7 +10,7 @@ import numpy as np
 from dask_rare import checks
 from dask_rare.context import extended, log_interval
 from dask_rare.display import drivers as measure
-from dask_rare.estimates import LogStudent
+from dask_rare.estimates import SMALLEST, LogStudent
 from dask_rare.margins import Margins
 from dask_rare.result import Result
 from dask_rare.sample import Sample
@@ -70,10 +70,14 @@ def require_inputs(result: Result) -> tuple[Sample, Margins]:
     sample = require_sample(result)
     if result.paths:
         raise Lacking('A process has no inputs with laws of their own: plot its "paths".')
+    if result._margins is None and result._history is None:
+        raise Lacking(
+            "This checkpoint holds no laws of its inputs. Call estimate with it for them."
+        )
     if result._margins is None:
         raise Lacking(
-            "This result holds no laws for the columns of its samples. "
-            "The event of a Model has them, once estimate has been called on it again."
+            "These samples are states, with no laws of their own to compare them with: "
+            'see to_pandas("samples"). The event of a Model or a Network has such laws.'
         )
     return sample, result._margins
 
@@ -106,9 +110,15 @@ def convergence(result: Result) -> Columns:
     return {"calls": calls.astype(int), "value": value, "low": low, "high": high}
 
 
+def levels(result: Result) -> list[dict[str, Any]]:
+    """The entries of ``result.levels``. A strict threshold of 0, the next float, is shown as 0."""
+    zero = {"threshold": 0.0}
+    return [x | zero if x.get("threshold") in (SMALLEST, -SMALLEST) else x for x in result.levels]
+
+
 def climbed(result: Result) -> list[dict[str, Any]]:
-    """The entries of ``levels`` that are stages on the way to the event, in the first climb."""
-    found = [entry for entry in result.levels if {"threshold", "fraction"} & entry.keys()]
+    """The entries of ``levels`` that are stages on the way to the event, in the last climb."""
+    found = [entry for entry in levels(result) if {"threshold", "fraction"} & entry.keys()]
     again = [index for index, entry in enumerate(found) if index and entry.get("level") == 0]
     return found[again[-1] if again else 0 :]
 
@@ -118,11 +128,11 @@ def tail(result: Result) -> Columns:
     if curve := result.curve:
         low, high = curve.edges(0.95)
         return {"threshold": curve.thresholds, "value": curve.logs, "low": low, "high": high}
-    levels = [entry for entry in climbed(result) if {"threshold", "log_value"} <= entry.keys()]
-    levels = [entry for entry in levels if math.isfinite(entry["log_value"] + entry["rel_error"])]
-    if not levels or result._asked.threshold is None or any("score" in entry for entry in levels):
+    passed = [entry for entry in climbed(result) if {"threshold", "log_value"} <= entry.keys()]
+    passed = [entry for entry in passed if math.isfinite(entry["log_value"] + entry["rel_error"])]
+    if not passed or result._asked.threshold is None or any("score" in entry for entry in passed):
         raise Lacking(f"This result has no tail curve. {_source_of_tail(result)}")
-    rows, sign = [_with_interval(entry) for entry in levels], result._asked.sign
+    rows, sign = [_with_interval(entry) for entry in passed], result._asked.sign
     if result._estimate.seen():  # it knows better than the climb, whose end it replaces
         end = (result._asked.threshold, result.log_value, *log_interval(result._estimate))
         rows = [row for row in rows if sign * row[0] < sign * end[0] and row[1] >= end[1]] + [end]
@@ -146,7 +156,7 @@ def _source_of_tail(result: Result) -> str:
         return "PathSplitting gives one, for an event at any step and with no importance function."
     if result.kind == "probability" and result._asked.title and result._asked.threshold is None:
         return "Only the score of one Model or Process, compared with one number, has a tail."
-    return "Splitting and LastParticle give one, and Auto a rough one, from their first level on."
+    return "Splitting and LastParticle give one, from their first level on."
 
 
 def _in_units(table: Callable[[Result], Columns]) -> Callable[[Result], Columns]:
@@ -161,7 +171,7 @@ def _in_units(table: Callable[[Result], Columns]) -> Callable[[Result], Columns]
 
 
 _TABLES: dict[str, Callable[[Result], Any]] = {
-    "levels": lambda result: list(result.levels),
+    "levels": levels,
     "drivers": drivers,
     "convergence": _in_units(convergence),
     "tail": _in_units(tail),

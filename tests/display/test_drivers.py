@@ -85,6 +85,15 @@ def test_few_ancestors_do_not_make_idle_inputs_drivers():
     assert list(table.direction) == ["high"] + ["unclear"] * 39
 
 
+def test_the_links_of_a_network():
+    """The second link never fails and the last hardly ever: the other two must both fail."""
+    links = [("a", "b"), ("b", "c"), ("a", "c"), ("c", "d")]
+    table = drivers(dr.Network(links, [1e-3, 0.0, 1e-3, 1e-12]).disconnected("a", "d"))
+    failed = distance(stats.norm.isf(1e-3 * (1 - RANKS)))
+    assert list(table["shift"]) == pytest.approx([failed, 0, failed, 0], abs=0.1)
+    assert list(table.direction[:3]) == ["high", "unclear", "high"]
+
+
 def test_inputs_of_one_shape_share_a_table():
     laws = [stats.gumbel_r(loc, 2) for loc in range(500)]
     margins = margins_of(dr.Model(lambda x: x[:, 0], laws) > 0)

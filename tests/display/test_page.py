@@ -91,7 +91,7 @@ def test_the_command_reports_on_a_run_under_way(tmp_path):
     assert [list(shown.pictures) for shown in pages] == [[], list(KINDS[:3])]
     assert all("had not finished" in shown.text for shown in pages)
     assert "searching" in pages[0].text
-    assert "the event was not seen" in pages[1].text
+    assert "has not been reached" in pages[1].text
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ from scipy import stats
 
 import dask_rare as dr
 from dask_rare.display.plots import KINDS
+from dask_rare.examples import repairable
 from tests.harness import all_cases
 from tests.lattices import walk
 
@@ -111,6 +112,7 @@ def test_paths():
         (lambda: dr.estimate(line > 9, dr.MonteCarlo(200), seed=1), "inputs", "no points"),
         (lambda: dr.expectation(line, dr.MonteCarlo(200), seed=1), "drivers", "has no event"),
         (lambda: dr.estimate((line > 2) | (line < -2), dr.Splitting(500)), "tail", "one Model"),
+        (lambda: dr.estimate(repairable.three_types_down), "drivers", "samples are states"),
     ],
 )
 def test_what_a_result_lacks_is_said_before_anything_is_drawn(ask, kind, words):
@@ -158,7 +160,8 @@ def test_every_method_has_its_pictures(case):
     kinds = rendered(result)
     assert kinds
     assert "tail" in kinds or not result.curve
-    assert {"drivers", "paths"} & set(kinds) or not len(result.samples())
+    assert ("paths" in kinds) == bool(result.paths)
+    assert ("drivers" in kinds) == bool(result._margins)
     assert "nan" not in result._repr_html_()
 
 

@@ -30,6 +30,7 @@ def test_levels(beam):
     table = beam.to_pandas()
     assert list(table.value) == [entry["value"] for entry in beam.levels]
     assert table.threshold[0] == beam.levels[0]["threshold"]
+    assert table.threshold.dropna().iloc[-1] == 0
 
 
 def test_the_rough_tail_holds_the_truth_and_ends_at_the_result(beam):

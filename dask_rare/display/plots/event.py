@@ -116,8 +116,9 @@ def _draw_densities(ax: Any, ordered: Floats, margin: Margin, low: float, high: 
         # Towards a pole the density outgrows any picture, so the bulk sets the scale.
         peak = own[np.abs(scores[:-1] + 0.125) < 1.5].max(initial=0.0) or own.max()
         middles = back(knots[:-1] / 2 + knots[1:] / 2)
-        ax.fill_between(middles, np.minimum(own / peak, 1.05), linewidth=0, **_OWN)
-    values, ends = forward(ordered.clip(low, high)), forward(ends)
+        ax.fill_between(middles, own := np.minimum(own / peak, 1.05), linewidth=0, **_OWN)
+        ax.plot(middles, own, color=GREY, linewidth=0.8)  # in case the event's law covers it
+    values, ends = forward(ordered[(ordered >= low) & (ordered <= high)]), forward(ends)
     bins = np.clip(np.sqrt(len(np.unique(values))), 5, _BINS / 2)
     span = max(np.ptp(values), np.ptp(ends) / 100)
     counts, edges = np.histogram(values, int(bins), (values[0], values[0] + span))

@@ -134,8 +134,8 @@ def levels(result: Result) -> Drawing:
     entries = tables.climbed(result)
     if not entries:
         raise Lacking(
-            "This run has passed no levels. Auto, Splitting, LastParticle and PathSplitting climb "
-            'through some; for rounds of draws, plot the "convergence".'
+            'This run has passed no levels: plot its "convergence". Splitting and LastParticle '
+            "climb through levels of a Model, and PathSplitting through those of a Process."
         )
     steps = np.arange(len(entries), dtype=float)
 
