@@ -46,7 +46,7 @@ def run(machines, monkeypatch):
 
 
 def test_a_run_over_tls_gives_the_local_bits(machines, address, run):
-    worker = f"dask worker tls://{address} --nthreads 1 --no-nanny {files('worker')}"
+    worker = f"dask worker tls://{address} --nthreads 1 {files('worker')}"
     machines.start(worker.split() + LOOPBACK)
     local = run().stdout
     assert '"complete"' in local
@@ -54,7 +54,7 @@ def test_a_run_over_tls_gives_the_local_bits(machines, address, run):
     settings = {"ca-file": "ca.pem", "client.cert": "client.pem", "client.key": "client.key"}
     with dask.config.set({f"distributed.comm.tls.{k}": f"ours/{v}" for k, v in settings.items()}):
         assert run(f"--scheduler tls://{address}").stdout == local
-    assert len(machines.listening()) == 4
+    assert len(machines.listening()) == 5  # two web servers, scheduler, nanny and worker
     assert {host for host, _ in machines.listening()} == {"127.0.0.1"}
 
 
