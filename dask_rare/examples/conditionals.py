@@ -1,24 +1,25 @@
 """The problems of Botev, L'Ecuyer and Tuffin (2013), with their conditionals and true values.
 
 >>> import dask_rare as dr
->>> from dask_rare.methods.markov_chain_is import Chib, MarkovChainIS
 >>> from dask_rare.examples import conditionals
 >>> walk = conditionals.two_sided_walk()
->>> result = dr.estimate(walk.subject, MarkovChainIS(walk.conditionals, n=5000), seed=1)
+>>> result = dr.estimate(walk.subject, dr.MarkovChainIS(walk.conditionals, n=5000), seed=1)
 >>> abs(result.value / walk.truth - 1) < 4 * result.rel_error < 0.2
 True
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import special, stats
 
 from dask_rare import truncated
-from dask_rare.arrays import Floats
-from dask_rare.examples import importance, static
+from dask_rare.arrays import Array, Floats
+from dask_rare.examples import importance, networks, static
+from dask_rare.models.model import Model
 
 
 @dataclass(frozen=True)
@@ -117,3 +118,53 @@ def two_sided_walk(steps: int = 6) -> Problem:
         return truncated.normal().outside(low - others, high - others)
 
     return Problem(problem.event, given, problem.probability)
+
+
+#: By exact enumeration. Below these, twice the cube of the failure probability is good to 3e-6.
+_DODECAHEDRON = {1e-1: 2.879601e-3, 1e-2: 2.061891e-6, 1e-4: 2.000600e-12}
+
+
+def dodecahedron(failure: float = 1e-6) -> Problem:
+    """Opposite corners are cut apart. Each link has a normal weight, and fails if that is above 1.
+
+    The score is the least weight up to which links must be used to join the corners.
+    """
+    links = np.array(networks.dodecahedron().links)
+    scale = -1 / special.ndtri(failure)
+    model = Model(partial(_bottleneck, links), [stats.norm(0, scale)] * len(links))
+
+    def given(x: Floats, i: int, threshold: float) -> Any:
+        works = x < threshold
+        works[:, i] = True
+        return truncated.normal(0, scale).above(np.where(_joined(links, works), threshold, -np.inf))
+
+    truth = _DODECAHEDRON.get(failure, 2 * failure**3 if failure <= 1e-6 else np.nan)
+    return Problem(model > 1, given, truth)
+
+
+def _bottleneck(links: Array, x: Floats) -> Floats:
+    least = np.full((20, len(x)), np.inf)
+    least[0] = -np.inf
+    return _spread(links, np.ascontiguousarray(x.T), least, np.minimum, np.maximum)
+
+
+def _joined(links: Array, works: Array) -> Array:
+    """Whether the working links join the corners, for 64 rows in each word."""
+    bits = np.zeros((len(links), -(-len(works) // 64)), np.uint64)
+    bits.view("u1")[:, : -(-len(works) // 8)] = np.packbits(works.T, axis=1)
+    reached = np.zeros_like(bits[:20])
+    reached[0] = ~reached[0]
+    words = _spread(links, bits, reached, np.bitwise_or, np.bitwise_and)
+    return np.unpackbits(words.view("u1"), count=len(works))
+
+
+def _spread(links: Array, weights: Array, nodes: Array, either: Any, both: Any) -> Array:
+    """Carry the nodes' values along the links until nothing changes, and give that of node 15."""
+    ends = links.ravel()
+    order = np.argsort(ends, kind="stable").reshape(20, 3)
+    neighbours, weights = ends[order ^ 1], weights[order // 2]
+    while not np.array_equal(
+        nodes, new := either(nodes, either.reduce(both(nodes[neighbours], weights), axis=1))
+    ):
+        nodes = new
+    return nodes[15]

@@ -116,19 +116,19 @@ class Chib(Method):
 
     def start(self, run: Run) -> Progress:
         conditionals = Conditionals.of(self.conditionals, run.subject)
-        return Progress(pool.start(run, conditionals, min(max(self.n, 200), 20_000)))
+        return Progress(pool.start(run, conditionals, min(max(self.n, 200), pool.MOST)))
 
     def step(self, run: Run, state: Progress) -> Progress:
         if state.tally and _is_hopeless(run, state.tally):
             raise OutOfBudget
         conditionals = Conditionals.of(self.conditionals, run.subject)
         if state.pool.points is not None:
-            return Progress(self.start(run).pool, self._round(run, conditionals, state))
+            return Progress(pool.emptied(state.pool), self._round(run, conditionals, state))
         found = pool.advance(run, conditionals, state.pool)
         if found.fault:
             raise ModelError(f"{found.fault} That would bias Chib.")
         if state.tally and found.rough is not None and found.points is None:
-            found = self.start(run).pool  # a later pool died out, which says nothing new
+            found = pool.emptied(found)  # a later pool died out, which says nothing new
         return replace(state, pool=found)
 
     def summarise(self, run: Run, state: Progress) -> Summary:

@@ -29,6 +29,7 @@ from dask_rare.sample import Sample, pooled
 #: The first weight of the marginal part, in each density.
 _SHARES = {"semi-parametric": 1.0, "non-parametric": 0.0, "mixture": 0.1, "block": 0.1}
 _BLOCK = 4
+_LEAST_PILOT = 4000
 _SWEEPS = 2
 _TILE_VALUES = 2**21
 
@@ -76,7 +77,8 @@ class MarkovChainIS(Method):
     blocks : int or sequence of sequences, optional
         For "block": the inputs per block, by default 4; or each block's columns or names.
     pilot : int, optional
-        Particles in the first stage. By default a tenth of ``n``, from 4,000 to 20,000.
+        Particles in the first stage. By default a tenth of ``n``, from 4,000 to 20,000, and more
+        within that range if few of them have descendants in the event.
 
     Examples
     --------
@@ -124,7 +126,9 @@ class MarkovChainIS(Method):
     def start(self, run: Run) -> Progress:
         self._blocks(run.subject)
         conditionals = Conditionals.of(self.conditionals, run.subject)
-        return Progress(pool.start(run, conditionals, self._pilot(run)), Sums(Draws()))
+        usual = min(max((self.n or batches.DEFAULT_DRAWS) // 10, _LEAST_PILOT), pool.MOST)
+        size = self.pilot or max(usual, 4 * self.states)
+        return Progress(pool.start(run, conditionals, size, fixed=bool(self.pilot)), Sums(Draws()))
 
     def step(self, run: Run, state: Progress) -> Progress:
         conditionals = Conditionals.of(self.conditionals, run.subject)
@@ -186,12 +190,6 @@ class MarkovChainIS(Method):
             left = run.goal.max_calls - sums.spent
             return max(left - min(left // (support.DRAWS_PER_PROBE + 1), support.MOST_PROBES), 2)
         return self.n
-
-    def _pilot(self, run: Run) -> int:
-        size = min(max((self.n or batches.DEFAULT_DRAWS) // 10, 4000), 20_000)
-        if run.goal.max_calls:
-            size = min(size, max(run.goal.max_calls // 100, 200))
-        return self.pilot or max(size, 4 * self.states)
 
     def _blocks(self, subject: Static) -> tuple[tuple[int, ...], ...]:
         inputs = subject.inputs.size

@@ -27,7 +27,8 @@ from dask_rare.methods.weights import Draws, merged
 from dask_rare.records import record
 from dask_rare.sample import Sample, capacity, pooled
 
-_FEW_ORIGINS, _MANY_ORIGINS = 20, 100
+MOST = 20_000
+_FEW_ORIGINS, _ENOUGH_ORIGINS, _MANY_ORIGINS = 20, 40, 100
 _MOST_SWEEPS = 16
 _BURN_IN = 20
 _SURE = 1 - 1e-5
@@ -38,12 +39,14 @@ _SURE = 1 - 1e-5
 class Pool:
     """``size`` particles on their way, and in the end the ``points``.
 
+    A pool with too few origins is made again, with up to ``most`` particles.
     ``rough`` is this stage's own answer, once it has ended; there are no points if it found
     nothing. The points are worth ``origins`` independent ones, even if no chain ever mixes.
     ``fault`` says how the conditionals are wrong, if they are.
     """
 
     size: int
+    most: int
     gibbs: bool
     climb: Climb
     rough: Estimate | None = None
@@ -52,16 +55,26 @@ class Pool:
     fault: str = ""
 
 
-def start(run: Run, conditionals: Conditionals, size: int) -> Pool:
+def start(run: Run, conditionals: Conditionals, size: int, *, fixed: bool = False) -> Pool:
+    """An empty pool. Unless its ``size`` is ``fixed``, that gives way to a small budget."""
     require_density(run.subject.inputs, "inputs")
+    most = size
+    if not fixed:
+        most = int(min(max((run.goal.max_calls or math.inf) / 100, 200), max(size, MOST)))
+        size = min(size, most)
     run.require_memory(size, run.subject.inputs.dim, "pilot")
-    return Pool(size, conditionals.threshold is not None, Climb())
+    return Pool(size, most, conditionals.threshold is not None, Climb())
+
+
+def emptied(pool: Pool, **changes: Any) -> Pool:
+    """The same settings, to start again with."""
+    return replace(Pool(pool.size, pool.most, pool.gibbs, Climb()), **changes)
 
 
 def advance(run: Run, conditionals: Conditionals, pool: Pool) -> Pool:
     if run.question.kind == "expectation":
         return _resampled(run, conditionals, pool)
-    climb, restart = pool.climb, Pool(pool.size, False, Climb())
+    climb, restart = pool.climb, emptied(pool, gibbs=False)
     ladder = Ladder(pool.size, 0.2, moves.choose(run.subject.inputs))
     if pool.gibbs:
         level = climb.levels[-1].score if climb.levels else run.subject.target
@@ -131,6 +144,9 @@ def _sweeps(climb: Climb, size: int) -> int:
 def _filled(
     run: Run, conditionals: Conditionals, pool: Pool, sample: Sample, origins: float
 ) -> Pool:
+    if origins < _ENOUGH_ORIGINS and 2 * pool.size <= pool.most:
+        size = min(round(pool.size * _MANY_ORIGINS / max(origins, 1)), pool.most)
+        return emptied(pool, size=size)
     points = sample.draw(min(pool.size // 2, capacity(run.subject.width)), run.rng())
     fault = audit.fault(run, conditionals, points[: audit.rows_for(run.subject.width)])
     if not fault and origins < _MANY_ORIGINS:
