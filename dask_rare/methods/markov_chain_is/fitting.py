@@ -17,6 +17,8 @@ from dask_rare.methods.markov_chain_is.gibbs import log_target, own_rows
 GROWING_ROUNDS, ROUNDS = 4, 6
 #: This much of the weight stays equally shared, so that no state is lost.
 _EVEN = 0.1
+#: A point is chosen as a state in proportion to this power of its weight.
+_GREED = 3
 _SHARES = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 0.99])
 
 
@@ -42,7 +44,7 @@ def improved(
     if 0 < share < 1:
         moments = [special.logsumexp(targets - parts.mixed(one)) for one in _SHARES]
         share = float(_SHARES[np.argmin(moments)])
-    keys = targets - parts.mixed(share) + run.rng().gumbel(size=len(points))
+    keys = _GREED * (targets - parts.mixed(share)) + run.rng().gumbel(size=len(points))
     new = points[np.argsort(-keys, kind="stable")[:added]]
     credit = _normalised(parts.credit + 1e-9 * _even(blocks, *states.shape))
     credit = np.insert(credit, [len(states)] * len(new), 1 / len(states), axis=1)
