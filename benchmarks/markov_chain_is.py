@@ -17,7 +17,6 @@ import numpy as np
 
 import dask_rare as dr
 from dask_rare.examples import conditionals as examples
-from dask_rare.methods.markov_chain_is import Chib, MarkovChainIS
 
 
 @dataclass(frozen=True)
@@ -28,13 +27,13 @@ class Row:
     problem: Callable[[], examples.Problem]
     settings: dict
     error: float
-    method: type = MarkovChainIS
+    method: type = dr.MarkovChainIS
 
 
 def bridge():
     settings = {"n": 10_000, "states": 100, "density": "non-parametric"}
     yield Row("bridge", examples.bridge, settings, 0.015)
-    yield Row("bridge, Chib", examples.bridge, {"n": 10_000}, 0.09, Chib)
+    yield Row("bridge, Chib", examples.bridge, {"n": 10_000}, 0.09, dr.Chib)
 
 
 def lognormals(correlations, thresholds, errors):
@@ -90,7 +89,7 @@ TABLES = {
 def measure(name, row, seeds, shrink, chib):
     problem, started = row.problem(), time.process_time()
     settings = {**row.settings, "n": round(row.settings["n"] / shrink)}
-    method = Chib(problem.conditionals) if chib else row.method(problem.conditionals, **settings)
+    method = dr.Chib(problem.conditionals) if chib else row.method(problem.conditionals, **settings)
     is_mean = isinstance(problem.subject, dr.Model)
     ask = dr.expectation if is_mean else dr.estimate
     results = [ask(problem.subject, method, seed=seed) for seed in range(seeds)]

@@ -13,7 +13,6 @@ True
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -63,8 +62,8 @@ def of(law: Any, loc: Any = 0.0, scale: Any = 1.0) -> Truncated:
     Parameters
     ----------
     law : SciPy distribution
-        Frozen or new style, with single numbers as parameters. Make it once, outside the
-        conditionals: SciPy is slow to freeze one.
+        Frozen or new style, with single numbers as parameters. Reading it is slow, so where you
+        can, call this once outside the conditionals, and only cut the result inside.
     loc, scale : float or array_like
         For a continuous law only.
     """
@@ -103,11 +102,6 @@ def linear(knots: Sequence[Any], heights: Sequence[Any]) -> Linear:
 def _family(law: Any) -> families.Family:
     if not hasattr(law, "support"):
         raise TypeError(f"law must be a SciPy distribution, not {type(law).__name__}")
-    return _read(law)
-
-
-@lru_cache(maxsize=1024)
-def _read(law: Any) -> families.Family:
     shapes = (*getattr(law, "args", ()), *getattr(law, "kwds", {}).values())
     is_one = not any(np.size(shape) > 1 for shape in shapes) or law.dist.name == "poisson_binom"
     if not is_one or len(marginals := read_marginals(law, "law")[0]) > 1:

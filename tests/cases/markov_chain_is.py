@@ -5,7 +5,6 @@ from scipy import stats
 import dask_rare as dr
 from dask_rare import truncated
 from dask_rare.examples.conditionals import bridge
-from dask_rare.methods.markov_chain_is import Chib, MarkovChainIS
 from tests.harness import Case
 
 
@@ -15,8 +14,8 @@ def given(x, i, threshold):
 
 waits = dr.Model(lambda x: x.sum(axis=1), [stats.expon()] * 2) > 5
 paths = bridge()
-mixture = MarkovChainIS(given, n=2000, states=8, pilot=400)
-chib = Chib(paths.conditionals, n=600)
+mixture = dr.MarkovChainIS(given, n=2000, states=8, pilot=400)
+chib = dr.Chib(paths.conditionals, n=600)
 
 CASES = [
     Case("markov-chain-is", partial(dr.estimate, waits, mixture), stats.gamma.sf(5, 2), 0.03, 750),

@@ -92,10 +92,9 @@ class Chib(Method):
     Examples
     --------
     >>> import dask_rare as dr
-    >>> from dask_rare.methods.markov_chain_is import Chib, MarkovChainIS
     >>> from dask_rare.examples.conditionals import bridge
     >>> problem = bridge()
-    >>> result = dr.expectation(problem.subject, Chib(problem.conditionals), seed=1)
+    >>> result = dr.expectation(problem.subject, dr.Chib(problem.conditionals), seed=1)
     >>> abs(result.value - 1339 / 1440) < 4 * result.standard_error < 0.01
     True
     """
@@ -124,7 +123,7 @@ class Chib(Method):
         conditionals = Conditionals.of(self.conditionals, run.subject)
         if state.pool.points is not None:
             return Progress(pool.emptied(state.pool), self._round(run, conditionals, state))
-        found = pool.advance(run, conditionals, state.pool)
+        found = pool.advance(run, conditionals, state.pool, checked=state.pool.size // 10)
         if found.fault:
             raise ModelError(f"{found.fault} That would bias Chib.")
         if state.tally and found.rough is not None and found.points is None:

@@ -5,6 +5,7 @@ sweep from a state. The *marginal* part draws every input by itself, from its co
 or from a wide law. That wide law makes the marginal part positive wherever the inputs are.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -84,6 +85,18 @@ class Density:
             marginal = sum(self._log_input(task, x[:, i], i, own) for i, own in rows)
         return Parts(joint, marginal, credit)
 
+    def tables(self, task: Task, x: Floats, index: int) -> Iterator[Floats]:
+        """The log-density of a block's sweep from each state (rows) to each point, in tiles."""
+        block, count = self.blocks[index], len(self.mixture.states)
+        first = self._laws[block[0]].take(np.arange(count)[:, None])
+        pairs = min(max(_TILE_VALUES // x.shape[1], _LEAST_PAIRS), _MOST_PAIRS)
+        for tile in _tiles(len(x), pairs // count):
+            task.charge(0)
+            table = np.empty((count, tile.stop - tile.start))
+            table[:] = first.logpdf(x[tile, block[0]])
+            self._add_sweep(table, x[tile], block)
+            yield table
+
     @cached_property
     def _laws(self) -> list[Law]:
         """Each input's conditional at every state."""
@@ -154,18 +167,11 @@ class Density:
         return logs
 
     def _log_block(self, task: Task, x: Floats, index: int, credit: Floats) -> Floats:
-        block, weights = self.blocks[index], self.mixture.weights[index, :-1]
-        first = self._laws[block[0]].take(np.arange(len(weights))[:, None])
-        pairs = min(max(_TILE_VALUES // x.shape[1], _LEAST_PAIRS), _MOST_PAIRS)
-        logs, earned = np.empty(len(x)), np.zeros(len(weights))
-        for tile in _tiles(len(x), pairs // len(weights)):
-            task.charge(0)
-            table = np.empty((len(weights), tile.stop - tile.start))
-            table[:] = first.logpdf(x[tile, block[0]])
-            self._add_sweep(table, x[tile], block)
-            logs[tile] = _mix(table, weights, earned)
+        weights = self.mixture.weights[index, :-1]
+        earned = np.zeros(len(weights))
+        logs = [_mix(table, weights, earned) for table in self.tables(task, x, index)]
         credit[:-1] += weights * earned
-        return logs
+        return np.concatenate([np.empty(0), *logs])
 
     def _add_sweep(self, table: Floats, x: Floats, block: tuple[int, ...]) -> None:
         """Add the rest of the sweep from each state to each point, dropping pairs that it cannot

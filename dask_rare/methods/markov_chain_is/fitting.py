@@ -3,7 +3,12 @@
 Botev, L'Ecuyer and Tuffin take any states, equally weighted, which leaves the outskirts of the
 event with huge weights. Here half are taken at random. The rest are added in rounds, where the
 pool's importance weights are largest, and each round is a step of expectation-maximisation.
+
+That step learns from where the points fall, so it cannot see errors smaller than their noise. Where
+the importance weights are nearly equal already, a last round levels them directly.
 """
+
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -14,11 +19,13 @@ from dask_rare.engine.task import Task
 from dask_rare.methods.markov_chain_is.density import Density, Mixture, Parts
 from dask_rare.methods.markov_chain_is.gibbs import log_target, own_rows
 
-GROWING_ROUNDS, ROUNDS = 4, 6
+GROWING_ROUNDS, ROUNDS = 4, 5
 #: This much of the weight stays equally shared, so that no state is lost.
 _EVEN = 0.1
 #: A point is chosen as a state in proportion to this power of its weight.
 _GREED = 3
+_MOST_LEVELLED, _LEVELLING_STEPS = 2**20, 200
+_SHARE_TO_LEVEL, _RANGE_TO_LEVEL = 0.1, 1.5
 _SHARES = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 0.99])
 
 
@@ -51,6 +58,37 @@ def improved(
     states = np.concatenate([states, new])
     weights = (1 - _EVEN) * _normalised(credit) + _EVEN * _even(blocks, *states.shape)
     return Mixture(states, weights, share), np.ascontiguousarray(points)
+
+
+def levelled(run: Run, density: Density, points: Floats, sweeps: int) -> Mixture:
+    """The mixture with more nearly equal importance weights, if it is one block and close."""
+    if len(density.blocks) != 1 or density.mixture.share > _SHARE_TO_LEVEL:
+        return density.mixture
+    run.reserve(count := min(len(points), max(_MOST_LEVELLED // len(density.mixture.states), 1)))
+    weights = density.mixture.weights.copy()
+    (weights[0, :-1],) = run.collect(_level, [count], density, points, sweeps)
+    return replace(density.mixture, weights=weights)
+
+
+def _level(task: Task, density: Density, points: Floats, sweeps: int) -> Floats:
+    """Minimise the sum of ``w + 1 / w`` over the points' importance weights, by multiplicative
+    steps. No state loses more than half its weight, so none of those can much more than double."""
+    x = density.conditionals.sweep(task, own_rows(task, points), sweeps)
+    start, targets = density.mixture.weights[0, :-1], log_target(task, x)[0]
+    if not (counted := targets > -np.inf).any():
+        return start
+    logs = np.concatenate(list(density.tables(task, x[counted], 0)), axis=1) - targets[counted]
+    unit = np.median(logs.max(axis=0))
+    table = np.exp(np.clip(logs - (unit if unit > -np.inf else 0.0), -300, 300))
+    low, middle, high = np.quantile(ratios := start @ table, [0.1, 0.5, 0.9])
+    if high > _RANGE_TO_LEVEL * low:
+        return start
+    table, weights = table[:, np.abs(np.log(ratios / middle)) < 5] / middle, start
+    down = table.sum(axis=1)
+    for _ in range(_LEVELLING_STEPS):
+        up = table @ (weights @ table) ** -2
+        weights = np.maximum(weights * np.sqrt((up + 1) / (down + 1)), start / 2)
+    return weights / weights.sum()
 
 
 def visit(

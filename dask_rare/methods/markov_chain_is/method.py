@@ -83,13 +83,12 @@ class MarkovChainIS(Method):
     Examples
     --------
     >>> import dask_rare as dr
-    >>> from dask_rare.methods.markov_chain_is import Chib, MarkovChainIS
     >>> from dask_rare import truncated
     >>> from scipy import stats
     >>> def given(x, i, threshold):
     ...     return truncated.exponential().above(threshold - x.sum(axis=1) + x[:, i])
     >>> event = dr.Model(lambda x: x.sum(axis=1), [stats.expon()] * 3) > 20
-    >>> result = dr.estimate(event, MarkovChainIS(given, n=5000), seed=1)
+    >>> result = dr.estimate(event, dr.MarkovChainIS(given, n=5000), seed=1)
     >>> abs(result.value / 4.5551e-7 - 1) < 4 * result.rel_error < 0.2
     True
     """
@@ -146,8 +145,12 @@ class MarkovChainIS(Method):
                 replace(state.pool, points=points), state.sums, mixture, state.rounds + 1
             )
         if state.probes is None:
+            mixture = fitting.levelled(run, density, points, sweeps)
+            density = Density(conditionals, blocks, mixture)
             probes = Probes().add(run, density, points, len(points), sweeps)
-            return replace(state, probes=probes, sums=Sums(Draws(), spent=run.calls))
+            return Progress(
+                state.pool, Sums(Draws(), spent=run.calls), mixture, state.rounds, probes
+            )
         if _is_stuck(run, state.sums, state.probes):
             raise OutOfBudget
         sums, probes = self._draw(run, density, state.sums), state.probes

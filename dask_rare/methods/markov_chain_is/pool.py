@@ -71,9 +71,10 @@ def emptied(pool: Pool, **changes: Any) -> Pool:
     return replace(Pool(pool.size, pool.most, pool.gibbs, Climb()), **changes)
 
 
-def advance(run: Run, conditionals: Conditionals, pool: Pool) -> Pool:
+def advance(run: Run, conditionals: Conditionals, pool: Pool, checked: int = 0) -> Pool:
+    """The pool a level on. In the end the conditionals are tried at ``checked`` points or more."""
     if run.question.kind == "expectation":
-        return _resampled(run, conditionals, pool)
+        return _resampled(run, conditionals, pool, checked)
     climb, restart = pool.climb, emptied(pool, gibbs=False)
     ladder = Ladder(pool.size, 0.2, moves.choose(run.subject.inputs))
     if pool.gibbs:
@@ -86,10 +87,10 @@ def advance(run: Run, conditionals: Conditionals, pool: Pool) -> Pool:
                 return restart
     climb = ladder.advance(run, climb)
     pool = replace(pool, climb=replace(climb, sample=None), rough=climb.outcome)
-    if climb.sample is None:
-        return pool
+    if climb.sample is None:  # before giving up, try moves that owe nothing to the conditionals
+        return restart if pool.gibbs and climb.outcome else pool
     origins = getattr(climb.outcome, "freedom", len(climb.sample) - 1) + 1
-    pool = _filled(run, conditionals, pool, climb.sample, origins)
+    pool = _filled(run, conditionals, pool, climb.sample, origins, checked)
     return restart if pool.fault and pool.gibbs else pool
 
 
@@ -104,7 +105,7 @@ def summary(run: Run, pool: Pool) -> Summary:
         found, reason = pool.climb.estimate(), pool.climb.reason
     elif pool.rough and pool.origins >= _FEW_ORIGINS:
         found = pool.rough
-    warnings = (reason,) if is_empty else ()
+    warnings = (reason,) if is_empty else () if pool.points is None else doubts(pool, found)
     return Summary(found, is_empty, entries(run, pool), warnings=warnings, final=is_empty)
 
 
@@ -142,13 +143,15 @@ def _sweeps(climb: Climb, size: int) -> int:
 
 
 def _filled(
-    run: Run, conditionals: Conditionals, pool: Pool, sample: Sample, origins: float
+    run: Run, conditionals: Conditionals, pool: Pool, sample: Sample, origins: float, checked: int
 ) -> Pool:
     if origins < _ENOUGH_ORIGINS and 2 * pool.size <= pool.most:
         size = min(round(pool.size * _MANY_ORIGINS / max(origins, 1)), pool.most)
         return emptied(pool, size=size)
     points = sample.draw(min(pool.size // 2, capacity(run.subject.width)), run.rng())
-    fault = audit.fault(run, conditionals, points[: audit.rows_for(run.subject.width)])
+    fault = audit.fault(
+        run, conditionals, points[: max(audit.rows_for(run.subject.width), checked)]
+    )
     if not fault and origins < _MANY_ORIGINS:
         sizes = run.sizes(len(points), run.subject.width)
         points = np.concatenate(run.collect(_burn_in, sizes, conditionals, points))
@@ -156,7 +159,7 @@ def _filled(
     return replace(pool, points=np.ascontiguousarray(points), origins=origins, fault=fault)
 
 
-def _resampled(run: Run, conditionals: Conditionals, pool: Pool) -> Pool:
+def _resampled(run: Run, conditionals: Conditionals, pool: Pool, checked: int) -> Pool:
     run.reserve(pool.size)
     sizes = run.sizes(pool.size, run.subject.inputs.dim)
     reports = run.collect(_draw_plainly, sizes)
@@ -165,7 +168,9 @@ def _resampled(run: Run, conditionals: Conditionals, pool: Pool) -> Pool:
         samples if draws.hits else run.collect(_lead_in, sizes, conditionals), run.rng()
     )
     pool = replace(pool, rough=draws.mean())
-    return _filled(run, conditionals, pool, sample, draws.effective_size) if sample else pool
+    return (
+        _filled(run, conditionals, pool, sample, draws.effective_size, checked) if sample else pool
+    )
 
 
 def _draw_plainly(task: Task) -> tuple[Draws, Sample]:

@@ -45,7 +45,9 @@ class Probes:
 
     def missed(self, draws: Draws) -> float:
         """The share of the answer that lies beyond the draws."""
-        return float(np.sum(1 - np.exp(draws.log_scale - self.beyond(draws).heavy))) / (self.count + 1)
+        return float(np.sum(1 - np.exp(draws.log_scale - self.beyond(draws).heavy))) / (
+            self.count + 1
+        )
 
     def widened(self, found: Estimate, draws: Draws) -> Estimate:
         """The estimate, with what is missing counted as error."""
