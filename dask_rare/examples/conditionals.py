@@ -62,7 +62,7 @@ def lognormal_sum(correlation: float = 0.9, threshold: float = 5e8) -> Problem:
         )
         x[:, i] = -700
         short = threshold - np.exp(x, out=x).sum(axis=1)
-        return law.above(np.log(short, out=np.full(len(x), -np.inf), where=short > 0))
+        return law.above(np.log(np.maximum(short, 1e-300)))
 
     truth = _lognormal_tail(means - np.log(threshold), spreads, correlation)
     return Problem(model >= threshold, given, truth)

@@ -152,16 +152,15 @@ class Chib(Method):
         tally = state.tally or self._first_tally(run, conditionals, state.pool, points)
         logs = self._densities(run, conditionals, points, tally.anchor[None])
         pairs = _pairs(logs)
-        shared = tally.shared + _pool_variance(logs, self._group(run), state.pool.origins)
-        added = replace(tally, pairs=tally.pairs.merge(pairs), shared=shared)
-        found = replace(added, rounds=(*tally.rounds, {})).estimate(run)
-        entry = {
-            "stage": "chains",
-            "round": len(tally.rounds),
-            "value": found.point(),
-            "rel_error": found.relative_error(),
-        }
-        return replace(added, rounds=(*tally.rounds, entry))
+        shared = _pool_variance(logs, self._group(run), state.pool.origins)
+        alone = replace(tally, pairs=pairs, shared=shared, rounds=({},)).estimate(run)
+        entry = {"round": len(tally.rounds), "draws": self.n, **alone.figures()}
+        return replace(
+            tally,
+            pairs=tally.pairs.merge(pairs),
+            shared=tally.shared + shared,
+            rounds=(*tally.rounds, entry),
+        )
 
     def _first_tally(
         self, run: Run, conditionals: Conditionals, first: Pool, points: Floats

@@ -24,7 +24,7 @@ GROWING_ROUNDS, ROUNDS = 4, 5
 _EVEN = 0.1
 #: A point is chosen as a state in proportion to this power of its weight.
 _GREED = 3
-_MOST_LEVELLED, _LEVELLING_STEPS = 2**20, 200
+_PAIRS, _LEAST_POINTS, _LEVELLING_STEPS = 2**20, 2000, 200
 _SHARE_TO_LEVEL, _RANGE_TO_LEVEL = 0.1, 1.5
 _SHARES = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 0.99])
 
@@ -35,12 +35,18 @@ def first(points: Floats, states: int, blocks: int, share: float) -> Mixture:
     return Mixture(chosen, _even(blocks, *chosen.shape), share)
 
 
+def affordable(density: Density, points: Floats) -> int:
+    """How many of the points a round looks at. With many states, they take turns."""
+    return min(len(points), max(_PAIRS // len(density.mixture.states), _LEAST_POINTS))
+
+
 def improved(
     run: Run, density: Density, points: Floats, sweeps: int, added: int
 ) -> tuple[Mixture, Floats]:
     """The mixture after a round that adds ``added`` states, and the pool moved on."""
-    run.reserve(len(points))
-    reports = run.collect(visit, run.sizes(len(points), density.width), density, points, sweeps)
+    run.reserve(count := affordable(density, points))
+    waiting, sizes = points[count:], run.sizes(count, density.width)
+    reports = run.collect(visit, sizes, density, points[:count], sweeps)
     points, targets = (np.concatenate([report[i] for report in reports]) for i in (0, 1))
     parts = Parts(
         np.concatenate([report[2].joint for report in reports]),
@@ -57,16 +63,16 @@ def improved(
     credit = np.insert(credit, [len(states)] * len(new), 1 / len(states), axis=1)
     states = np.concatenate([states, new])
     weights = (1 - _EVEN) * _normalised(credit) + _EVEN * _even(blocks, *states.shape)
-    return Mixture(states, weights, share), np.ascontiguousarray(points)
+    return Mixture(states, weights, share), np.ascontiguousarray(np.concatenate([waiting, points]))
 
 
 def levelled(run: Run, density: Density, points: Floats, sweeps: int) -> Mixture:
     """The mixture with more nearly equal importance weights, if it is one block and close."""
     if len(density.blocks) != 1 or density.mixture.share > _SHARE_TO_LEVEL:
         return density.mixture
-    run.reserve(count := min(len(points), max(_MOST_LEVELLED // len(density.mixture.states), 1)))
+    run.reserve(count := min(len(points), -(-_PAIRS // len(density.mixture.states))))
     weights = density.mixture.weights.copy()
-    (weights[0, :-1],) = run.collect(_level, [count], density, points, sweeps)
+    (weights[0, :-1],) = run.collect(_level, [count], density, points[:count], sweeps)
     return replace(density.mixture, weights=weights)
 
 

@@ -21,7 +21,7 @@ from dask_rare.methods.markov_chain_is.gibbs import Conditionals, log_target
 from dask_rare.methods.markov_chain_is.pool import Pool
 from dask_rare.methods.markov_chain_is.support import Probes
 from dask_rare.methods.weights import Draws, merged
-from dask_rare.models.events import Event, Static
+from dask_rare.models.events import Static
 from dask_rare.models.subject import Question
 from dask_rare.records import record
 from dask_rare.sample import Sample, pooled
@@ -102,11 +102,8 @@ class MarkovChainIS(Method):
 
     def __post_init__(self) -> None:
         checks.function("conditionals", self.conditionals)
-        self._normalise(states=checks.whole("states", self.states))
-        if self.n is not None:
-            self._normalise(n=checks.whole("n", self.n))
-        if self.pilot is not None:
-            self._normalise(pilot=checks.whole("pilot", self.pilot, 2 * self.states))
+        self._normalise(n=checks.size("n", self.n), states=checks.whole("states", self.states))
+        self._normalise(pilot=checks.size("pilot", self.pilot, 2 * self.states))
         if not isinstance(self.density, str) or self.density not in _SHARES:
             choices = ", ".join(map(repr, _SHARES))
             raise ValueError(f"density must be one of {choices}, not {self.density!r}")
@@ -147,7 +144,7 @@ class MarkovChainIS(Method):
         if state.probes is None:
             mixture = fitting.levelled(run, density, points, sweeps)
             density = Density(conditionals, blocks, mixture)
-            probes = Probes().add(run, density, points, len(points), sweeps)
+            probes = Probes().add(run, density, points, fitting.affordable(density, points), sweeps)
             return Progress(
                 state.pool, Sums(Draws(), spent=run.calls), mixture, state.rounds, probes
             )
@@ -246,6 +243,6 @@ def _weigh(task: Task, density: Density) -> tuple[Draws, Sample | None]:
                 "not be random. They were given no weight, so the value may be too low."
             )
         draws.append(Draws.of(count, logs[sound], signs[hit][sound]))
-        if isinstance(task.subject, Event) and sound.any():
+        if task.subject.kind == "probability" and sound.any():
             sample = pooled([sample, task.sample(x[sound], logs[sound], physical=True)], task.rng)
     return merged(draws), sample

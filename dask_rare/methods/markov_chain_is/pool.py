@@ -111,9 +111,8 @@ def summary(run: Run, pool: Pool) -> Summary:
 
 def entries(run: Run, pool: Pool) -> tuple[dict[str, Any], ...]:
     """The levels as users see them."""
-    keys = ("level", "threshold", "fraction", "value", "log_value", "rel_error")
     shown = (level.entry(index, run.subject) for index, level in enumerate(pool.climb.levels))
-    return tuple({"stage": "splitting", **{key: one[key] for key in keys}} for one in shown)
+    return tuple(entry | {"step": None, "counted": False} for entry in shown)
 
 
 def doubts(pool: Pool, found: Estimate) -> tuple[str, ...]:

@@ -24,6 +24,8 @@ from dask_rare.records import record
 DRAWS_PER_PROBE = 10
 MOST_PROBES = 200_000
 _ENOUGH_TO_WARN = 3
+#: Where weights are nearly equal, the error is due to the few misses, which may not have come.
+_UNSEEN_MISSES = 2
 
 
 @record("markov_chain_probes")
@@ -54,7 +56,8 @@ class Probes:
         missed = self.missed(draws)
         excess = missed / (1 - missed)
         if isinstance(found, LogStudent):
-            return replace(found, rel_error=math.hypot(found.rel_error, excess))
+            error = math.hypot(found.rel_error, excess, _UNSEEN_MISSES / draws.count)
+            return replace(found, rel_error=error)
         if isinstance(found, Student) and draws.hits:
             size = math.exp(draws.log_scale) * draws.absolute / draws.count
             return replace(found, standard_error=math.hypot(found.standard_error, excess * size))
