@@ -148,7 +148,8 @@ class MarkovChainIS(Method):
             return Progress(
                 state.pool, Sums(Draws(), spent=run.calls), mixture, state.rounds, probes
             )
-        if _is_stuck(run, state.sums, state.probes):
+        draws, found = state.sums.draws, state.sums.estimate(run)
+        if state.probes.bar_the_goal(run, draws, found) or batches.is_hopeless(run, draws, found):
             raise OutOfBudget
         sums, probes = self._draw(run, density, state.sums), state.probes
         wanted = min(sums.draws.count // support.DRAWS_PER_PROBE, support.MOST_PROBES)
@@ -165,6 +166,8 @@ class MarkovChainIS(Method):
         warnings = (*summary.warnings, *probes.warnings(draws), *pool.doubts(state.pool, found))
         if not draws.hits and summary.settled:
             warnings = ("No draw counted, so the result is that of the first stage alone.",)
+        if probes.bar_the_goal(run, draws, summary.estimate):
+            warnings += ("The run was ended short of rel_error, for what the draws have missed.",)
         if fault := state.pool.fault:
             warnings = (f"{fault} The weights allow for this, but may be wild.", *warnings)
         details = {
@@ -219,14 +222,6 @@ def _read_blocks(blocks: Any) -> int | tuple[tuple[int | str, ...], ...]:
     if not (read and all(read)):
         raise ValueError("blocks must not be empty, and nor must any block")
     return read
-
-
-def _is_stuck(run: Run, sums: Sums, probes: Probes) -> bool:
-    """Whether more draws are no way to ``rel_error``: what they miss is most of the error."""
-    found, target = sums.estimate(run), run.goal.rel_error
-    if target and probes.missed(sums.draws) > target / 2 > found.relative_error():
-        return bool(probes.warnings(sums.draws)) or sums.draws.count >= batches.patience(run)
-    return batches.is_hopeless(run, sums.draws, found)
 
 
 def _weigh(task: Task, density: Density) -> tuple[Draws, Sample | None]:
