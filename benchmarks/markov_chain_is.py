@@ -1,7 +1,7 @@
 """Tables 1 to 7 of Botev, L'Ecuyer and Tuffin (2013): ours, the printed figures, the true values.
 
 Run ``python benchmarks/markov_chain_is.py [ROWS]... [--seeds K] [--shrink F] [--chib]``, where ROWS
-is a table such as ``5``, or one row of it such as ``3.14``. All tables take about 20 minutes a seed.
+is a table such as ``5``, or one row of it such as ``3.14``. All take half an hour a seed.
 ``--shrink`` divides the draws, and scales the printed errors to match.
 """
 

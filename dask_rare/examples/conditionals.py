@@ -129,7 +129,7 @@ def dodecahedron(failure: float = 1e-6) -> Problem:
 
     The score is the least weight up to which links must be used to join the corners.
     """
-    links = np.array(networks.dodecahedron().links)
+    links: Array = np.array(networks.dodecahedron().links)
     scale = -1 / special.ndtri(failure)
     model = Model(partial(_bottleneck, links), [stats.norm(0, scale)] * len(links))
 
