@@ -42,12 +42,15 @@ class Asked:
 
 def log_interval(estimate: Estimate, level: float = 0.95) -> tuple[float, float]:
     """The logarithms of a probability's interval, also where floats cannot hold its ends."""
-    low, high = estimate.interval(level)
+    ends = estimate.interval(level)
+    low, high = (math.log(end) if end > 0 else -math.inf for end in ends)
     centre, error = estimate.log_point(), estimate.relative_error()
-    if low < TINY and math.isfinite(centre) and math.isfinite(error):
+    if ends[0] < TINY and math.isfinite(centre) and math.isfinite(error):
         half = student_quantile(level, getattr(estimate, "freedom", math.inf)) * error
-        return centre - half, min(centre + half, 0.0) if high < TINY else math.log(high)
-    return math.log(low) if low else -math.inf, math.log(high) if high else -math.inf
+        # An interval that reaches 0 for another reason than underflow is left as it is.
+        low = centre - half if centre - half < math.log(TINY) else low
+        high = centre + half if ends[1] < TINY else high
+    return low, high
 
 
 def extended(

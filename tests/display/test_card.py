@@ -64,6 +64,14 @@ def test_a_bound_is_not_shown_as_a_value(status):
     assert "relative error" not in shown
 
 
+def test_an_interval_that_reaches_zero_is_not_narrowed():
+    class FromZero(LogStudent):
+        def interval(self, level):
+            return 0.0, 3e-6
+
+    assert report.figures(made(FromZero(math.log(1e-6), 0.5)), 3) == ("1e-06", "0", "3e-06")
+
+
 def test_a_mean_has_the_digits_that_its_error_needs():
     result = made(Student(-1_000_000.123, 0.01), "expectation")
     assert "−1,000,000.12" in words(result)
