@@ -24,7 +24,14 @@ from dask_rare.sample import Sample, capacity, pooled
 DEFAULT_DRAWS = 10_000
 #: Sweeps are made narrower rather than fewer than this.
 LEAST_SWEEPS = 20
+#: A sweep starts with room for a few states per node of the frontier, and for this many at least.
 LEAST_WIDTH = 32
+_WIDTH_PER_NODE = 4
+#: Sweeps that scatter by more than this share of their mean are widened: that cuts their error
+#: faster than repeating them does, and their skew with it.
+_NOISY = 0.1
+#: Sweeps that are this narrow, or that scatter by this much, can miss what matters unnoticed.
+_TOO_NARROW, _TOO_NOISY = 8, 0.5
 #: Particles times links that are run side by side; their trail is kept for the samples.
 _AT_ONCE = 2**21
 
@@ -34,7 +41,7 @@ _IMPOSSIBLE = "The terminals cannot be cut apart: links that never fail join the
 @record("network_sweeps")
 @dataclass(frozen=True)
 class Swept:
-    """``totals`` has a term for each sweep of about ``width`` of the ``draws``."""
+    """``totals`` has a term for each sweep of about ``width``; ``draws`` counts all rounds."""
 
     width: int = 0
     draws: int = 0
@@ -43,6 +50,26 @@ class Swept:
     totals: Draws = field(default_factory=Draws)
     sample: Sample | None = None
     levels: tuple[dict[str, Any], ...] = ()
+
+    @property
+    def spread(self) -> float:
+        """The relative error of the mean that the sweeps themselves show."""
+        return replace(self.totals, log_scale=0.0).mean().relative_error()
+
+    @property
+    def scatter(self) -> float:
+        """The same, of one sweep."""
+        return self.spread * math.sqrt(self.totals.count)
+
+    @property
+    def allowance(self) -> float:
+        """The relative error that they may not show.
+
+        Sweeps can agree to many digits and all have left out the same unlikely states. But a state
+        that is left to chance stands for no more than about one particle's share of its sweep. So
+        an outcome too rare to have come up is worth about one draw in all.
+        """
+        return 1 / (self.totals.count * self.width)
 
 
 @dataclass(frozen=True)
@@ -62,10 +89,10 @@ class NetworkSampler(Method):
         plan = plan_of(run.subject)
         if not len(plan.ends):
             return _foregone(run, plan)
-        width = self._width(run, plan)
-        if width >= 2 * state.width:  # the first round, or a budget that was far too short till now
-            state = Swept(width, levels=state.levels)
-        size = self._size(run, state)
+        size, width = self._next_round(run, state, plan)
+        run.reserve(size)
+        if width > state.width:
+            state = replace(state, width=width, totals=Draws(), sample=None)
         count = size // state.width
         per_block = max(run.block_size(size, 1) // state.width, 1)
         edges = size * np.append(np.arange(0, count, per_block), count) // count
@@ -73,7 +100,8 @@ class NetworkSampler(Method):
         if all(part.is_exact for part in parts):  # earlier rounds could only blur it
             state = replace(state, totals=Draws(), is_exact=True)
         state = _together([state, *parts], run.rng())
-        entry = {"round": len(state.levels), "draws": size, "value": _estimate(run, state).point()}
+        value = _estimate(run, state).point()
+        entry = {"round": len(state.levels), "draws": size, "width": width, "value": value}
         return replace(state, levels=(*state.levels, entry))
 
     def summarise(self, run: Run, state: Swept) -> Summary:
@@ -96,24 +124,30 @@ class NetworkSampler(Method):
             final=state.is_exact,
         )
 
-    def _width(self, run: Run, plan: Plan) -> int:
-        """Each thinning adds noise, so a sweep has as many particles as there are links."""
-        allowed = min(self.n or math.inf, run.remaining) / LEAST_SWEEPS
-        return int(max(min(max(len(plan.ends), LEAST_WIDTH), allowed), 1))
-
     def _planned(self, run: Run, state: Swept) -> int | None:
         """The draws that are wanted whatever the error; None to spend the budget."""
         if self.n or run.goal.rel_error:
             return self.n or LEAST_SWEEPS * state.width
         return None if run.goal.max_calls or run.goal.max_time else DEFAULT_DRAWS
 
-    def _size(self, run: Run, state: Swept) -> int:
-        planned = self._planned(run, state)
-        size = batches.next_size(run, planned, state.draws, _estimate(run, state))
-        most = max(DEFAULT_DRAWS, state.draws // 2)
-        size = max(most if size > 2 * most else size, state.width)
-        run.reserve(size)
-        return size
+    def _next_round(self, run: Run, state: Swept, plan: Plan) -> tuple[int, int]:
+        """Its draws and its width. Wider sweeps replace all earlier ones, so they must be more."""
+        wanted = max(LEAST_WIDTH, _WIDTH_PER_NODE * plan.widest_frontier())
+        if not state.draws:
+            size = _limited(min(self.n or math.inf, run.remaining), LEAST_SWEEPS * wanted)
+            return size, max(min(wanted, size // LEAST_SWEEPS), 1)
+        size = batches.next_size(run, self._planned(run, state), state.draws, _estimate(run, state))
+        size = max(_limited(size, max(DEFAULT_DRAWS, state.draws // 2)), state.width)
+        if state.scatter > _NOISY:
+            wanted = max(wanted, _AT_ONCE // len(plan.ends))
+        width = min(wanted, size // LEAST_SWEEPS)
+        is_worth_it = width >= 2 * state.width and size >= state.totals.count * state.width
+        return size, width if is_worth_it else state.width
+
+
+def _limited(draws: float, most: int) -> int:
+    """``most`` of the ``draws``; or all, rather than leave a small remainder."""
+    return most if draws > 2 * most else int(draws)
 
 
 def _foregone(run: Run, plan: Plan) -> Swept:
@@ -158,20 +192,23 @@ def _together(parts: list[Swept], rng: np.random.Generator) -> Swept:
 
 def _estimate(run: Run, state: Swept) -> Estimate:
     totals = state.totals
-    if not totals.hits:
-        return Bound(LogStudent(-math.inf, 0.0) if state.is_exact else None)
+    if state.is_exact and not totals.hits:
+        return Bound(LogStudent(-math.inf, 0.0))
+    if not state.is_exact and totals.hits < 2:
+        return Bound()
     log_value = totals.probability().log_point()
     if state.is_exact:  # but for rounding, of a few logarithms at each link
         rounding = sys.float_info.epsilon * run.subject.width * (1 - log_value)
         return LogStudent(log_value, rounding if state.draws else 0.0)
-    # Sweeps can agree to many digits and all have left out the same unlikely states. A state that
-    # is left to chance stands for at most about one particle's share of its sweep, so an outcome
-    # too rare to have come up is worth about one draw in all.
-    spread = replace(totals, log_scale=0.0).mean().relative_error()
-    return LogStudent(log_value, math.hypot(spread, 1 / state.draws), totals.freedom)
+    return LogStudent(log_value, math.hypot(state.spread, state.allowance), totals.freedom)
 
 
 def _warnings(state: Swept) -> tuple[str, ...]:
     if state.is_exact:
         return () if state.totals.hits else (_IMPOSSIBLE,)
-    return state.totals.warnings()
+    if state.draws and (state.width < _TOO_NARROW or state.scatter > _TOO_NOISY):
+        return (
+            f"Sweeps of {state.width:,} draws are too narrow for this network, so the error bar "
+            "cannot be trusted. Raise n or max_calls, or lower rel_error.",
+        )
+    return ()

@@ -36,6 +36,9 @@ class Plan:
         waiting = np.unique(self.ends[drawn:])
         return waiting[waiting < self.reached(drawn)]
 
+    def widest_frontier(self) -> int:
+        return max(len(self.frontier(drawn)) for drawn in range(len(self.ends)))
+
 
 def plan_of(event: Disconnection) -> Plan:
     """Fuse the ends of perfect links; drop dead links, loops and parts without a terminal."""

@@ -12,7 +12,7 @@ import numpy as np
 from dask_rare.arrays import Array, Floats
 from dask_rare.methods.zero_variance.networks.cuts import Cuts
 from dask_rare.methods.zero_variance.networks.frontier import APART, States, advance
-from dask_rare.methods.zero_variance.networks.thinning import thin
+from dask_rare.methods.zero_variance.networks.thinning import powers, thin
 from dask_rare.sample import systematic
 
 
@@ -51,7 +51,7 @@ class Sweeps:
     def __init__(self, cuts: Cuts, widths: Array, rng: np.random.Generator) -> None:
         self._cuts, self._widths, self._rng = cuts, widths, rng
         self.log_totals, self.is_exact = np.full(len(widths), -np.inf), True
-        self._states = States.loose()
+        self._powers, self._states = powers(cuts.plan.failure), States.loose()
         # By particle: its sweep, the number of its state, and its weight.
         self._sweeps, self._numbers = np.arange(len(widths)), np.zeros(len(widths), dtype=int)
         self._log_weights = np.zeros(len(widths))
@@ -80,11 +80,11 @@ class Sweeps:
         keys, log_weights, merger = _merged(going, keys, log_weights[going])
         sweeps, numbers = np.divmod(keys, max(len(states), 1))
         log_guides = -self._cuts.unit * costs[numbers]
-        kept, log_chances = thin(sweeps, log_weights, log_guides, self._widths, self._rng)
-        self._trail.append((merger, kept))
-        self.is_exact &= bool(
-            (np.bincount(sweeps, minlength=len(self._widths)) <= self._widths).all()
+        kept, log_chances = thin(
+            sweeps, log_weights, log_guides, self._powers, self._widths, self._rng
         )
+        self._trail.append((merger, kept))
+        self.is_exact &= len(kept) == len(keys) and not log_chances.any()
         self._sweeps, self._log_weights = sweeps[kept], log_weights[kept] - log_chances
         used, self._numbers = np.unique(numbers[kept], return_inverse=True)
         self._states = states.take(used)

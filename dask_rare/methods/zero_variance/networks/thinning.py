@@ -9,17 +9,29 @@ import numpy as np
 
 from dask_rare.arrays import Array, Floats
 
-#: A cut of many links has more rivals than a cut of few, so the guide underrates sound states.
-#: Part of the priority therefore goes by this power of the guide.
-_POWERS = (1.0, 0.5)
+
+def powers(failure: Floats) -> Floats:
+    """The powers of the guide by which states compete for room, besides the guide itself.
+
+    The guide counts one cut, and a sound state has many: up to some factor more for each link of
+    its cut. That factor is unknown, but acts like a power below 1, so every scale of it gets a say.
+    """
+    halvings = np.log2(max(-np.log(failure.min()), 1.0))
+    return 1 - 0.5 ** np.arange(int(halvings) + 2)
 
 
 def thin(
-    sweeps: Array, log_weights: Floats, log_guides: Floats, room: Array, rng: np.random.Generator
+    sweeps: Array,
+    log_weights: Floats,
+    log_guides: Floats,
+    tempered: Floats,
+    room: Array,
+    rng: np.random.Generator,
 ) -> tuple[Array, Floats]:
     """The rows that stay, at most ``room[s]`` of sweep ``s``, and the log of each one's chance.
 
-    ``sweeps`` is sorted, and says which sweep each row is of.
+    ``sweeps`` is sorted, and says which sweep each row is of. Half of the priority goes by weight
+    times guide, and half by weight times the guide to the `powers` that are ``tempered``.
     """
     counts = np.bincount(sweeps, minlength=len(room))
     stays, log_chances = np.ones(len(sweeps), dtype=bool), np.zeros(len(sweeps))
@@ -30,7 +42,8 @@ def thin(
         filled = np.arange(counts.max()) < counts[is_full, None]
         weights, guides = np.full(filled.shape, -np.inf), np.zeros(filled.shape)
         weights[filled], guides[filled] = log_weights[rows], log_guides[rows]
-        priorities = np.logaddexp.reduce([_shares(weights + power * guides) for power in _POWERS])
+        doubts = np.logaddexp.reduce([_shares(weights + power * guides) for power in tempered])
+        priorities = np.logaddexp(_shares(weights + guides), _shares(doubts))
         chances = _log_chances(priorities, room[is_full])
         stays[rows], log_chances[rows] = _systematic(chances, rng)[filled], chances[filled]
     return np.flatnonzero(stays), log_chances[stays]
