@@ -90,3 +90,25 @@ def random_links(rng, nodes, links):
     tree = [(int(rng.integers(node)), node) for node in range(1, nodes)]
     more = [rng.choice(nodes, 2, replace=False).tolist() for _ in range(links - len(tree))]
     return tree + [tuple(link) for link in more]
+
+
+def random_problem(rng, nodes, links):
+    """Links, unequal failure probabilities on some scale, and two, several or all terminals."""
+    lowest, highest = [(-2, -0.3), (-4, -1), (-12, -2), (-7, -6)][rng.integers(4)]
+    count = [2, 2, 4, nodes][rng.integers(4)]
+    terminals = rng.choice(nodes, count, replace=False).tolist()
+    return random_links(rng, nodes, links), 10 ** rng.uniform(lowest, highest, links), terminals
+
+
+def rails(count, length, along, across):
+    """Rails from "s" to "t", tied by rungs. Weak rungs leave many cuts as likely as the best."""
+    links, failure = [], []
+    for step in range(length):
+        for rail in range(count):
+            before = (step - 1, rail) if step else "s"
+            links.append((before, (step, rail) if step < length - 1 else "t"))
+            failure.append(along)
+            if rail and step < length - 1:
+                links.append(((step, rail - 1), (step, rail)))
+                failure.append(across)
+    return links, failure, ["s", "t"]

@@ -1,7 +1,7 @@
 """A network whose links fail independently."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -74,18 +74,23 @@ class Network:
                     "For several, write disconnected(*terminals)."
                 )
             if terminal not in numbers:
-                some = ", ".join(map(repr, self.nodes[:5])) + ", ..." * (len(self.nodes) > 5)
+                some = _some([repr(node) for node in self.nodes])
                 raise ValueError(f"The terminal {terminal!r} is not among the nodes: {some}")
         chosen = sorted({numbers[node] for node in terminals or self.nodes})
         if len(chosen) < 2:
             raise ValueError("Give at least two different terminals, or none to mean all nodes")
         ends = np.array([[numbers[link[0]], numbers[link[1]]] for link in self.links])
         marked = np.isin(np.arange(len(self.nodes)), chosen)
-        title = ", ".join(_label(self.nodes[i]) for i in chosen) if terminals else "any nodes"
-        return Disconnection(ends, self.failure, marked, _names(self.links), title)
+        which = _some([_label(self.nodes[i]) for i in chosen]) if terminals else "network"
+        names = _names(self.links)
+        return Disconnection(ends, self.failure, marked, names, f"{which} disconnected")
 
     def __repr__(self) -> str:
         return f"Network({len(self.nodes)} nodes, {len(self.links)} links)"
+
+
+def _some(labels: list[str]) -> str:
+    return ", ".join(labels if len(labels) <= 5 else [*labels[:4], "...", labels[-1]])
 
 
 def _is_hashable(value: Any) -> bool:
@@ -96,18 +101,18 @@ def _is_hashable(value: Any) -> bool:
     return True
 
 
-def _label(node: Any) -> str:
+def _label(node: Any, spell: Callable[[Any], str] = str) -> str:
     """``node`` in words that do not depend on the order of hashes."""
     if isinstance(node, frozenset):
-        return "{" + ", ".join(sorted(map(_label, node))) + "}"
+        return "{" + ", ".join(sorted(_label(part, spell) for part in node)) + "}"
     if type(node) is tuple:
-        return "(" + ", ".join(map(_label, node)) + ")"
-    return str(node)
+        return "(" + ", ".join(_label(part, spell) for part in node) + ")"
+    return spell(node)
 
 
 def _listed(values: Any) -> list[Any]:
     if isinstance(values, set | frozenset):
-        return sorted(values, key=lambda value: (_label(value), repr(value)))
+        return sorted(values, key=lambda value: _label(value, repr))
     return values.tolist() if isinstance(values, np.ndarray) else list(values)
 
 

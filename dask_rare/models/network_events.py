@@ -63,6 +63,9 @@ class Disconnection(Subject):
         of_terminals = parts.reshape(-1, nodes)[:, self.is_terminal]
         return (of_terminals != of_terminals[:, :1]).any(axis=1).astype(float)
 
+    def title(self) -> str:
+        return self._title
+
     def describe(self) -> dict[str, Any]:
         return {
             "event": "disconnected",
@@ -92,4 +95,4 @@ class Disconnection(Subject):
         raise TypeError("An event is neither true nor false. Pass it to estimate.")
 
     def __repr__(self) -> str:
-        return f"Event({self._title} disconnected)"
+        return f"Event({self._title})"

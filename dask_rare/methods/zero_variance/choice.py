@@ -13,10 +13,11 @@ from dask_rare.models.subject import Question
 
 @dataclass(frozen=True)
 class ZeroVariance(Choice):
-    """Draw a network's links in turn, guided by the most probable cut of the links that are left.
+    """Imitate the law under which every draw gives the answer, for a network or a Markov chain.
 
-    Its relative error stays bounded however reliable the links are. The method is that of section
-    2 of Caron, Guyader, Munoz Zuniga and Tuffin, "Some recent results in rare event estimation".
+    A network's links are drawn in turn, guided by the most probable cut of those that are left,
+    after section 2 of Caron, Guyader, Munoz Zuniga and Tuffin, "Some recent results in rare event
+    estimation".
 
     A `MarkovChain` or a `RepairableSystem` is steered, after L'Ecuyer and Tuffin (2011), by values
     that are solved for on the 20,000 states that matter most, and guessed beyond them.
@@ -24,8 +25,8 @@ class ZeroVariance(Choice):
     Parameters
     ----------
     n : int, optional
-        The number of draws. By default, what ``rel_error`` needs, or else ``max_calls``, or else
-        10,000.
+        The number of draws of a network, or of paths of a chain. By default, what ``rel_error``
+        needs, or else what ``max_calls`` allows, or else 10,000.
     guess : callable, optional
         For a chain, ``guess(x)`` is a rough, positive value (the probability, or the cost to come)
         of each of ``(n, k)`` states. A repairable system has its own, and a network takes none.

@@ -100,8 +100,9 @@ class NetworkSampler(Method):
         if all(part.is_exact for part in parts):  # earlier rounds could only blur it
             state = replace(state, totals=Draws(), is_exact=True)
         state = _together([state, *parts], run.rng())
-        value = _estimate(run, state).point()
-        entry = {"round": len(state.levels), "draws": size, "width": width, "value": value}
+        found = _estimate(run, state)
+        entry: dict[str, Any] = {"round": len(state.levels), "draws": size, "width": width}
+        entry |= {"value": found.point(), "rel_error": found.relative_error()}
         return replace(state, levels=(*state.levels, entry))
 
     def summarise(self, run: Run, state: Swept) -> Summary:
@@ -116,7 +117,7 @@ class NetworkSampler(Method):
         }
         return Summary(
             _estimate(run, state),
-            state.is_exact or (is_done and state.draws > 0),
+            state.is_exact or (is_done and state.totals.count > 1),
             state.levels,
             state.sample,
             _warnings(state),
@@ -127,7 +128,8 @@ class NetworkSampler(Method):
     def _planned(self, run: Run, state: Swept) -> int | None:
         """The draws that are wanted whatever the error; None to spend the budget."""
         if self.n or run.goal.rel_error:
-            return self.n or LEAST_SWEEPS * state.width
+            least = LEAST_SWEEPS * max(state.width, LEAST_WIDTH)
+            return self.n or int(min(least, state.draws + run.remaining))
         return None if run.goal.max_calls or run.goal.max_time else DEFAULT_DRAWS
 
     def _next_round(self, run: Run, state: Swept, plan: Plan) -> tuple[int, int]:
