@@ -14,10 +14,9 @@ import numpy as np
 
 import dask_rare as dr
 from dask_rare.examples.networks import dodecahedron, grid
-from dask_rare.methods.zero_variance import ZeroVariance
-from dask_rare.models.network import Network
 from tests import graphs
 
+POWERS = range(1, 17)
 #: By power of ten: the paper's estimate and error, and the error of the merge process, in percent.
 PRINTED = {
     2: ("2.03e-6", 0.82, 1.33),
@@ -54,10 +53,10 @@ def figures(results: list[dr.Result], truths: object) -> tuple[str, str, str]:
 def table_7(runs: int) -> None:
     counts = graphs.cut_counts(graphs.in_order(dodecahedron().links), [0, 15])
     header("Link", "True", "Stated error", "Error", "Covered", "Paper: value, error", "Merge")
-    for power in range(1, 17):
+    for power in POWERS:
         failure = float(f"1e-{power}")
         event, truth = dodecahedron(failure).disconnected(0, 15), graphs.polynomial(counts, failure)
-        results = [dr.estimate(event, ZeroVariance(10_000), seed=seed) for seed in range(runs)]
+        results = [dr.estimate(event, dr.ZeroVariance(10_000), seed=seed) for seed in range(runs)]
         value, error, merge = PRINTED.get(power, (None,) * 3)
         paper = (f"{value}, {error}%", f"{merge}%") if value else ("", "")
         row(f"1e-{power}", f"{truth:.15e}", *figures(results, truth), *paper)
@@ -72,7 +71,9 @@ def grids(runs: int) -> None:
         # A corner has one cut of two links and two of three; every other node of the rim, one.
         expected = 2e-8 + 4e-12 if corners else 4e-8 + (8 + 4 * (side - 2)) * 1e-12
         started = time.perf_counter()
-        result = dr.estimate(network.disconnected(*corners), ZeroVariance(), rel_error=0.01, seed=0)
+        result = dr.estimate(
+            network.disconnected(*corners), dr.ZeroVariance(), rel_error=0.01, seed=0
+        )
         seconds = time.perf_counter() - started
         found = f"{result.value:.6e}", f"{expected:.6e}", f"{result.rel_error:.1e}"
         row(f"{side} by {side}", terminals, *found, f"{result.calls:,}", f"{seconds:.1f}")
@@ -97,11 +98,11 @@ def rails(runs: int) -> None:
 
 def _by_size(name: str, problems: list, sizes: tuple[int, ...], repeats: int = 1) -> None:
     truths = np.repeat([graphs.unreliability(*problem) for problem in problems], repeats)
-    events = [Network(links, failure).disconnected(*ends) for links, failure, ends in problems]
+    events = [dr.Network(links, failure).disconnected(*ends) for links, failure, ends in problems]
     events = [event for event in events for _ in range(repeats)]
     header("Network", "Runs", "Draws", "Stated error", "Error", "Covered", "Warned")
     for n in sizes:
-        results = [dr.estimate(event, ZeroVariance(n), seed=i) for i, event in enumerate(events)]
+        results = [dr.estimate(event, dr.ZeroVariance(n), seed=i) for i, event in enumerate(events)]
         warned = sum(bool(result.warnings) for result in results)
         row(name, len(results), f"{n:,}", *figures(results, truths), warned)
 
@@ -112,7 +113,7 @@ PARTS = {"dodecahedron": table_7, "grids": grids, "random": random_graphs, "rail
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=PARTS, nargs="*", default=PARTS)
-    parser.add_argument("--runs", type=int, default=40)
+    parser.add_argument("--runs", type=int, default=20)
     options = parser.parse_args()
     for part in options.only:
         PARTS[part](options.runs)

@@ -35,8 +35,8 @@ class Network:
 
     Examples
     --------
-    >>> from dask_rare.models.network import Network
-    >>> ring = Network([("a", "b"), ("b", "c"), ("c", "a")], failure=1e-6)
+    >>> import dask_rare as dr
+    >>> ring = dr.Network([("a", "b"), ("b", "c"), ("c", "a")], failure=1e-6)
     >>> ring.disconnected("a", "c")
     Event(a, c disconnected)
     """

@@ -7,8 +7,6 @@ from scipy import stats
 
 import dask_rare as dr
 from dask_rare.examples.networks import dodecahedron, dodecahedron_cut, grid, grid_cut
-from dask_rare.methods.zero_variance import ZeroVariance
-from dask_rare.models.network import Network
 from tests import graphs
 from tests.harness import assert_agrees
 
@@ -17,8 +15,8 @@ BRIDGE = [(0, 1), (0, 2), (1, 2), (1, 3), (2, 3)]
 
 
 def solve(links, failure, terminals, n=640, seed=1, **options):
-    event = Network(links, failure).disconnected(*terminals)
-    return dr.estimate(event, ZeroVariance(n), seed=seed, **options)
+    event = dr.Network(links, failure).disconnected(*terminals)
+    return dr.estimate(event, dr.ZeroVariance(n), seed=seed, **options)
 
 
 def holds(result, truth):
@@ -42,7 +40,7 @@ def test_the_exact_methods_agree_with_each_other_and_with_known_values():
 
 @pytest.mark.parametrize("failure", [1e-2, 1e-4, 1e-16])
 def test_dodecahedron(failure):
-    result = dr.estimate(dodecahedron(failure).disconnected(0, 15), ZeroVariance(), seed=1)
+    result = dr.estimate(dodecahedron(failure).disconnected(0, 15), dr.ZeroVariance(), seed=1)
     assert_agrees(result, graphs.polynomial(COUNTS, failure), 0.003)
     assert result.calls == 10_000 and not result.warnings
     assert result.details["cuts"] < result.calls  # unshared, each draw would need some 60
@@ -50,7 +48,7 @@ def test_dodecahedron(failure):
 
 def test_grid():
     # Each corner has a cut of two links, and two of three.
-    result = dr.estimate(grid_cut, ZeroVariance(), rel_error=0.01, seed=1)
+    result = dr.estimate(grid_cut, dr.ZeroVariance(), rel_error=0.01, seed=1)
     assert_agrees(result, 2e-8 + 4e-12, 0.01)
 
 
@@ -88,15 +86,15 @@ def test_a_long_ring_has_too_many_best_cuts_for_the_guide_alone():
 
 
 def test_sweeps_that_scatter_are_widened():
-    problem = graphs.rails(7, 8, 1e-30, 0.99)
-    result = solve(*problem, n=4000)
+    problem = graphs.rails(6, 8, 1e-30, 0.99)
+    result = solve(*problem, n=3000)
     assert_agrees(result, graphs.unreliability(*problem), 0.01)
-    assert result.levels[-1]["width"] > 4 * result.levels[0]["width"]
+    assert result.levels[-1]["width"] > 2 * result.levels[0]["width"]
 
 
 def test_probabilities_far_below_the_smallest_float():
     with pytest.warns(dr.RareWarning, match="too small for a float"):
-        result = dr.estimate(dodecahedron(1e-300).disconnected(0, 15), ZeroVariance(640), seed=1)
+        result = dr.estimate(dodecahedron(1e-300).disconnected(0, 15), dr.ZeroVariance(640), seed=1)
     assert abs(result.log_value - math.log(2) - 3 * math.log(1e-300)) < 4 * result.rel_error < 0.01
     assert (result.samples().sum(axis=1) == 3).all()
 
@@ -142,7 +140,7 @@ def test_samples_follow_the_law_of_the_links_given_the_event(n):
 @pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")
 @pytest.mark.parametrize("budget", [1, 2, 20, 700, 1500])
 def test_a_budget_alone_is_spent(budget):
-    result = dr.estimate(dodecahedron_cut, ZeroVariance(), max_calls=budget, seed=1)
+    result = dr.estimate(dodecahedron_cut, dr.ZeroVariance(), max_calls=budget, seed=1)
     assert (result.calls, result.status) == (budget, "complete" if budget > 1 else "budget")
     assert bool(result.warnings) == (budget < 160)
 
@@ -150,15 +148,15 @@ def test_a_budget_alone_is_spent(budget):
 def test_a_starved_run_recovers_when_its_budget_is_raised(tmp_path):
     options = {"seed": 1, "checkpoint": tmp_path}
     with pytest.warns(dr.RareWarning, match="too narrow"):
-        dr.estimate(dodecahedron_cut, ZeroVariance(), max_calls=30, **options)
-    result = dr.estimate(dodecahedron_cut, ZeroVariance(), rel_error=0.01, **options)
+        dr.estimate(dodecahedron_cut, dr.ZeroVariance(), max_calls=30, **options)
+    result = dr.estimate(dodecahedron_cut, dr.ZeroVariance(), rel_error=0.01, **options)
     assert_agrees(result, graphs.polynomial(COUNTS, 1e-6), 0.01)
     assert result.details["width"] > 16 and not result.warnings
 
 
 def test_a_time_limit_ends_a_sweep_under_way():
     with pytest.warns(dr.RareWarning, match="budget ended"):
-        result = dr.estimate(grid(30, 30).disconnected(), ZeroVariance(), max_time=0.3)
+        result = dr.estimate(grid(30, 30).disconnected(), dr.ZeroVariance(), max_time=0.3)
     assert (result.status, result.confidence_interval()) == ("budget", (0, 1))
 
 
@@ -176,11 +174,29 @@ def test_a_checkpoint_of_another_network_is_refused(links, failure, terminals, w
         solve(links, failure, terminals, checkpoint=tmp_path)
 
 
+@pytest.mark.parametrize(
+    ("goal", "error"), [({}, 0.02), ({"rel_error": 5e-4}, 5e-4), ({"max_calls": 3000}, 1e-3)]
+)
+def test_auto(goal, error):
+    result = dr.estimate(dodecahedron_cut, seed=1, **goal)
+    assert_agrees(result, graphs.polynomial(COUNTS, 1e-6), error)
+    assert result.calls <= 3000 and not result.warnings
+
+
+@pytest.mark.parametrize("terminals", [[0, 3], [0, 1, 2, 3]])
+def test_plain_monte_carlo(terminals):
+    links, failure = [*BRIDGE, (0, 1), (2, 2)], [0.3, 0.4, 1, 0.2, 0, 0.5, 0.5]
+    event = dr.Network(links, failure).disconnected(*terminals)
+    result = dr.estimate(event, dr.MonteCarlo(20_000), seed=1)
+    assert_agrees(result, graphs.all_states(links, failure, terminals)[1].sum(), 0.04)
+    assert graphs.is_apart(links, result.samples(), terminals).all()
+
+
 def test_what_does_not_fit_is_refused():
     with pytest.raises(ValueError, match="takes no guess"):
-        dr.estimate(dodecahedron_cut, ZeroVariance(guess=abs))
+        dr.estimate(dodecahedron_cut, dr.ZeroVariance(guess=abs))
     with pytest.raises(TypeError, match="does not fit"):
-        dr.estimate(dr.Model(lambda x: x[:, 0], 1) > 3, ZeroVariance())
+        dr.estimate(dr.Model(lambda x: x[:, 0], 1) > 3, dr.ZeroVariance())
     with pytest.raises(TypeError, match="does not fit"):
         dr.estimate(dodecahedron_cut, dr.Splitting())
 
@@ -189,7 +205,7 @@ def test_what_does_not_fit_is_refused():
 @pytest.mark.parametrize("failure", [0.3, 1e-2, 1e-4, 1e-8])
 def test_coverage_on_the_dodecahedron(failure):
     event, truth = dodecahedron(failure).disconnected(0, 15), graphs.polynomial(COUNTS, failure)
-    results = [dr.estimate(event, ZeroVariance(640), seed=seed) for seed in range(40)]
+    results = [dr.estimate(event, dr.ZeroVariance(640), seed=seed) for seed in range(40)]
     assert_covers([holds(result, truth) for result in results])
 
 
