@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint benchmarks-setup
+.PHONY: demo test test-slow test-slurm lint benchmarks-setup
 
 demo: $(VENV)/.has-core
 	$(BIN)/python -m dask_rare.examples.demo
@@ -12,6 +12,9 @@ test: $(VENV)/.has-test
 
 test-slow: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+
+test-slurm: $(VENV)/.has-slurm
+	$(BIN)/python deploy/slurm/trial.py
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -74,7 +74,7 @@ class Model(Comparable["Event"]):
 
 def score_name(model: Model) -> str:
     name = str(getattr(model.score, "__name__", "score"))
-    return "score" if name == "<lambda>" else name
+    return "score" if name == "<lambda>" else name.strip("_") or name
 
 
 def _check_signature(score: Callable[..., Any], names: tuple[str, ...] | None) -> None:
