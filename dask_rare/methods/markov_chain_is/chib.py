@@ -39,7 +39,7 @@ class Tally:
     """The finished rounds. ``pairs`` holds their estimates of the density at the ``anchor``.
 
     The target there is ``sign * exp(log_target)``. ``shared`` adds up the relative variance that
-    each round has from its pool. ``first`` is the first round's pool.
+    each round has from its pool. ``first`` is the pool that gave the anchor.
     """
 
     first: Pool
@@ -121,8 +121,13 @@ class Chib(Method):
         if state.tally and _is_hopeless(run, state.tally):
             raise OutOfBudget
         conditionals = Conditionals.of(self.conditionals, run.subject)
-        if state.pool.points is not None:
-            return Progress(pool.emptied(state.pool), self._round(run, conditionals, state))
+        if (points := state.pool.points) is not None:
+            # The pool that chooses the anchor favours it, so that pool serves no round.
+            if state.tally is None:
+                tally = self._anchored(run, conditionals, state.pool, points)
+            else:
+                tally = self._round(run, conditionals, state.tally, points, state.pool.origins)
+            return Progress(pool.emptied(state.pool), tally)
         found = pool.advance(run, conditionals, state.pool, checked=state.pool.size // 10)
         if found.fault:
             raise ModelError(f"{found.fault} That would bias Chib.")
@@ -131,8 +136,8 @@ class Chib(Method):
         return replace(state, pool=found)
 
     def summarise(self, run: Run, state: Progress) -> Summary:
-        if (tally := state.tally) is None:
-            return pool.summary(run, state.pool)
+        if (tally := state.tally) is None or not tally.rounds:
+            return pool.summary(run, tally.first if tally else state.pool)
         found, points = tally.estimate(run), tally.first.points
         warnings = (*tally.pairs.warnings(), *pool.doubts(tally.first, found))
         if not tally.pairs.hits:
@@ -146,13 +151,12 @@ class Chib(Method):
         details = {"rounds": len(tally.rounds), "point": tuple(tally.anchor.tolist())}
         return Summary(found, True, levels, sample, warnings, details, final=not tally.pairs.hits)
 
-    def _round(self, run: Run, conditionals: Conditionals, state: Progress) -> Tally:
-        points = state.pool.points
-        assert points is not None
-        tally = state.tally or self._first_tally(run, conditionals, state.pool, points)
+    def _round(
+        self, run: Run, conditionals: Conditionals, tally: Tally, points: Floats, origins: float
+    ) -> Tally:
         logs = self._densities(run, conditionals, points, tally.anchor[None])
         pairs = _pairs(logs)
-        shared = _pool_variance(logs, self._group(run), state.pool.origins)
+        shared = _pool_variance(logs, self._group(run), origins)
         alone = replace(tally, pairs=pairs, shared=shared, rounds=({},)).estimate(run)
         entry = {"round": len(tally.rounds), "draws": self.n, **alone.figures()}
         return replace(
@@ -162,9 +166,7 @@ class Chib(Method):
             rounds=(*tally.rounds, entry),
         )
 
-    def _first_tally(
-        self, run: Run, conditionals: Conditionals, first: Pool, points: Floats
-    ) -> Tally:
+    def _anchored(self, run: Run, conditionals: Conditionals, first: Pool, points: Floats) -> Tally:
         """Try a few points of the pool, and anchor at the one whose groups agree best."""
         run.reserve(len(points))
         reports = run.collect(_targets, run.sizes(len(points), points.shape[1]), points)

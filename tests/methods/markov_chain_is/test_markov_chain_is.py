@@ -27,6 +27,11 @@ def normal_sum(x, i, threshold):
     return truncated.normal().above(threshold - rest(x, i))
 
 
+def normal_maximum(x, i, threshold):
+    x[:, i] = -np.inf
+    return truncated.normal().above(np.where(x.max(axis=1) < threshold, threshold, -np.inf))
+
+
 def run(subject, conditionals, seed=1, **settings):
     ask = dr.expectation if isinstance(subject, dr.Model) else dr.estimate
     return ask(subject, dr.MarkovChainIS(conditionals, **SMALL | settings), seed=seed)
@@ -118,12 +123,8 @@ def test_the_marginal_part_covers_what_the_states_do_not(density):
 
 
 def test_more_modes_than_states_is_noticed_though_the_density_is_positive():
-    def given(x, i, threshold):
-        x[:, i] = -np.inf
-        return truncated.normal().above(np.where(x.max(axis=1) < threshold, threshold, -np.inf))
-
     problem = static.largest(6, 4.5)
-    method = dr.MarkovChainIS(given, n=1000, states=3, pilot=2000)
+    method = dr.MarkovChainIS(normal_maximum, n=1000, states=3, pilot=2000)
     result = dr.estimate(problem.event, method, seed=1)
     assert said(result, "have missed about")
     assert result.confidence_interval()[1] > problem.probability > 1.3 * result.value
@@ -294,6 +295,14 @@ def test_unusable_conditionals_are_named(given, error, message):
 def test_bad_settings_are_named(settings, message):
     with pytest.raises((TypeError, ValueError), match=message):
         run(PLANE.event, normal_sum, **settings)
+
+
+@pytest.mark.slow
+def test_chib_is_not_drawn_to_the_mode_that_its_pool_happens_to_favour():
+    problem, method = static.largest(4, 4.0), dr.Chib(normal_maximum, n=2000)
+    results = [dr.estimate(problem.event, method, seed=seed) for seed in range(40)]
+    ratios = np.array([problem.probability / result.value for result in results])
+    assert abs(ratios.mean() - 1) < 3 * ratios.std() / 40**0.5 < 0.1
 
 
 def test_inputs_without_a_normalised_density_are_refused():
