@@ -9,6 +9,7 @@ from dask_rare.arrays import Array, Floats
 from dask_rare.errors import ModelError
 from dask_rare.models import usercode
 from dask_rare.models.events import least_score, signed
+from dask_rare.models.repeatable import refuse_shared_noise
 from dask_rare.models.subject import Meter, Subject, Witness
 
 if TYPE_CHECKING:
@@ -157,6 +158,7 @@ class ProcessEvent(Subject):
         rest = first[:0] if few.all() else self.step(x[~few], t[~few], rng, meter)
         moved = np.empty(x.shape, np.result_type(first, rest))
         moved[few], moved[~few] = first, rest
+        refuse_shared_noise(x, t, moved, few)
         return moved, evidence
 
     def _repeat_step(self, evidence: Witness, meter: Meter) -> Witness:

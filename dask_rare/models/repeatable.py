@@ -1,0 +1,74 @@
+"""Notice code that treats a batch as a whole where it should treat each row by itself.
+
+Such code runs and returns the right shape, so the answer would be precise and wrong.
+"""
+
+import math
+
+import numpy as np
+
+from dask_rare.arrays import Array, Floats
+from dask_rare.errors import ModelError
+from dask_rare.models.events import Static
+from dask_rare.models.mean import SampleMean
+from dask_rare.models.model import Model, score_name, scores
+from dask_rare.models.subject import Meter, Subject
+
+_POINTS = 6
+_LEAST_BUDGET = 1000
+# A solver that shares its steps or its stopping rule among the rows moves scores by less than this.
+_OF_SPREAD, _OF_VALUE = 1e-2, 1e-5
+_LOG_COINCIDENCE = math.log(1e-15)
+
+
+def is_worth_checking(subject: Subject, budget: float) -> bool:
+    """Whether the user's code scores batches, and the budget will not miss a dozen calls."""
+    if not isinstance(subject, Static) or budget < _LEAST_BUDGET:
+        return False
+    return any(x.vectorized and not isinstance(x, SampleMean) for x in subject.models)
+
+
+def check_scores(models: list[Model], meter: Meter) -> None:
+    """Score a few points together, then in two groups, and warn if their scores change."""
+    inputs = models[0].inputs
+    x = inputs.to_physical(inputs.draw(_POINTS, np.random.default_rng(0)), meter.warn)
+
+    def score(model: Model, batch: Floats) -> Floats:
+        paid = model is not models[0]
+        return scores(model, lambda rows: batch[rows].copy(), len(batch), meter, paid=paid).copy()
+
+    for model in models:
+        together = score(model, x)
+        apart = np.concatenate([score(model, group) for group in np.split(x, [2])])
+        finite = np.isfinite(together) & np.isfinite(apart)
+        if not finite.any():
+            continue
+        together, apart = together[finite] / 2, apart[finite] / 2  # so that no difference overflows
+        rounding = _OF_SPREAD * np.ptp(together) + _OF_VALUE * np.abs(together)
+        if (differs := np.abs(together - apart) > rounding).any():
+            meter.warn(_unrepeatable(model, 2 * together[differs][0], 2 * apart[differs][0]))
+
+
+def _unrepeatable(model: Model, first: float, second: float) -> str:
+    return (
+        f"The result cannot be trusted: {score_name(model)} gave {first:.6g} and then "
+        f"{second:.6g} for the same point. It gets many points at once, which np.max, np.mean, "
+        "np.sum and the like mix up unless given an axis. If it draws random numbers, make them "
+        "inputs."
+    )
+
+
+def refuse_shared_noise(x: Array, t: Array, moved: Array, few: Array) -> None:
+    """Raise if equal states moved one way in the batch ``few``, and another way in ``~few``."""
+    equal = (t == t[0]) & (x == x[0]).all(axis=1)
+    first, second = moved[equal & few], moved[equal & ~few]
+    sizes = len(first), len(second)
+    # The greatest chance that independent rows have of doing so.
+    if not all(sizes) or sum(n * math.log(n / sum(sizes)) for n in sizes) > _LOG_COINCIDENCE:
+        return
+    as_one = (first == first[0]).all(axis=0) & (second == second[0]).all(axis=0)
+    if (as_one & (first[0] != second[0])).any():
+        raise ModelError(
+            "step moved all its states by the same random number. Each row of x is a path of its "
+            "own, so draw one for each: rng.normal(size=x.shape), not rng.normal()."
+        )

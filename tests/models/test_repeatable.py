@@ -1,0 +1,72 @@
+"""Code that mixes up the rows of a batch is noticed, and sound code is left alone."""
+
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import dask_rare as dr
+from dask_rare.models import repeatable
+from tests.lattices import position
+
+INPUTS = {"strength": stats.norm(10), "a": stats.norm(3, 0.5), "b": stats.norm(3, 0.5)}
+
+
+class Meter:
+    def __init__(self):
+        self.calls, self.failures, self.warnings = 0, 0, []
+        self.warn = self.warnings.append
+
+    def charge(self, calls):
+        self.calls += calls
+
+
+def warnings_of(score):
+    meter = Meter()
+    repeatable.check_scores([dr.Model(score, INPUTS, on_failure="safe")], meter)
+    assert meter.calls == 12
+    return meter.warnings
+
+
+@pytest.mark.parametrize("reduce", [np.max, np.min, np.mean, np.sum, np.linalg.norm])
+def test_a_reduction_needs_its_axis(reduce):
+    assert not warnings_of(lambda strength, a, b: strength - reduce([a, b], axis=0))
+    (warning,) = warnings_of(lambda strength, a, b: strength - reduce([a, b]))
+    assert "cannot be trusted" in warning
+
+
+def test_noise_in_the_score():
+    rng = np.random.default_rng(0)
+    assert warnings_of(lambda strength, a, b: strength - rng.normal(size=len(a)))
+
+
+def shared_steps(strength, a, b):
+    return integrate.solve_ivp(lambda t, y: np.sin(b * t) - a * y, (0, 1), strength).y[:, -1]
+
+
+@pytest.mark.parametrize(
+    "score",
+    [
+        shared_steps,
+        lambda strength, a, b: np.where(a > 3, np.inf, np.where(b > 3, np.nan, strength)),
+        lambda strength, a, b: np.where(a > 3, 1e308, -1e308),
+        lambda strength, a, b: np.full(len(a), np.nan),
+        lambda strength, a, b: np.subtract(strength, a, out=strength),
+    ],
+)
+def test_sound_scores_pass(score):
+    assert not warnings_of(score)
+
+
+def walk(step):
+    process = dr.Process([0.0, 0.0], step, position, horizon=20)
+    return dr.estimate(process > 5, dr.PathSplitting(1000), seed=0)
+
+
+def test_a_step_that_draws_one_number_for_all_paths():
+    with pytest.raises(dr.ModelError, match=r"size=x\.shape"):
+        walk(lambda x, t, rng: x + rng.normal())
+
+
+def test_a_step_may_move_a_column_without_noise():
+    result = walk(lambda x, t, rng: x + np.column_stack([rng.normal(size=len(x)), t + 1]))
+    assert 0.1 < result.value < 2 * stats.norm.sf(5 / 20**0.5)
