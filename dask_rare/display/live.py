@@ -1,5 +1,6 @@
 """Draw a run as it goes: a line on a terminal or in a log, or a panel in a notebook's cell."""
 
+import os
 import shutil
 import sys
 import threading
@@ -15,6 +16,24 @@ def in_notebook() -> bool:
     """Whether this is the process of a Jupyter kernel."""
     ipython = sys.modules.get("IPython")
     return hasattr(ipython and ipython.get_ipython(), "kernel")
+
+
+def shield_workers(client: Any) -> None:
+    """Let the workers that this kernel started outlive an interrupted cell.
+
+    Jupyter interrupts the kernel's child processes too. A worker would then close for good, and
+    the cell, run again, would wait for ever.
+    """
+
+    def shield(kernel: int) -> None:  # local, so that it travels by value
+        import multiprocessing
+        import signal
+
+        if getattr(multiprocessing.parent_process(), "pid", None) == kernel:
+            # Not SIG_IGN, which the solvers that a worker starts would inherit.
+            signal.signal(signal.SIGINT, lambda number, frame: None)
+
+    client.run(shield, os.getpid(), on_error="ignore")
 
 
 def on_terminal() -> bool:

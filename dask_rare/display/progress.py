@@ -30,6 +30,8 @@ def watched(progress: Any, question: Question, method: Choice, goal: Goal) -> It
     with ExitStack() as stack:
         link = None
         if client := Scheduler().client:
+            if live.in_notebook():
+                live.shield_workers(client)
             link = dashboard.link(client)
             log = stack.enter_context(telemetry.telemetry(client, watch.label))
             watch.log_to(log, client.id if link else None)

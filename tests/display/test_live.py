@@ -82,6 +82,17 @@ def test_an_interrupted_cell_resumes(kernel, tmp_path):
     assert not panels(kernel(CELL.replace("seed=0", "progress=False")))
 
 
+@pytest.mark.slow
+def test_the_kernels_own_workers_outlive_an_interrupt(kernel, tmp_path):
+    kernel(CLUSTER.replace("processes=False", "processes=True"))
+    try:
+        assert ">stopped<" in panels(kernel(CELL, interrupt_at="about "))[-1]
+        kernel(CELL.replace("seed=0", "max_time=60"))
+        assert dr.load(tmp_path / "run.zarr").status == "complete"
+    finally:
+        kernel("client.close()")
+
+
 def test_the_clock_moves_during_a_slow_level():
     class Kept(Live):
         def draw(self, shot):
