@@ -1,6 +1,7 @@
 """The verbs."""
 
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 from dask_rare import checks
@@ -10,12 +11,28 @@ from dask_rare.engine.loop import solve
 from dask_rare.engine.method import Choice
 from dask_rare.engine.run import Goal
 from dask_rare.methods.auto import Auto
-from dask_rare.models.events import Output
+from dask_rare.models.chain import MarkovChain
+from dask_rare.models.events import Event, Output
 from dask_rare.models.model import Model
+from dask_rare.models.network import Network
+from dask_rare.models.process import Process
+from dask_rare.models.repairable import RepairableSystem
 from dask_rare.models.subject import Question, Subject
 from dask_rare.result import Result
 
 Progress = bool | Callable[[Result], Any] | None
+
+_ADVICE: tuple[tuple[type, str], ...] = (
+    (Network, "Write estimate(network.disconnected(a, b))."),
+    (
+        RepairableSystem,
+        "Write estimate(system.goes_down()) or expectation(system.time_to_failure()).",
+    ),
+    (MarkovChain, "Write estimate(chain.reaches(...)) or expectation(chain.cost(...))."),
+    (Process, "A process has only probabilities: write estimate(process > 3)."),
+    (Event, "Leave out the comparison."),
+    (FunctionType, "Join a function to its inputs with Model(function, inputs)."),
+)
 
 
 def estimate(
@@ -64,9 +81,7 @@ def estimate(
     ('complete', True)
     """
     if not isinstance(event, Subject):
-        raise TypeError(
-            f"event must be a comparison such as `model > 3`, not {type(event).__name__}"
-        )
+        raise _unasked("event must be a comparison such as `model > 3`", event)
     if event.kind != "probability":
         raise TypeError(f"{event.title()} is no event: pass it to expectation")
     goal = _goal(rel_error, max_calls, max_time)
@@ -142,8 +157,15 @@ def methods() -> dict[str, type[Choice]]:
 
 def _model(model: Any) -> Model:
     if not isinstance(model, Model):
-        raise TypeError(f"model must be a Model, not {type(model).__name__}")
+        raise _unasked("model must be a Model", model)
     return model
+
+
+def _unasked(wanted: str, given: Any) -> TypeError:
+    """The error for something that is a step short of a question, or a step past it."""
+    owner = getattr(given, "__self__", given)  # a method that was never called
+    advice = next((text for kind, text in _ADVICE if isinstance(owner, kind)), "")
+    return TypeError(f"{wanted}, not {type(given).__name__}. {advice}".strip())
 
 
 def _goal(rel_error: Any, max_calls: Any, max_time: Any) -> Goal:

@@ -20,7 +20,7 @@ def resolve(target: str) -> tuple[Any, dict[str, Any]]:
     source, _, name = target.rpartition(":")
     if not source or not name.isidentifier():
         raise ValueError(f"Give the target as model.py:event or package.module:event, not {target}")
-    is_file = source.endswith(".py") or os.sep in source or os.path.isfile(source)
+    is_file = source.endswith((".py", ".ipynb")) or os.sep in source or os.path.isfile(source)
     namespace = vars(_run_file(Path(source)) if is_file else _import(source))
     if name not in namespace:
         found = [key for key, value in namespace.items() if isinstance(value, Subject | Model)]
@@ -43,6 +43,8 @@ def setting(text: str, namespace: dict[str, Any]) -> tuple[str, Any]:
 def _run_file(path: Path) -> ModuleType:
     if not path.is_file():
         raise ValueError(f"There is no file {path}")
+    if path.suffix == ".ipynb":
+        raise ValueError(f"{path} is a notebook. Put the model in a .py file, which it can import.")
     start = path.read_bytes()[:4]
     if start.startswith((b"\xff\xfe", b"\xfe\xff")) or b"\0" in start:
         raise ValueError(f"{path} is saved as UTF-16, which Python cannot run. Save it as UTF-8.")

@@ -174,6 +174,26 @@ def test_a_model_is_no_event():
         dr.estimate(normal)
 
 
+PUMPS = dr.RepairableSystem([{"count": 2, "failure": 0.1, "repair": 1}], lambda x: x[:, 0] == 2)
+
+
+@pytest.mark.parametrize(
+    ("verb", "arguments", "advice"),
+    [
+        (dr.estimate, [dr.Network([(0, 1)], 0.1)], "network.disconnected"),
+        (dr.estimate, [PUMPS.goes_down], r"goes_down\(\)"),
+        (dr.expectation, [PUMPS], "time_to_failure"),
+        (dr.estimate, [dr.MarkovChain(0, np.eye(2))], "chain.reaches"),
+        (dr.tail_quantile, [dr.Process(0, print, print, horizon=1), 0.1], "only probabilities"),
+        (dr.tail_quantile, [normal > 3, 0.1], "Leave out the comparison"),
+        (dr.estimate, [lambda x: x], r"Model\(function, inputs\)"),
+    ],
+)
+def test_what_is_no_question_is_told_how_to_become_one(verb, arguments, advice):
+    with pytest.raises(TypeError, match=advice):
+        verb(*arguments)
+
+
 def test_a_method_that_does_not_fit_names_those_that_do():
     with pytest.raises(TypeError, match=r"Splitting does not fit.*MonteCarlo"):
         dr.expectation(normal, dr.Splitting())

@@ -39,6 +39,7 @@ def folder(tmp_path, monkeypatch):
     (tmp_path / "typo.py").write_text("def f(:\n")
     (tmp_path / "misuse.py").write_text("import dask_rare as dr\ndr.Splitting(keep=3)\n")
     (tmp_path / "wide.py").write_text(MODEL, encoding="utf-16")
+    (tmp_path / "study.ipynb").write_text('{"cells": [{"execution_count": null}]}')
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [*sys.path])
 
@@ -88,6 +89,7 @@ def test_a_running_cluster(two_workers):
         ("run nothing.py:event", "no file nothing.py"),
         ("run no.such:event", "no module"),
         ("run wide.py:event", "UTF-8"),
+        ("run study.ipynb:event", "is a notebook"),
         ("run model.py:evnt", "beam, event, broken"),
         ("run model.py:beam", "a model, not an event"),
         ("run model.py:margin", "comparison"),

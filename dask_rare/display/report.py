@@ -81,6 +81,7 @@ def text(result: Result) -> str:
         ("95% interval", f"{low} to {high}"),
         ("relative error", _relative_error(result)),
         ("reliability index", _reliability(result)),
+        ("question", subject(result)),
         ("status", result.status),
         ("method", result.method),
         *details(result),

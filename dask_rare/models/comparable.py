@@ -1,6 +1,6 @@
 """Comparing something random with a number makes an event."""
 
-from typing import Generic, TypeVar
+from typing import Any, Generic, NoReturn, TypeVar
 
 from dask_rare import checks
 
@@ -24,3 +24,8 @@ class Comparable(Generic[E]):
 
     def __le__(self, threshold: float) -> E:
         return self._event("<=", checks.number("threshold", threshold))
+
+    def __ror__(self, other: Any) -> NoReturn:  # Python reads `a > 1 | b < 2` as `a > (1 | b) < 2`
+        raise TypeError("Put each comparison in parentheses: (a > 1) | (b < 2).")
+
+    __rand__ = __ror__

@@ -51,6 +51,8 @@ class SampleMean(Model):
     Event((score > 2.0) | (score < 0.4))
     """
 
+    _scalar_advice = "If the transform takes one number at a time, wrap it in np.vectorize."
+
     def __init__(
         self, law: Any, terms: int, transform: Callable[[Floats], Any] | None = None
     ) -> None:

@@ -17,7 +17,6 @@ from dask_rare.models.subject import Meter
 if TYPE_CHECKING:
     from dask_rare.models.events import Event
 
-_SCALAR_ADVICE = "If it takes one point at a time, pass vectorized=False to Model."
 _FAILURE_ADVICE = 'To count such points in or out, pass on_failure="event" or "safe" to Model.'
 
 
@@ -45,6 +44,8 @@ class Model(Comparable["Event"]):
     Event(score < 0.0)
     """
 
+    _scalar_advice = "If it takes one point at a time, pass vectorized=False to Model."
+
     def __init__(
         self,
         score: Callable[..., Any],
@@ -69,7 +70,7 @@ class Model(Comparable["Event"]):
         return Comparison(self, relation, threshold)
 
     def __repr__(self) -> str:
-        return f"Model({score_name(self)}, {self.inputs.size} inputs)"
+        return f"Model({score_name(self)}, {self.inputs.size} input{'s' * (self.inputs.size > 1)})"
 
 
 def score_name(model: Model) -> str:
@@ -86,7 +87,8 @@ def _check_signature(score: Callable[..., Any], names: tuple[str, ...] | None) -
         signature.bind(**dict.fromkeys(names)) if names else signature.bind(None)
     except TypeError as error:
         given = f"the keyword arguments {', '.join(names)}" if names else "one array of points"
-        raise TypeError(f"score cannot be called with {given}: {error}") from None
+        advice = "Inputs in a dict come as an argument each, by name; others come as one array."
+        raise TypeError(f"score cannot be called with {given}: {error}. {advice}") from None
 
 
 Rows = Callable[[Any], Floats]
@@ -144,24 +146,24 @@ def _score_batch(model: Model, rows: Rows, start: int, stop: int, meter: Meter) 
     try:
         output = _call_batch(model, x)
     except Exception as error:
-        _refuse_scalar_code(error)
+        _refuse_scalar_code(model, error)
         if model.on_failure == "raise":
             raise _failure(model, error, _culprit(model, rows, start, stop)) from error
         if n == 1:
             return np.array([np.nan])
     else:
-        return usercode.column("The score", output, n, _SCALAR_ADVICE)
+        return usercode.column("The score", output, n, model._scalar_advice)
     meter.charge(n)
     middle = start + n // 2
     halves = (start, middle), (middle, stop)
     return np.concatenate([_score_batch(model, rows, *half, meter) for half in halves])
 
 
-def _refuse_scalar_code(error: Exception) -> None:
+def _refuse_scalar_code(model: Model, error: Exception) -> None:
     """NumPy's complaints about code written for one point are no failure of the model."""
     complaints = ("truth value of an array", "converted to Python scalars", "values to unpack")
     if any(complaint in str(error) for complaint in complaints):
-        raise usercode.raised("The score", error, _SCALAR_ADVICE) from error
+        raise usercode.raised("The score", error, model._scalar_advice) from error
 
 
 def _culprit(model: Model, rows: Rows, start: int, stop: int) -> Floats | None:
@@ -182,11 +184,11 @@ def _culprit(model: Model, rows: Rows, start: int, stop: int) -> Floats | None:
 
 def _failure(model: Model, error: Exception, point: Floats | None) -> ModelError:
     if point is None:
-        context = f"It did so on many points at once, but not on one. {_SCALAR_ADVICE}"
+        context = f"It did so on many points at once, but not on one. {model._scalar_advice}"
     else:
         context = f"It did so at {_show(model, point)}. {_FAILURE_ADVICE}"
         if model.vectorized and isinstance(error, IndexError | TypeError):
-            context += f" {_SCALAR_ADVICE}"
+            context += f" {model._scalar_advice}"
     return usercode.raised("The score", error, context)
 
 

@@ -12,6 +12,7 @@ from dask_rare.arrays import Floats
 from dask_rare.errors import ModelError
 
 _PACKAGE = str(Path(__file__).parent.parent / "_")[:-1]
+_ARRAY_ADVICE = "It gets arrays: write (a) | (b) for `or`, (a) & (b) for `and`, np.where for `if`."
 
 
 def user_frames(error: BaseException) -> str:
@@ -24,6 +25,10 @@ def user_frames(error: BaseException) -> str:
 
 def raised(what: str, error: BaseException, context: str = "") -> ModelError:
     """The error to raise when the user's function ``what`` raised ``error``."""
+    if isinstance(error, ModelError) and not context:  # one of the user's functions within another
+        return ModelError(str(error), error.frames)
+    if not context and "truth value of an array" in str(error):
+        context = _ARRAY_ADVICE
     message = f"{what} raised {type(error).__name__}: {error}"
     return ModelError(f"{message}\n{context}".strip(), user_frames(error))
 

@@ -89,3 +89,4 @@ def test_a_quantile_from_start_to_end(tail, side):
     assert f"complete {steps[-1].value:.2f}"[:-1].replace("-", "−") in last
     assert not any(re.search(r"nan|\binf|reliability", words(step)) for step in steps)
     assert not any("nan" in report.text(step) for step in steps)
+    assert f"Quantile of the {tail} tail at probability 1e-06" in report.text(steps[-1])

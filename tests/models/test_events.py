@@ -115,3 +115,11 @@ def test_refusals():
         1 < column(0) < 2  # noqa: B015
     with pytest.raises(ValueError, match="levels"):
         dr.estimate((column(0) > 1) | (column(1) > 1), dr.Splitting(levels=[0]))
+
+
+def test_comparisons_without_parentheses_are_told_so():
+    model = dr.Model(lambda x: x[:, 0], 1)
+    with pytest.raises(TypeError, match="parentheses"):
+        model > 3.0 | model < -3  # noqa: B015
+    with pytest.raises(TypeError, match="parentheses"):
+        model > 3 & model < 4  # noqa: B015

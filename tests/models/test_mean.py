@@ -79,3 +79,8 @@ def test_intervals_are_the_event(event):
 def test_bad_arguments_are_named(arguments, error, cause):
     with pytest.raises(error, match=cause):
         dr.SampleMean(*arguments)
+
+
+def test_a_transform_of_one_number_gets_advice_that_it_can_follow():
+    with pytest.raises(dr.ModelError, match=r"np\.vectorize"):
+        dr.estimate(dr.SampleMean(stats.norm(), 10, lambda x: max(x, 0)) > 5, dr.MonteCarlo(10))

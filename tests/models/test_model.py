@@ -161,3 +161,10 @@ def test_a_failure_leaves_a_checkpoint_that_resumes_with_on_failure(tmp_path):
 def test_refusals(build, error, words):
     with pytest.raises(error, match=words):
         build()
+
+
+def test_a_rule_written_with_or_is_named_once_and_told_what_to_write():
+    pair = {"count": 2, "failure": 1e-3, "repair": 1}
+    system = dr.RepairableSystem({"a": pair, "b": pair}, lambda a, b: a == 2 or b == 2)
+    with pytest.raises(dr.ModelError, match=r"(?s)^down raised ValueError.*\(a\) \| \(b\)"):
+        dr.estimate(system.goes_down())
