@@ -20,7 +20,7 @@ class ZeroVariance(Choice):
     estimation".
 
     A `MarkovChain` or a `RepairableSystem` is steered, after L'Ecuyer and Tuffin (2011), by values
-    that are solved for on the 20,000 states that matter most, and guessed beyond them.
+    that are solved for on the states that matter most, and guessed beyond them.
 
     Parameters
     ----------

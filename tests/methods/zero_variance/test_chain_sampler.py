@@ -44,6 +44,14 @@ def test_random_chains_are_within_their_bound_of_elimination(seed):
     assert_agrees(dr.expectation(cost), steps[1], 1e-9)
 
 
+def test_a_dense_matrix_that_mixes_slowly_is_solved():
+    matrix = np.random.default_rng(0).random((620, 620))
+    matrix[:, -1] *= 1e-12
+    matrix /= matrix.sum(axis=1, keepdims=True)
+    truth = np.linalg.solve(np.eye(618) - matrix[1:-1, 1:-1], matrix[1:-1, -1])[0]
+    assert_agrees(dr.estimate(dr.MarkovChain(1, matrix).reaches(619, before=0)), truth, 1e-9)
+
+
 def test_a_value_below_the_range_of_floats():
     with pytest.warns(dr.RareWarning, match="too small"):
         result = dr.estimate(ladder(down=1e10).reaches(100, before=0))
@@ -129,7 +137,8 @@ def test_no_guess_and_a_likelier_route_beyond_the_survey():
 
     event = dr.MarkovChain(1, transitions).reaches(lambda x: x[:, 0] >= 25, before=0)
     with pytest.warns(dr.RareWarning, match="too many states"):
-        dr.estimate(event, ChainSampler(500, states=10), seed=1)
+        result = dr.estimate(event, ChainSampler(500, states=10), seed=1)
+    assert covers(result, dr.estimate(event).value)
 
 
 def test_an_endless_path_is_an_error():

@@ -1,5 +1,6 @@
 """Solve ``value = source + moves @ value`` so that tiny values keep their digits."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.sparse import csgraph, linalg
 from dask_rare.arrays import Array, Floats
 from dask_rare.models.chain_transitions import is_size
 
-_MOST_WORK = 1e9
+_LITTLE_WORK, _MOST_WORK = 2e8, 5e10
 _MOST_SWEEPS = 2000
 _SETTLED = 1e-14
 _ROUNDING = 4 * float(np.finfo(float).eps)
@@ -41,35 +42,40 @@ def leads_to(moves: sparse.csr_array, ends: Array) -> Array:
 class Equations:
     """The equations of ``moves``, which hold probabilities. Some way must lead out of every state.
 
-    Elimination is used where it is cheap, as on chains of one or two dimensions, which mix slowly.
-    Elsewhere sweeps add up paths by their length.
+    Sweeps add up paths by their length, which is quick where paths are short. Where they are long,
+    as on chains of one or two dimensions, elimination takes over if it can be afforded.
     """
 
     def __init__(self, moves: sparse.csr_array) -> None:
-        self.moves, self.factors = moves, None
-        size = moves.shape[0]
+        self.moves, self._factors = moves, None
         rank = np.argsort(csgraph.reverse_cuthill_mckee(moves))
         entries = moves.tocoo()
         band = np.abs(rank[entries.row] - rank[entries.col]).max(initial=0)
-        if size * float(band) ** 2 <= _MOST_WORK:
-            system = sparse.csc_array(sparse.eye_array(size) - moves)
-            try:  # without pivoting, only the diagonal ever sees a subtraction
-                self.factors = linalg.splu(
-                    system, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
-                )
-            except RuntimeError:  # the way out is lost in rounding
-                self.factors = None
+        self._work = moves.shape[0] * float(band) ** 2
+        if self._work <= _LITTLE_WORK:
+            self._eliminate()
+
+    def _eliminate(self) -> None:
+        """Without pivoting, so that only the diagonal ever sees a subtraction."""
+        self._work = math.inf
+        system = sparse.csc_array(sparse.eye_array(self.moves.shape[0]) - self.moves)
+        with contextlib.suppress(RuntimeError):  # the way out is lost in rounding
+            options = {"SymmetricMode": True}
+            self._factors = linalg.splu(system, "MMD_AT_PLUS_A", 0.0, options=options)
 
     def _solve(self, source: Floats) -> Floats:
-        if self.factors is not None and is_size(values := self.factors.solve(source)).all():
+        if self._factors is not None and is_size(values := self._factors.solve(source)).all():
             return values
         values = source
-        for _ in range(min(int(_MOST_WORK / (self.moves.nnz + 1)), _MOST_SWEEPS) // 8 + 1):
+        for _ in range(min(int(_LITTLE_WORK / (self.moves.nnz + 1)), _MOST_SWEEPS) // 8 + 1):
             for _ in range(8):
                 values, before = source + self.moves @ values, values
             if (values - before <= _SETTLED * values).all():
-                break
-        return values
+                return values
+        if self._work > _MOST_WORK:
+            return values
+        self._eliminate()
+        return self._solve(source)
 
     def solve(self, log_source: Floats) -> Floats:
         """The values' logarithms. Those below the range of floats are solved for on a new scale."""

@@ -32,15 +32,12 @@ Guess = Callable[..., Any] | None
 Probes = tuple[Array, Floats] | None
 
 _DEFAULT_PATHS = 10_000
+_STATES, _UNGUESSED_STATES = 20_000, 100_000
 #: The first batch is small: it shows how long paths are, and soon finds those that never end.
 _FIRST_PATHS = 128
 #: With ``rel_error``, the paths after which a run that has gathered nothing ends.
 _PATIENCE = 100_000
 _PROBES = 16
-_GROPING = (
-    "The chain has too many states to survey, and unguided paths can miss a rare route, so the "
-    "error bar cannot be trusted. Give ZeroVariance a guess."
-)
 
 
 @record("chain_paths")
@@ -73,16 +70,16 @@ class ChainSampler(Method):
         The number of paths. By default, what ``rel_error`` or ``max_calls`` asks, or else 10,000.
     guess : callable, optional
         ``guess(x)`` is a rough value of each of ``(n, k)`` states.
-    states : int
-        The most states on which the values are solved for, in place of the guess.
+    states : int, optional
+        The most states on which values are solved for: 20,000 with a guess, and 100,000 without.
     """
 
     n: int | None = None
     guess: Guess = None
-    states: int = 20_000
+    states: int | None = None
 
     def __post_init__(self) -> None:
-        self._normalise(n=checks.size("n", self.n), states=checks.whole("states", self.states))
+        self._normalise(n=checks.size("n", self.n), states=checks.size("states", self.states))
         if self.guess is not None:
             checks.function("guess", self.guess)
 
@@ -103,7 +100,7 @@ class ChainSampler(Method):
         blocks, batch = run.sizes(size, run.subject.width), []
         for tally, (part, guess, is_last) in zip(state.tallies, self._parts(run), strict=True):
             reports = part.collect(_walk, blocks, tally, guess, is_last, state.probes)
-            batch.append(Tally(tally.guide, merged(draws for draws, _ in reports)))
+            batch.append(replace(tally, draws=merged(draws for draws, _ in reports)))
         sample = None
         if run.question.kind == "probability":
             sample = pooled([state.sample, *(sample for _, sample in reports)], run.rng())
@@ -124,11 +121,12 @@ class ChainSampler(Method):
 
     def _surveyed(self, run: Run) -> State:
         run.reserve(len(parts := self._parts(run)))
-        most = int(max(min(self.states, run.remaining / (4 * len(parts))), 1))
-        tallies, calls = [], run.calls
+        tallies, calls, allowed = [], run.calls, max(run.remaining / (4 * len(parts)), 1)
         for part, guess, is_last in parts:
+            is_guessed = guess is not None or part.subject.log_guess is not None
+            most = int(min(self.states or (_STATES if is_guessed else _UNGUESSED_STATES), allowed))
             ((guide, probes),) = part.collect(_survey, [1], guess, is_last, most)
-            tallies.append(Tally(guide))
+            tallies.append(Tally(guide, is_guessed))
         if len(tallies) > 1 and tallies[-1].is_nothing:
             raise ModelError("The system can never be down, so its time to failure is infinite.")
         entry = {"round": 0, "stage": "survey", "states": run.calls - calls}
@@ -168,14 +166,10 @@ class ChainSampler(Method):
             "steps_per_path": state.steps / max(state.paths, 1),
             **({} if state.is_solved else draws.details()),
         }
-        warnings: list[str] = []
-        if settled or draws.hits:
-            for tally, part in zip(state.tallies, run.subject.parts(), strict=True):
-                warnings += tally.warnings(run, found)
-                if self.guess is None and part.log_guess is None and tally.is_groping:
-                    warnings.append(_GROPING)
-        final, unique = state.is_solved or not draws.hits, tuple(dict.fromkeys(warnings))
-        return Summary(found, settled, state.levels, state.sample, unique, details, final=final)
+        judged = state.tallies if settled or draws.hits else ()
+        warnings = tuple(dict.fromkeys(x for tally in judged for x in tally.warnings(run, found)))
+        final = state.is_solved or not draws.hits
+        return Summary(found, settled, state.levels, state.sample, warnings, details, final=final)
 
 
 def _affordable(run: Run, state: State) -> float:

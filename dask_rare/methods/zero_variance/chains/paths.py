@@ -17,8 +17,8 @@ from dask_rare.models.chain_transitions import keys_of, shown
 
 #: At each step this share of the doubting paths goes back to the guide, lest they drift for ever.
 _RETURN = 1 / 128
-#: With a solved guide, a path is cut here, and given the value of its state.
-_SOLVED_STEPS = 1000
+#: With a solved guide, a path that has weighed this many moves is cut, and given its state's value.
+_SOLVED_MOVES = 4096
 #: A path that can add only this share to the value is halted half of the time.
 _LOG_SPENT = np.log(1e-4)
 _TILE_VALUES = 2**21
@@ -52,7 +52,7 @@ class Paths:
             live, log_values = self._move(live, step)
             if not self.guide.is_solved:
                 live = self._thinned(live, log_values)
-            elif step == min(_SOLVED_STEPS, most) and len(live):
+            elif len(live) and (step == most or step * self.guide.most_moves >= _SOLVED_MOVES):
                 self._gather(live, np.fmax(log_values, -np.inf))
                 live, self.is_cut = live[:0], True
             if not len(live):

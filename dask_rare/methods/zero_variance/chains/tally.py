@@ -1,7 +1,7 @@
 """What the paths of one question have brought so far, and the error bar that it supports."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,14 +16,45 @@ _LEAST_DOUBT, _MOST_DOUBT = 0.02, 0.5
 #: While no path brings this many times the mean, the shape of the weights' tail does not matter.
 _EVEN = 8.0
 _LOG_LARGEST = 709.0
+_GROPING = (
+    "The chain has too many states to survey, and unguided paths can miss a rare route, so the "
+    "value may be far too low. Give ZeroVariance a guess."
+)
+
+
+@record("chain_open_above")
+@dataclass(frozen=True)
+class OpenAbove(Estimate):
+    """A probability that may lack routes that no path took. One path would bring ``unseen``."""
+
+    inner: LogStudent
+    unseen: float
+    bound: float
+
+    def point(self) -> float:
+        return self.inner.point()
+
+    def log_point(self) -> float:
+        return self.inner.log_point()
+
+    def error(self) -> float:
+        return self.inner.error()
+
+    def relative_error(self) -> float:
+        return self.inner.relative_error()
+
+    def interval(self, level: float) -> tuple[float, float]:
+        low, high = self.inner.interval(level)
+        return low, max(high, min(high - self.unseen * math.log((1 - level) / 2), self.bound))
 
 
 @record("chain_tally")
 @dataclass(frozen=True)
 class Tally:
-    """A question's guide, and the sums of the paths that it steered."""
+    """A question's guide, whether a guess extends it, and the sums of the paths that it steered."""
 
     guide: Guide
+    is_guessed: bool
     draws: Draws = field(default_factory=Draws)
 
     @property
@@ -34,12 +65,16 @@ class Tally:
     @property
     def is_groping(self) -> bool:
         """Whether, with no guess, too few paths left the region to vouch for what lies outside."""
-        guide, draws = self.guide, self.draws
-        if guide.is_solved or not draws.hits:
+        if self.is_guessed or self.guide.is_solved or not self.draws.hits:
             return False
-        unseen = guide.log_ceiling - guide.log_unknown + guide.log_start - math.log(draws.count)
         mean = self.mean()
-        return bool(unseen > mean.log_value + math.log(2 * mean.rel_error))
+        return bool(self._log_unseen > mean.log_value + math.log(2 * mean.rel_error))
+
+    @property
+    def _log_unseen(self) -> float:
+        """What one path could add by leaving the region."""
+        guide = self.guide
+        return guide.log_ceiling - guide.log_unknown + guide.log_start - math.log(self.draws.count)
 
     @property
     def doubt(self) -> float:
@@ -51,7 +86,7 @@ class Tally:
         return min(max(variance / 2, _LEAST_DOUBT), _MOST_DOUBT)
 
     def merge(self, other: "Tally") -> "Tally":
-        return Tally(self.guide, self.draws.merge(other.draws))
+        return replace(self, draws=self.draws.merge(other.draws))
 
     def warnings(self, run: Run, found: Estimate) -> tuple[str, ...]:
         draws = self.draws
@@ -64,7 +99,8 @@ class Tally:
                 "says nothing. Give ZeroVariance a guess that leads there.",
             )
         harmless = draws.warnings() if _EVEN * draws.total > draws.count else ()
-        return tuple(x for x in batches.warnings(run, draws, found, True) if x not in harmless)
+        messages = tuple(x for x in batches.warnings(run, draws, found, True) if x not in harmless)
+        return (*messages, _GROPING) if self.is_groping else messages
 
     def mean(self) -> LogStudent:
         """The mean of the paths, of which some have brought something. It may be above 1."""
@@ -80,9 +116,12 @@ class Tally:
         return LogStudent(log_mean, math.sqrt(spread) / draws.total, 2 * freedom)
 
     def probability(self) -> Estimate:
-        if self.draws.hits:
-            return self.mean()
-        return Bound(LogStudent(float(self.guide.log_bound), 0.0))
+        bound = LogStudent(float(self.guide.log_bound), 0.0)
+        if not self.draws.hits:
+            return Bound(bound)
+        if self.is_groping:
+            return OpenAbove(self.mean(), math.exp(min(self._log_unseen, 0.0)), bound.point())
+        return self.mean()
 
 
 def expectation(cost: Tally, per: Tally | None = None) -> Estimate:
