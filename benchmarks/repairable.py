@@ -57,12 +57,12 @@ def paper(seeds=100):
 
 def large(seeds=10):
     """Types that are copies of each other lump into a system small enough for elimination."""
-    farm = server_farm(), *system_truth([kind(80, 1e-3)], lambda x: x[:, 0] > 7)
+    farm = server_farm(), *system_truth([kind(80, 1e-3)], lambda x: x[:, 0] > 8)
     kinds, sizes = [kind(3, 3e-3), kind(3, 1e-3, 0.5), kind(3, 5e-4, 2)], np.array([1, 1.7, 2.6])
     capacity = lumped(kinds, 6, lambda x: x @ sizes >= 17)
     header("System", "States", "True", "Mean over truth", "Error per path", "Covered")
     for name, states, (system, truth, _) in [
-        ("Any 8 of 80 servers", 5**20, farm),
+        ("Any 9 of 80 servers", 5**20, farm),
         ("Lost capacity, 18 types", 4**18, capacity),
     ]:
         figures = measure(system.goes_down(), dr.ZeroVariance(PATHS), truth, seeds)

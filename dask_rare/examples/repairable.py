@@ -17,12 +17,12 @@ def three_types(rarity: float = 1e-2) -> RepairableSystem:
 
 
 def server_farm(
-    racks: int = 20, servers: int = 4, spare: int = 7, failure: float = 1e-3
+    racks: int = 20, servers: int = 4, spare: int = 8, failure: float = 1e-3
 ) -> RepairableSystem:
     """Racks of servers that are repaired at rate 1, down when more than ``spare`` have failed.
 
     Only the total matters, so a chain of ``spare + 2`` states gives the true value. The sampler is
-    not told: by default it sees 5²⁰ states, in 857,220 of which the farm is up.
+    not told: by default it sees 5²⁰ states, in 3,072,685 of which the farm is up.
     """
 
     def down(failed: Array) -> Array:
@@ -33,5 +33,5 @@ def server_farm(
 
 #: 1.8053271e-7: the system of three types is down before it is whole again.
 three_types_down = three_types().goes_down()
-#: 2.39e-12: the farm is down before it is whole again.
+#: 2.5854e-14: the farm is down before it is whole again.
 farm_down = server_farm().goes_down()

@@ -15,6 +15,7 @@ from dask_rare.records import record
 _LEAST_DOUBT, _MOST_DOUBT = 0.02, 0.5
 #: While no path brings this many times the mean, the shape of the weights' tail does not matter.
 _EVEN = 8.0
+_UNSEEN_MISSES = 4
 _LOG_LARGEST = 709.0
 _GROPING = (
     "The chain has too many states to survey, and unguided paths can miss a rare route, so the "
@@ -109,11 +110,14 @@ class Tally:
         log_mean = draws.log_scale + math.log(mean)
         if self.guide.is_solved:
             return LogStudent(log_mean, max(self.guide.error, 1e-15 * abs(log_mean)))
-        # When few paths carry the variance, count the largest twice, and trust it as little.
+        # Few paths may carry the variance, and a run that saw too few is both off and sure. So the
+        # largest counts twice, a few more paths bring nothing, and the freedom follows their count.
         excesses = np.maximum(np.exp(draws.largest - draws.log_scale) - mean, 0.0)
-        spread = draws.deviations + excesses[-1] ** 2 + mean**2
-        freedom = min(spread**2 / ((excesses**4).sum() + excesses[-1] ** 4 + mean**4), draws.count)
-        return LogStudent(log_mean, math.sqrt(spread) / draws.total, 2 * freedom)
+        excesses = np.append(excesses, excesses[-1])
+        spread = draws.deviations + excesses[-1] ** 2 + _UNSEEN_MISSES * mean**2
+        fourths = (excesses**4).sum() + mean**2 * (spread - (excesses**2).sum())
+        freedom = min(2 * spread**2 / fourths, draws.count)
+        return LogStudent(log_mean, math.sqrt(spread) / draws.total, freedom)
 
     def probability(self) -> Estimate:
         bound = LogStudent(float(self.guide.log_bound), 0.0)
