@@ -16,7 +16,7 @@ from dask_rare.records import record
 
 #: The region stops growing when the rest can hold no more than this share of the value. A cost has
 #: no known ceiling, so the rest must leave room for a vast penalty.
-_NEGLIGIBLE = {"probability": 1e-10, "expectation": 1e-100}
+_NEGLIGIBLE = {"probability": 1e-10, "expectation": 1e-50}
 #: Or when the guess gives it this little, as on the far side of a drift.
 _LOG_REMOTE = math.log(1e-40)
 #: A value that is known this well needs no defence against the guess.
