@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dask_rare import checks
+from dask_rare.arrays import Floats
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import OutOfBudget, Task
@@ -37,13 +38,27 @@ _TILE_VALUES = 2**21
 @record("markov_chain_is")
 @dataclass(frozen=True)
 class Progress:
-    """``rounds`` of fitting have made the ``mixture``. Draws begin once there are ``probes``."""
+    """``rounds`` of fitting to the ``pool`` have made the ``mixture``.
+
+    Draws begin once there are ``probes``. Those come from a second pool, kept ``apart``, since the
+    first cannot show the regions that it lacks.
+    """
 
     pool: Pool
     sums: Sums
     mixture: Mixture | None = None
     rounds: int = 0
+    apart: Pool | None = None
     probes: Probes | None = None
+
+    @property
+    def fault(self) -> str:
+        return self.pool.fault or (self.apart.fault if self.apart else "")
+
+    @property
+    def sweeps(self) -> int:
+        """Sweeps between uses of a pool's points. Wrong conditionals would lead them astray."""
+        return 0 if self.fault else _SWEEPS
 
 
 @dataclass(frozen=True)
@@ -130,32 +145,16 @@ class MarkovChainIS(Method):
         conditionals = Conditionals.of(self.conditionals, run.subject)
         if (points := state.pool.points) is None:
             return replace(state, pool=pool.advance(run, conditionals, state.pool))
-        blocks, sweeps = self._blocks(run.subject), 0 if state.pool.fault else _SWEEPS
-        share = _SHARES[self.density]
+        if state.apart is None or state.apart.rough is None:
+            size = max(state.pool.size // 2, 2)
+            apart = state.apart or pool.emptied(state.pool, size=size, most=size)
+            return replace(state, apart=pool.advance(run, conditionals, apart))
+        blocks, share = self._blocks(run.subject), _SHARES[self.density]
         mixture = state.mixture or fitting.first(points, self.states, len(blocks), share)
         density = Density(conditionals, blocks, mixture)
         if state.rounds < fitting.ROUNDS:
-            rounds_left = max(fitting.GROWING_ROUNDS - state.rounds, 1)
-            added = -(-(self.states - len(mixture.states)) // rounds_left)
-            mixture, points = fitting.improved(run, density, points, sweeps, added)
-            return Progress(
-                replace(state.pool, points=points), state.sums, mixture, state.rounds + 1
-            )
-        if state.probes is None:
-            mixture = fitting.levelled(run, density, points, sweeps)
-            density = Density(conditionals, blocks, mixture)
-            probes = Probes().add(run, density, points, fitting.affordable(density, points), sweeps)
-            return Progress(
-                state.pool, Sums(Draws(), spent=run.calls), mixture, state.rounds, probes
-            )
-        draws, found = state.sums.draws, state.sums.estimate(run)
-        if state.probes.bar_the_goal(run, draws, found) or batches.is_hopeless(run, draws, found):
-            raise OutOfBudget
-        sums, probes = self._draw(run, density, state.sums), state.probes
-        wanted = min(sums.draws.count // support.DRAWS_PER_PROBE, support.MOST_PROBES)
-        if sweeps and (count := int(min(wanted - probes.count, run.remaining))) > 0:
-            probes = probes.add(run, density, points, count, sweeps)
-        return replace(state, sums=sums, probes=probes.beyond(sums.draws))
+            return self._fit(run, state, density, points)
+        return self._draw(run, state, density, points)
 
     def summarise(self, run: Run, state: Progress) -> Summary:
         before, draws, probes = pool.summary(run, state.pool), state.sums.draws, state.probes
@@ -168,7 +167,7 @@ class MarkovChainIS(Method):
             warnings = ("No draw counted, so the result is that of the first stage alone.",)
         if probes.bar_the_goal(run, draws, summary.estimate):
             warnings += ("The run was ended short of rel_error, for what the draws have missed.",)
-        if fault := state.pool.fault:
+        if fault := state.fault:
             warnings = (f"{fault} The weights allow for this, but may be wild.", *warnings)
         details = {
             **summary.details,
@@ -182,10 +181,35 @@ class MarkovChainIS(Method):
             found, summary.settled, levels, summary.sample, warnings, details, final=final
         )
 
-    def _draw(self, run: Run, density: Density, sums: Sums) -> Sums:
-        found = sums.estimate(run)
+    def _fit(self, run: Run, state: Progress, density: Density, points: Floats) -> Progress:
+        rounds_left = max(fitting.GROWING_ROUNDS - state.rounds, 1)
+        added = -(-(self.states - len(density.mixture.states)) // rounds_left)
+        mixture, points = fitting.improved(run, density, points, state.sweeps, added)
+        if state.rounds + 1 == fitting.ROUNDS:
+            mixture = fitting.levelled(run, replace(density, mixture=mixture), points, state.sweeps)
+        moved = replace(state.pool, points=points)
+        return replace(state, pool=moved, mixture=mixture, rounds=state.rounds + 1)
+
+    def _draw(self, run: Run, state: Progress, density: Density, points: Floats) -> Progress:
+        """The first probes; from then on, a batch of draws and the probes that go with it."""
+        if state.apart and state.apart.points is not None:
+            points = state.apart.points
+        if (probes := state.probes) is None:
+            count = fitting.affordable(density, points)
+            wasteful = run.question.kind == "probability" or density.mixture.share > 0
+            probes = Probes(wasteful).add(run, density, points, count, state.sweeps)
+            return replace(state, probes=probes, sums=Sums(Draws(), spent=run.calls))
+        sums, found = state.sums, state.sums.estimate(run)
+        if probes.bar_the_goal(run, sums.draws, found) or batches.is_hopeless(
+            run, sums.draws, found
+        ):
+            raise OutOfBudget
         size = batches.next_size(run, self._size(run, sums), sums.draws.count, found)
-        return sums.add(run, run.collect(_weigh, run.sizes(size, density.width), density))
+        sums = sums.add(run, run.collect(_weigh, run.sizes(size, density.width), density))
+        wanted = min(sums.draws.count // support.DRAWS_PER_PROBE, support.MOST_PROBES)
+        if state.sweeps and (count := int(min(wanted - probes.count, run.remaining))) > 0:
+            probes = probes.add(run, density, points, count, state.sweeps)
+        return replace(state, sums=sums, probes=probes.beyond(sums.draws))
 
     def _size(self, run: Run, sums: Sums) -> int | None:
         """The draws, where a budget fixes them: the probes take their share of it."""

@@ -1,7 +1,9 @@
 """Check that the proposal covers the event, in practice as well as in principle.
 
-The draws cannot show what they miss, but *probes* can: chain states, which follow the ideal
-proposal. A probe where the density is 0 breaks the support condition of Botev, L'Ecuyer and Tuffin.
+The draws cannot show what they miss, but *probes* can: chain states from a pool that had no
+part in the fitting, which follow the ideal proposal.
+
+A probe where the density is 0 breaks the support condition of Botev, L'Ecuyer and Tuffin.
 One whose weight is far above every draw's lies in a region that the draws have yet to visit. The
 mean over probes of ``1 - largest weight drawn / weight``, where positive, is the share of the
 answer that is missing for either reason.
@@ -32,8 +34,12 @@ _UNSEEN_MISSES = 2
 @record("markov_chain_probes")
 @dataclass(frozen=True, eq=False)
 class Probes:
-    """Of ``count`` probes, the logarithms of the weights that are above every draw's."""
+    """Of ``count`` probes, the logarithms of the weights that are above every draw's.
 
+    ``wasteful`` says that a draw can count for nothing: by missing an event, or from a wide law.
+    """
+
+    wasteful: bool
     count: int = 0
     heavy: Floats = field(default_factory=lambda: np.empty(0))
 
@@ -41,10 +47,11 @@ class Probes:
         run.reserve(count)
         points = run.rng().permutation(points)[:count]
         found = run.collect(_probe, run.sizes(count, density.width), density, points, sweeps)
-        return Probes(self.count + sum(map(len, found)), np.concatenate([self.heavy, *found]))
+        heavy = np.concatenate([self.heavy, *found])
+        return replace(self, count=self.count + sum(map(len, found)), heavy=heavy)
 
     def beyond(self, draws: Draws) -> "Probes":
-        return Probes(self.count, self.heavy[self.heavy > draws.log_scale])
+        return replace(self, heavy=self.heavy[self.heavy > draws.log_scale])
 
     def missed(self, draws: Draws) -> float:
         """The share of the answer that lies beyond the draws."""
@@ -55,10 +62,9 @@ class Probes:
     def widened(self, found: Estimate, draws: Draws) -> Estimate:
         """The estimate, with what is missing counted as error."""
         missed = self.missed(draws)
-        excess = missed / (1 - missed)
+        excess = math.hypot(missed / (1 - missed), self.wasteful * _UNSEEN_MISSES / draws.count)
         if isinstance(found, LogStudent):
-            error = math.hypot(found.rel_error, excess, _UNSEEN_MISSES / draws.count)
-            return replace(found, rel_error=error)
+            return replace(found, rel_error=math.hypot(found.rel_error, excess))
         if isinstance(found, Student) and draws.hits:
             size = math.exp(draws.log_scale) * draws.absolute / draws.count
             return replace(found, standard_error=math.hypot(found.standard_error, excess * size))

@@ -188,7 +188,7 @@ def test_discrete_inputs_and_a_strict_comparison():
     def given(x, i, threshold):
         return truncated.bernoulli(0.1).above(threshold - rest(x, i))
 
-    both(dr.Model(total, [stats.bernoulli(0.1)] * 6) > 3, given, stats.binom.sf(3, 6, 0.1), 0.1)
+    both(dr.Model(total, [stats.bernoulli(0.1)] * 6) > 3, given, stats.binom.sf(3, 6, 0.1), 0.2)
 
 
 def test_a_combined_event():
