@@ -14,9 +14,10 @@ from dask_rare.engine.interrupts import interruptible
 from dask_rare.engine.journal import Journal
 from dask_rare.engine.method import Choice, Summary
 from dask_rare.engine.run import Goal, Run
-from dask_rare.engine.task import OutOfBudget
+from dask_rare.engine.task import OutOfBudget, Task
 from dask_rare.errors import RareWarning
 from dask_rare.margins import Margins, margins_of
+from dask_rare.models import repeatable
 from dask_rare.models.subject import Question
 from dask_rare.result import Result, Status
 from dask_rare.storage.checkpoint import Damaged
@@ -56,12 +57,22 @@ def solve(
 _thread_pools = cache(ThreadpoolController)
 
 
+def _check_score(run: Run) -> None:
+    if repeatable.is_worth_checking(run.subject, run.remaining) and not run.calls:
+        run.collect(_score_twice, [1])
+
+
+def _score_twice(task: Task) -> None:
+    repeatable.check_scores(task.subject.models, task)
+
+
 class _Loop:
     def __init__(
         self, run: Run, method: Choice, journal: Journal | None, show: Callable[[Result], None]
     ) -> None:
         self.run, self.journal, self.show = run, journal, show
         self.name, self.method = type(method).__name__, method.resolve(run.question)
+        self.checks_score = method.checks_score
 
     def finish(self) -> Result:
         for _ in range(_MOST_RECOVERIES):
@@ -85,6 +96,8 @@ class _Loop:
         while result.status == "running":
             self.show(result)
             try:
+                if self.checks_score and not run.ledger.steps:
+                    _check_score(run)
                 run.begin_step()
                 state = self.method.step(run, state)
             except OutOfBudget:

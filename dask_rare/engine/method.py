@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -37,6 +37,9 @@ class Summary:
 
 class Choice(ABC):
     """What a user passes as ``method``: a frozen dataclass of settings."""
+
+    #: Whether a few calls may first go to `models.repeatable`. Given a size, a method keeps to it.
+    checks_score: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod

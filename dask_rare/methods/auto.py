@@ -27,6 +27,8 @@ class Auto(Choice):
     ``rel_error``, which is 2% unless given. ``result.details`` says what it chose, and why.
     """
 
+    checks_score = True
+
     @classmethod
     def fits(cls, question: Question) -> bool:
         return _automatic(question).fits(question)

@@ -191,9 +191,10 @@ def _rates(matrix: Any) -> Any:
     if (matrix.data < 0).any():
         raise ValueError("transitions has a negative entry off its diagonal")
     if wrong.any():
+        kind, total = ("a generator", 0) if (diagonal < 0).any() else ("a transition matrix", 1)
         raise ValueError(
-            "Each row of transitions must add up to 1, or in a generator to 0, but row "
-            f"{wrong.argmax()} adds up to {sums[wrong.argmax()]:g}"
+            f"transitions looks like {kind}, whose rows must add up to {total}, but row "
+            f"{wrong.argmax()} adds up to {sums[wrong.argmax()]:g}. Rows are the states moved from."
         )
     matrix.eliminate_zeros()
     return matrix

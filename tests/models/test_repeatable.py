@@ -70,3 +70,16 @@ def test_a_step_that_draws_one_number_for_all_paths():
 def test_a_step_may_move_a_column_without_noise():
     result = walk(lambda x, t, rng: x + np.column_stack([rng.normal(size=len(x)), t + 1]))
     assert 0.1 < result.value < 2 * stats.norm.sf(5 / 20**0.5)
+
+
+@pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")
+@pytest.mark.parametrize(("axis", "warned"), [(None, True), (0, False)])
+def test_the_default_method_makes_the_check_and_counts_it(axis, warned):
+    def margin(x):
+        rows.append(len(x))
+        return 6 + x[:, 0] - np.max([x[:, 1], x[:, 2]], axis=axis)
+
+    rows = []
+    result = dr.estimate(dr.Model(margin, 3) < 0, max_calls=2000, seed=0)
+    assert any("for the same point" in message for message in result.warnings) == warned
+    assert sum(rows) == result.calls <= 2000

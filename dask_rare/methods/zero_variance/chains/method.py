@@ -104,7 +104,7 @@ class ChainSampler(Method):
         sample = None
         if run.question.kind == "probability":
             sample = pooled([state.sample, *(sample for _, sample in reports)], run.rng())
-        entry = {"round": len(state.levels), "stage": "sampling", "draws": size}
+        entry = {"round": len(state.levels), "draws": size}
         return replace(
             state,
             tallies=tuple(map(Tally.merge, state.tallies, batch)),
@@ -129,13 +129,11 @@ class ChainSampler(Method):
             tallies.append(Tally(guide, is_guessed))
         if len(tallies) > 1 and tallies[-1].is_nothing:
             raise ModelError("The system can never be down, so its time to failure is infinite.")
-        entry = {"round": 0, "stage": "survey", "states": run.calls - calls}
+        entry = {"round": 0, "states": run.calls - calls, "counted": False}
         return State(tuple(tallies), probes=probes, levels=(entry,))
 
     def _size(self, run: Run) -> int | None:
-        goal = run.goal
-        is_open = goal.rel_error or goal.max_calls or goal.max_time
-        return self.n or (None if is_open else _DEFAULT_PATHS)
+        return batches.size(run, self.n, _DEFAULT_PATHS)
 
     def _next_size(self, run: Run, state: State, found: Estimate) -> int:
         wanted = batches.next_size(run, self._size(run), state.paths, found)

@@ -59,8 +59,9 @@ class Paths:
                 return
         raise ModelError(
             f"A path has not ended after {most:,} steps, at x = {shown(self.states[live[0]])}. "
-            "If the chain can wander for ever, widen the set where it stops, or give a guess that "
-            "leads to the target. If paths are just long, raise the chain's max_steps."
+            "If the chain can wander for ever, give or widen the set where it stops (before or "
+            "until), or give a guess that leads to the target. If paths are just long, raise the "
+            "chain's max_steps."
         )
 
     def _move(self, live: Array, step: int) -> tuple[Array, Floats]:
