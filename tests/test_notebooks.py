@@ -61,8 +61,11 @@ assert finer._repr_html_() in (folder / "dike.html").read_text("utf-8")
         """
 from scipy import linalg, stats
 
+calm_step = np.array([[0.91, 0.27], [-0.3, 0.9]])
+ahead = np.array([np.linalg.matrix_power(calm_step, t)[0] for t in range(100)])
+
 # Each displacement is normal. Draw given that one of them is high, and share it among all that are.
-response = linalg.toeplitz(ahead[:0:-1] @ [0.135, 0.45], np.zeros(100))
+response = linalg.toeplitz(ahead @ [0.135, 0.45], np.zeros(100))
 spreads, rng = np.linalg.norm(response, axis=1), np.random.default_rng(0)
 tails = stats.norm.sf(5 / spreads)
 steps = rng.choice(100, 20_000, p=tails / tails.sum())
@@ -75,6 +78,7 @@ agrees(plain, truth, 0.5)
 agrees(guided, truth, plain.rel_error / 2)
 agrees(overflow, 1.241763e-9, 0.1)
 agrees(at_the_end, tails[-1], 0.2)
+assert f"{tails[-1]:.4g}" == "4.556e-07"
 assert np.median([path[:, 0].min() for path in guided.paths.whole]) < -2
 """,
     ),
