@@ -14,6 +14,7 @@ from dask_rare.engine import telemetry
 from dask_rare.engine.method import Choice
 from dask_rare.engine.run import Goal
 from dask_rare.engine.scheduler import Scheduler
+from dask_rare.errors import RareError
 from dask_rare.models.subject import Question
 from dask_rare.records import plain
 from dask_rare.result import Result
@@ -45,9 +46,18 @@ def watched(progress: Any, question: Question, method: Choice, goal: Goal) -> It
             yield watch.show
         except BaseException as error:
             watch.end(error)
-            if isinstance(error, KeyboardInterrupt):  # spare a notebook's cell Dask's frames
-                error._render_traceback_ = ["KeyboardInterrupt"].copy  # type: ignore[attr-defined]
+            if lines := _in_short(error):  # spare a notebook's cell our frames and Dask's
+                error._render_traceback_ = lines.copy  # type: ignore[attr-defined]
             raise
+
+
+def _in_short(error: BaseException) -> list[str]:
+    """The user's own frames and the message, unless the error may be a fault of ours."""
+    if isinstance(error, KeyboardInterrupt):
+        return ["KeyboardInterrupt"]
+    if not isinstance(error, RareError):
+        return []
+    return [*getattr(error, "frames", "").splitlines(), f"{type(error).__name__}: {error}"]
 
 
 class _Watch:

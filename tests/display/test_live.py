@@ -77,6 +77,10 @@ def test_an_interrupted_cell_resumes(kernel, tmp_path):
     assert "complete" in last
     assert dr.load(tmp_path / "run.zarr") == unbroken
 
+    outputs = kernel("dr.estimate(dr.Model(lambda x: 1 / 0, 1) > 7)")
+    (shown,) = ("\n".join(x["traceback"]) for x in outputs if "traceback" in x)
+    assert "1 / 0" in shown and "ModelError: The score raised" in shown and ROOT not in shown
+
     link = "".join(x.get("text", "") for x in kernel(CLUSTER)).strip().replace("/status", "/rare")
     assert f'href="{link}"' in panels(kernel(CELL))[0]
     assert not panels(kernel(CELL.replace("seed=0", "progress=False")))
