@@ -187,7 +187,7 @@ def _failure(model: Model, error: Exception, point: Floats | None) -> ModelError
         context = f"It did so on many points at once, but not on one. {model._scalar_advice}"
     else:
         context = f"It did so at {_show(model, point)}. {_FAILURE_ADVICE}"
-        if model.vectorized and isinstance(error, IndexError | TypeError):
+        if model.vectorized and not isinstance(error, ArithmeticError):
             context += f" {model._scalar_advice}"
     return usercode.raised("The score", error, context)
 

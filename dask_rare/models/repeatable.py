@@ -3,8 +3,6 @@
 Such code runs and returns the right shape, so the answer would be precise and wrong.
 """
 
-import math
-
 import numpy as np
 
 from dask_rare.arrays import Array, Floats
@@ -18,7 +16,8 @@ _POINTS = 6
 _LEAST_BUDGET = 1000
 # A solver that shares its steps or its stopping rule among the rows moves scores by less than this.
 _OF_SPREAD, _OF_VALUE = 1e-2, 1e-5
-_LOG_COINCIDENCE = math.log(1e-15)
+# Of three independent moves, the middle one is the odd one out a third of the time at most.
+_ODD_ONES_OUT = 24
 
 
 def is_worth_checking(subject: Subject, budget: float) -> bool:
@@ -60,14 +59,11 @@ def _unrepeatable(model: Model, first: float, second: float) -> str:
 
 def refuse_shared_noise(x: Array, t: Array, moved: Array, few: Array) -> None:
     """Raise if equal states moved one way in the batch ``few``, and another way in ``~few``."""
-    equal = (t == t[0]) & (x == x[0]).all(axis=1)
-    first, second = moved[equal & few], moved[equal & ~few]
-    sizes = len(first), len(second)
-    # The greatest chance that independent rows have of doing so.
-    if not all(sizes) or sum(n * math.log(n / sum(sizes)) for n in sizes) > _LOG_COINCIDENCE:
-        return
-    as_one = (first == first[0]).all(axis=0) & (second == second[0]).all(axis=0)
-    if (as_one & (first[0] != second[0])).any():
+    rows = np.flatnonzero(few[1:-1] & ~few[:-2] & ~few[2:]) + 1
+    for side in (-1, 1):  # copies of a state lie side by side
+        rows = rows[(t[rows] == t[rows + side]) & (x[rows] == x[rows + side]).all(axis=1)]
+    left, middle, right = moved[rows - 1], moved[rows], moved[rows + 1]
+    if ((left == right).all(axis=0) & ((middle != left).sum(axis=0) >= _ODD_ONES_OUT)).any():
         raise ModelError(
             "step moved all its states by the same random number. Each row of x is a path of its "
             "own, so draw one for each: rng.normal(size=x.shape), not rng.normal()."

@@ -168,3 +168,11 @@ def test_a_rule_written_with_or_is_named_once_and_told_what_to_write():
     system = dr.RepairableSystem({"a": pair, "b": pair}, lambda a, b: a == 2 or b == 2)
     with pytest.raises(dr.ModelError, match=r"(?s)^down raised ValueError.*\(a\) \| \(b\)"):
         dr.estimate(system.goes_down())
+
+
+def test_a_solver_that_chokes_on_arrays_is_told_of_vectorized():
+    def solver(load):
+        return float(f"{load!r}")  # as when writing an input file
+
+    with pytest.raises(dr.ModelError, match="vectorized=False"):
+        run(dr.Model(solver, {"load": stats.norm()}))

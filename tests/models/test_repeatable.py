@@ -57,14 +57,15 @@ def test_sound_scores_pass(score):
     assert not warnings_of(score)
 
 
-def walk(step):
-    process = dr.Process([0.0, 0.0], step, position, horizon=20)
+def walk(step, start=(0.0, 0.0)):
+    process = dr.Process(start, step, position, horizon=20)
     return dr.estimate(process > 5, dr.PathSplitting(1000), seed=0)
 
 
-def test_a_step_that_draws_one_number_for_all_paths():
+@pytest.mark.parametrize("start", [0.0, lambda n, rng: rng.normal(size=n)], ids=["fixed", "random"])
+def test_a_step_that_draws_one_number_for_all_paths(start):
     with pytest.raises(dr.ModelError, match=r"size=x\.shape"):
-        walk(lambda x, t, rng: x + rng.normal())
+        walk(lambda x, t, rng: 0.9 * x + rng.normal(), start)
 
 
 def test_a_step_may_move_a_column_without_noise():
