@@ -26,6 +26,7 @@ from dask_rare.models.subject import Question
 from dask_rare.records import record
 from dask_rare.sample import Sample
 
+_DEFAULT_CHAINS = 10_000
 _BURN_IN = 5
 _LEAST_PAIRS = 50
 _PATIENCE = 1000
@@ -86,8 +87,8 @@ class Chib(Method):
     ----------
     conditionals : callable
         As for `MarkovChainIS`.
-    n : int
-        Chain states for each factor. With ``rel_error``, whole rounds are repeated.
+    n : int, optional
+        Chain states for each factor, by default 10,000. ``rel_error`` repeats whole rounds.
 
     Examples
     --------
@@ -100,11 +101,15 @@ class Chib(Method):
     """
 
     conditionals: Callable[..., Any]
-    n: int = 10_000
+    n: int | None = None
 
     def __post_init__(self) -> None:
         checks.function("conditionals", self.conditionals)
-        self._normalise(n=checks.whole("n", self.n, 4))
+        self._normalise(n=checks.size("n", self.n, 4))
+
+    @property
+    def _chains(self) -> int:
+        return self.n or _DEFAULT_CHAINS
 
     @classmethod
     def fits(cls, question: Question) -> bool:
@@ -115,7 +120,7 @@ class Chib(Method):
 
     def start(self, run: Run) -> Progress:
         conditionals = Conditionals.of(self.conditionals, run.subject)
-        return Progress(pool.start(run, conditionals, min(max(self.n, 200), pool.MOST)))
+        return Progress(pool.start(run, conditionals, min(max(self._chains, 200), pool.MOST)))
 
     def step(self, run: Run, state: Progress) -> Progress:
         if state.tally and _is_hopeless(run, state.tally):
@@ -158,7 +163,7 @@ class Chib(Method):
         pairs = _pairs(logs)
         shared = _pool_variance(logs, self._group(run), origins)
         alone = replace(tally, pairs=pairs, shared=shared, rounds=({},)).estimate(run)
-        entry = {"round": len(tally.rounds), "draws": self.n, **alone.figures()}
+        entry = {"round": len(tally.rounds), "draws": self._chains, **alone.figures()}
         return replace(
             tally,
             pairs=tally.pairs.merge(pairs),
@@ -183,13 +188,15 @@ class Chib(Method):
 
     def _group(self, run: Run) -> int:
         """Chains per group: enough to last through every resampling, if enough groups are left."""
-        return max(min(4 * run.subject.width, self.n // (2 * _LEAST_PAIRS)), 1)
+        return max(min(4 * run.subject.width, self._chains // (2 * _LEAST_PAIRS)), 1)
 
     def _densities(
         self, run: Run, conditionals: Conditionals, points: Floats, anchors: Floats
     ) -> Floats:
         pair = 2 * self._group(run)
-        sizes = split(self.n // pair, max(run.block_size(self.n, run.subject.width) // pair, 1))
+        sizes = split(
+            self._chains // pair, max(run.block_size(self._chains, run.subject.width) // pair, 1)
+        )
         return np.concatenate(run.collect(_groups, sizes, conditionals, points, anchors, pair // 2))
 
 

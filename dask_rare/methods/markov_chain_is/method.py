@@ -162,7 +162,10 @@ class MarkovChainIS(Method):
             return before
         summary = sampling.summary(run, self._size(run, state.sums), state.sums)
         found = probes.widened(summary.estimate, draws) if draws.hits else before.estimate
-        warnings = (*summary.warnings, *probes.warnings(draws), *pool.doubts(state.pool, found))
+        # Where most draws are effective, a fitted tail says less than the probes, which measure it.
+        idle = draws.warnings() if draws.effective_size > draws.count / 2 else ()
+        warnings = tuple(message for message in summary.warnings if message not in idle)
+        warnings += (*probes.warnings(draws), *pool.doubts(state.pool, found))
         if not draws.hits and summary.settled:
             warnings = ("No draw counted, so the result is that of the first stage alone.",)
         if probes.bar_the_goal(run, draws, summary.estimate):
