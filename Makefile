@@ -8,9 +8,11 @@ demo: $(VENV)/.has-core
 	$(BIN)/python -m dask_rare.examples.demo
 
 test: $(VENV)/.has-test
+	$(BIN)/python -m compileall -q dask_rare
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
 
 test-slow: $(VENV)/.has-test
+	$(BIN)/python -m compileall -q dask_rare
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
 
 test-slurm: $(VENV)/.has-slurm

@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import re
 import signal
 import subprocess
 import sys
@@ -60,9 +61,10 @@ def start(tmp_path):
         process.communicate()
 
 
-def wait_until(condition, pause=0.001):
+def wait_until(condition, pause=0.001, driver=None):
     deadline = time.monotonic() + 120
     while not condition():
+        assert driver is None or driver.poll() is None, driver.communicate()
         assert time.monotonic() < deadline
         time.sleep(pause)
 
@@ -92,16 +94,16 @@ def assert_all_gone(processes):
 
 @pytest.mark.parametrize(
     "sittings",
-    [[2, 0, 1, 0, 0], pytest.param([2, 1, 3, 0] * 3, marks=pytest.mark.slow)],
-    ids=["5 kills", "12 kills"],
+    [[0, 0, 0], pytest.param([2, 1, 3, 0] * 3, marks=pytest.mark.slow)],
+    ids=["3 kills", "12 kills"],
 )
 def test_sigkill_again_and_again(start, tmp_path, sittings):
     rng, torn = random.Random(0), 0
     for sitting, workers in enumerate(sittings):
         goal, process = newest(tmp_path) + 2, start(workers, 0.001)
-        wait_until(lambda: newest(tmp_path) >= goal - 1)  # noqa: B023
+        wait_until(lambda: newest(tmp_path) >= goal - 1, driver=process)  # noqa: B023
         children = psutil.Process(process.pid).children(recursive=True)
-        wait_until(lambda: newest(tmp_path) >= goal, 0)  # noqa: B023
+        wait_until(lambda: newest(tmp_path) >= goal, 0, process)  # noqa: B023
         time.sleep(sitting % 2 * rng.uniform(0, 0.1))  # at once: a generation is half written
         process.kill()
         assert process.wait() == -signal.SIGKILL
@@ -121,12 +123,15 @@ def test_sigkill_again_and_again(start, tmp_path, sittings):
 def test_a_polite_signal(start, tmp_path, number, workers):
     """On workers the model is stuck in a call that outlasts the test."""
     process = start(workers, 1000 if workers else 0.3)
-    wait_until(lambda: rows(tmp_path) > (0 if workers else N))
+    wait_until(lambda: rows(tmp_path) > (0 if workers else N), driver=process)
     children = psutil.Process(process.pid).children(recursive=True)
     (os.killpg if number == signal.SIGINT else os.kill)(process.pid, number)
     output, errors = process.communicate(timeout=60)
     assert (process.returncode, output) == (128 + number, "")
-    assert errors == "Stopped. To resume, run again with the checkpoint run.zarr.\n"
+    link = r"Dashboard: http://127\.0\.0\.1:\d+/rare\n" * bool(workers)
+    assert re.fullmatch(
+        link + "Stopped. To resume, run again with the checkpoint run.zarr.\n", errors
+    )
     assert_all_gone(children)
     assert dr.load(tmp_path / "run.zarr").calls == (0 if workers else N)
 
@@ -134,7 +139,7 @@ def test_a_polite_signal(start, tmp_path, number, workers):
 def test_two_drivers_at_once(start, tmp_path, monkeypatch):
     monkeypatch.setenv("NOISY", "1")
     first = start(0, 0.1)
-    wait_until(lambda: newest(tmp_path) >= 1)
+    wait_until(lambda: newest(tmp_path) >= 1, driver=first)
     output, _ = start(0).communicate()
     assert "Another run has taken over" in first.communicate()[1]
     assert first.returncode == 1

@@ -101,7 +101,11 @@ def logged(folder):
     return dr.Model(score, 1) > 5
 
 
-@pytest.mark.parametrize("saved", [True, False], ids=["checkpoint", "no checkpoint"])
+@pytest.mark.parametrize(
+    "saved",
+    [True, pytest.param(False, marks=pytest.mark.slow)],
+    ids=["checkpoint", "no checkpoint"],
+)
 def test_workers_die_in_mid_level(tmp_path, saved):
     """One, and later all. Their nannies start new ones."""
     event = logged(tmp_path)

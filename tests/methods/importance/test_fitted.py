@@ -106,7 +106,7 @@ def test_plain_draws_are_used_where_they_do_as_well():
     assert_agrees(result, 1000, 1.1e-3 / 18_000**0.5)
     easy = dr.expectation(waits, seed=0)
     assert_agrees(easy, 3, 0.02)
-    assert (easy.details["chosen"], easy.calls) == ("Monte Carlo", 1000)
+    assert (easy.details["chosen"], easy.calls) == ("Monte Carlo", 12 + 1000)  # a check, a round
 
 
 def test_a_score_that_is_always_zero_warns():
