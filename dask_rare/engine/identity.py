@@ -30,8 +30,10 @@ def require_same(name: str, stored: dict[str, Any], given: dict[str, Any], *, fa
         if key == "fingerprint" or (key == "on_failure" and not failed):
             continue
         if given.get(key) != value:
-            difference = f"its {key} is {value!r:.200}, but this run's is {given.get(key)!r:.200}"
-            raise _refusal(name, difference)
+            verb, now = "are" if key == "inputs" else "is", given.get(key)
+            raise _refusal(
+                name, f"its {key} {verb} {value!r:.200}, but this run's {verb} {now!r:.200}"
+            )
     _require_close(name, stored["fingerprint"], given["fingerprint"])
 
 
