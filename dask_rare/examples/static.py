@@ -211,7 +211,7 @@ def lognormals(correlation: float = 0.9) -> Model:
 
 def lognormal_sum() -> Problem:
     """A large sum of `lognormals`. The value is good to about 0.05%."""
-    return Problem(lognormals() >= 5e8, 1.3452e-10)
+    return Problem(lognormals() >= 5e8, 1.3466e-10)
 
 
 def failures(inputs: int = 40, chance: float = 0.1, least: int = 18) -> Problem:
