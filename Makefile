@@ -11,7 +11,7 @@ test: $(VENV)/.has-test
 	$(BIN)/python -m compileall -q dask_rare
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
 
-test-slow: $(VENV)/.has-test
+test-slow: $(VENV)/.has-test-slow
 	$(BIN)/python -m compileall -q dask_rare
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
 

@@ -128,20 +128,20 @@ def test_the_users_own_frames_are_shown(target, frames):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_installed_outside_the_checkout(tmp_path, source, monkeypatch):
+def test_installed_outside_the_checkout(tmp_path, monkeypatch):
+    """From a wheel into a clean environment, and then from git in its place."""
+
     def call(*command):
         return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
     monkeypatch.delenv("PYTHONPATH", raising=False)
     project, scripts = Path(__file__).parent.parent, tmp_path / "env" / "bin"
-    requirement = f"git+{project.as_uri()}"
-    if source == "wheel":
-        call(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, project)
-        (requirement,) = tmp_path.glob("*.whl")
+    call(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, project)
     venv.create(tmp_path / "env", with_pip=True)
-    call(scripts / "pip", "install", "--quiet", "--no-compile", requirement)
+    call(scripts / "pip", "install", "--quiet", "--no-compile", *tmp_path.glob("*.whl"))
     line = f"run model.py:event {QUICK} --workers 2 --json".split()
     output = call(scripts / "dask-rare", *line)
     assert_is_the_beam(output)
+    call(scripts / "pip", "uninstall", "--quiet", "--yes", "dask-rare")
+    call(scripts / "pip", "install", "--quiet", "--no-deps", f"git+{project.as_uri()}")
     assert call(scripts / "dask", "rare", *line) == output

@@ -66,6 +66,7 @@ def test_the_api_page_lists_every_public_name_with_its_arguments():
 
 
 @pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")
+@pytest.mark.slow
 def test_docstring_examples():
     outcomes = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
     assert sum(outcome.attempted for outcome in outcomes) > 10

@@ -110,7 +110,7 @@ def test_sigkill_again_and_again(start, tmp_path, sittings):
         assert_all_gone(children)
         torn += not all((path / "zarr.json").exists() for path in tmp_path.glob("run.zarr/gen*"))
         assert dr.load(tmp_path / "run.zarr").status == "running"
-    result = json.loads(start(2).communicate()[0])
+    result = json.loads(start(sittings[0]).communicate()[0])
     assert torn
     assert rows(tmp_path) - result["calls"] <= len(sittings) * (N + 8)
     assert result == unbroken(tmp_path)
@@ -118,7 +118,12 @@ def test_sigkill_again_and_again(start, tmp_path, sittings):
 
 @pytest.mark.parametrize(
     ("number", "workers"),
-    [(signal.SIGINT, 2), (signal.SIGTERM, 2), (signal.SIGINT, 0), (signal.SIGTERM, 0)],
+    [
+        (signal.SIGINT, 2),
+        pytest.param(signal.SIGTERM, 2, marks=pytest.mark.slow),
+        (signal.SIGINT, 0),
+        (signal.SIGTERM, 0),
+    ],
 )
 def test_a_polite_signal(start, tmp_path, number, workers):
     """On workers the model is stuck in a call that outlasts the test."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dask_rare import checks
-from dask_rare.context import extended, log_interval
+from dask_rare.context import log_interval
 from dask_rare.display import drivers as measure
 from dask_rare.estimates import SMALLEST, LogStudent
 from dask_rare.margins import Margins
@@ -70,10 +70,6 @@ def require_inputs(result: Result) -> tuple[Sample, Margins]:
     sample = require_sample(result)
     if result.paths:
         raise Lacking('A process has no inputs with laws of their own: plot its "paths".')
-    if result._margins is None and result._history is None:
-        raise Lacking(
-            "This checkpoint holds no laws of its inputs. Call estimate with it for them."
-        )
     if result._margins is None:
         raise Lacking(
             "These samples are states, with no laws of their own to compare them with: "
@@ -101,10 +97,7 @@ def drivers(result: Result) -> Columns:
 
 def convergence(result: Result) -> Columns:
     """The estimate and its 95% interval after each step; for a probability, their logarithms."""
-    history = result._history
-    if history is None:
-        history = extended(None, 0, result.calls, result._estimate, result.kind)
-    if history is None:
+    if (history := result._history) is None:
         raise Lacking("The run has made no model calls so far.")
     _, calls, value, low, high = history.T
     return {"calls": calls.astype(int), "value": value, "low": low, "high": high}

@@ -75,11 +75,10 @@ def test_the_history_is_the_same_after_a_resume(tmp_path):
         assert result.to_pandas("convergence").equals(table)
 
 
-def test_a_store_without_a_history_has_its_last_step():
+def test_a_released_store_has_its_tables():
     result = dr.load(FOLDER / "format-1" / "auto-finished.zarr")
-    assert list(result.to_pandas("convergence").value) == pytest.approx([result.value])
-    with pytest.raises(ValueError, match="no laws"):
-        result.to_pandas("drivers")
+    assert result.to_pandas("convergence").value.iloc[-1] == pytest.approx(result.value)
+    assert list(result.to_pandas("drivers").direction) == ["high", "high"]
 
 
 def test_bad_arguments(beam):

@@ -103,9 +103,10 @@ def logged(folder):
 
 @pytest.mark.parametrize(
     "saved",
-    [True, pytest.param(False, marks=pytest.mark.slow)],
+    [True, False],
     ids=["checkpoint", "no checkpoint"],
 )
+@pytest.mark.slow
 def test_workers_die_in_mid_level(tmp_path, saved):
     """One, and later all. Their nannies start new ones."""
     event = logged(tmp_path)
@@ -131,6 +132,7 @@ def test_workers_die_in_mid_level(tmp_path, saved):
     assert 0 < redone <= (2 * METHOD.n if saved else 2 * result.calls)
 
 
+@pytest.mark.slow
 def test_a_run_without_workers_says_so_and_goes_on_when_one_joins():
     said = []
 

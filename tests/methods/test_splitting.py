@@ -59,6 +59,7 @@ def test_a_narrow_event():
     assert_agrees(dr.estimate(event, dr.Splitting(), seed=0), 2e-12 * stats.norm.pdf(1), 0.4)
 
 
+@pytest.mark.slow
 def test_intervals_cover():
     truth, runs = stats.norm.sf(5), 150
     results = [dr.estimate(normal > 5, dr.Splitting(3000), seed=seed) for seed in range(runs)]
@@ -160,6 +161,7 @@ def test_refusals_name_the_argument(settings, tmp_path):
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_same_bits_on_one_worker_and_on_two(one_worker, two_workers):
     inputs = stats.multivariate_normal(np.zeros(250), 0.5 + 0.5 * np.eye(250))
     event = dr.Model(lambda x: x.mean(axis=1), inputs) > 2.2

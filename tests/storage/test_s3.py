@@ -28,6 +28,7 @@ def options():
     server.stop()
 
 
+@pytest.mark.slow
 def test_workers_write_and_resume_a_store(options, two_workers):
     store = FsspecStore.from_url("s3://runs/store.zarr", storage_options=options)
     with dask.config.set(scheduler=two_workers):
