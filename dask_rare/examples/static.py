@@ -74,7 +74,7 @@ def oblique_planes(
 
     def excess(x: Floats) -> Floats:
         worst = ((x @ directions - depths) * slopes).max(axis=1)
-        return worst > 0 if boolean else worst
+        return (worst > 0).astype(float) if boolean else worst
 
     return Problem(Model(excess, inputs) > 0, _any_of(_NORMAL.sf(depths)))
 

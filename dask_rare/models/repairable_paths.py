@@ -64,9 +64,8 @@ class LikeliestPath:
             x = np.minimum(x + rates.damage[picks], rates.counts)
             down = self.is_down(x)
             found[live[down]] = -log_total[down]
-            x, live, log_odds, log_total = (
-                a[moved & ~down] for a in (x, live, log_odds, log_total)
-            )
+            on = moved & ~down
+            x, live, log_odds, log_total = x[on], live[on], log_odds[on], log_total[on]
         return found
 
     def _best_failure(self, x: Array, cut: Array, failures: Floats) -> tuple[Array, Floats]:

@@ -120,8 +120,8 @@ def _route(
             f"The event needs the {'upper' if sign > 0 else 'lower'} tail of {name}, which is too "
             "heavy for ConditionedWalk: it has no moment generating function. Use Auto."
         )
-    is_in_reach = low < math.inf and interval[0] <= table.highs.max()
-    is_in_reach = bool(is_in_reach and interval[1] >= table.lows.min())
+    overlaps = interval[0] <= table.highs.max() and interval[1] >= table.lows.min()
+    is_in_reach = bool(low < math.inf and overlaps)
     if is_in_reach and (is_rare or not any(table.heavy)):
         aim = aim.capped().twisted()
     return Route(interval, sign, order, aim, is_in_reach)
@@ -161,7 +161,7 @@ def _sums(table: Table, span: float, terms: int, interval: Interval) -> Interval
             return math.copysign(math.inf, mean)
         nearest = terms * origin + span * round(place)
         sizes = np.array(max(terms * size, abs(nearest)))
-        rounded = mean_of(nearest - side * ROUNDING / 2 * sizes, sizes, terms)
+        rounded = float(mean_of(nearest - side * ROUNDING / 2 * sizes, sizes, terms))
         for extreme in table.values.min(), table.values.max():
             rounded = extreme if abs(nearest - terms * extreme) < span / 2 else rounded
         return nearest + side * span * (0.5 if side * rounded <= side * mean else -0.5)

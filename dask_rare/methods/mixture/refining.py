@@ -45,7 +45,7 @@ def masses_of(modes: tuple[Mode, ...]) -> Floats:
 
 def is_undirected(modes: tuple[Mode, ...]) -> bool:
     """Whether most of the event lies in all directions, or all inputs, alike."""
-    return masses_of(modes)[[_favours_no_direction(mode.part) for mode in modes]].sum() > 0.5
+    return bool(masses_of(modes)[[_favours_no_direction(x.part) for x in modes]].sum() > 0.5)
 
 
 def _favours_no_direction(part: Part | Marginals) -> bool:

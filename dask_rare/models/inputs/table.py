@@ -7,6 +7,7 @@ the error is measured on the normal scale, so the far tails are as accurate as t
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -171,7 +172,7 @@ def _reach(density: StretchedDensity, fit: _Fit) -> tuple[float, float]:
     """The normal scores between which no piece misses, and no guessed tail carries weight."""
     starts, ends = fit.scores[:, 0], fit.scores[:, -1]
     poor = fit.errors > _USABLE
-    reach = [
+    reach: list[Any] = [
         ends[poor & (starts < 0)].max(initial=-38.0),
         starts[poor & (ends > 0)].min(initial=38.0),
     ]
