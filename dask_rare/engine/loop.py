@@ -14,6 +14,7 @@ from dask_rare.engine.interrupts import interruptible
 from dask_rare.engine.journal import Journal
 from dask_rare.engine.method import Choice, Summary
 from dask_rare.engine.run import Goal, Run
+from dask_rare.engine.scheduler import Scheduler
 from dask_rare.engine.task import OutOfBudget, Task
 from dask_rare.errors import RareWarning
 from dask_rare.margins import Margins, margins_of
@@ -39,6 +40,7 @@ def solve(
     journal = None if checkpoint is None else Journal(checkpoint, question, method)
     if journal:
         seed, chunks = journal.agree(seed, chunks)
+    Scheduler().require_same_software()
     # A drawn seed stays below 2**53, so that every reader of JSON keeps it whole.
     run = Run(question, method.aim(goal), secrets.randbits(52) if seed is None else seed, chunks)
     loop = _Loop(run, method, journal, show)

@@ -77,7 +77,6 @@ class Run:
         self.subject: Any = question.subject
         deadline = time.time() + (goal.max_time or math.inf)
         self.scheduler, self.ledger, self.token = Scheduler(deadline), Ledger(), uuid.uuid4().hex
-        self.scheduler.require_same_software()
         self._parcel = parcel = Parcel(question.subject, lasting=True)
         self._sitting = _Sitting(parcel, deadline)
         self._view: Any = None
