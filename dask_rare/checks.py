@@ -27,6 +27,11 @@ def positive(name: str, value: Any) -> float:
     return checked
 
 
+def zero_or_positive(name: str, value: Any) -> float:
+    """A finite number that is not below zero."""
+    return 0.0 if number(name, value) == 0 else positive(name, value)
+
+
 def fraction(name: str, value: Any) -> float:
     """A number strictly between 0 and 1."""
     if not 0 < (checked := number(name, value)) < 1:

@@ -10,6 +10,7 @@ from scipy import special
 
 from dask_rare.arrays import Floats
 from dask_rare.models.inputs import Inputs, Marginal
+from dask_rare.models.inputs.base import unheard
 from dask_rare.models.inputs.laws import normal_score
 from dask_rare.models.network_events import LinkStates
 from dask_rare.records import record
@@ -73,7 +74,7 @@ def margins_of(subject: Any) -> Margins | None:
     if marginals := getattr(inputs, "_apart", inputs).marginals:
         return _computed(marginals)
     n = max(min(_DRAWS, 4 * MOST_VALUES // inputs.dim), 200)
-    x = inputs.to_physical(inputs.draw(n, np.random.default_rng(0)), _unheard)
+    x = inputs.to_physical(inputs.draw(n, np.random.default_rng(0)), unheard)
     tables = dict(enumerate(map(_of_draws, x.T)))
     return _packed(tables, [(column, 0.0, 1.0) for column in tables], drawn=True)
 
@@ -137,7 +138,3 @@ def _of_draws(x: Floats) -> Floats:
         return _of_atoms(values, np.log(counts / len(x)))
     scores = _SCORES[special.ndtr(-np.abs(_SCORES)) > 2 / len(x)]
     return np.column_stack([np.quantile(x, special.ndtr(scores)), scores])
-
-
-def _unheard(message: str) -> None:
-    pass

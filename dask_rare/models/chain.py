@@ -122,6 +122,4 @@ def _state(start: Any) -> Array:
 
 
 def _price(name: str, given: Any) -> Callable[..., Any] | float:
-    if callable(given):
-        return given
-    return 0.0 if checks.number(name, given) == 0 else checks.positive(name, given)
+    return given if callable(given) else checks.zero_or_positive(name, given)

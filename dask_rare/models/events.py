@@ -13,6 +13,7 @@ import numpy as np
 
 from dask_rare.arrays import Floats
 from dask_rare.models.inputs import Inputs
+from dask_rare.models.inputs.base import unheard
 from dask_rare.models.model import Model, Rows, score_name, scores
 from dask_rare.models.scale import Scale
 from dask_rare.models.subject import Meter, Subject, Witness
@@ -83,7 +84,7 @@ class Static(Subject):
             return {"inputs' sampler": x, "inputs' log-density": inputs.logpdf(x)}
         wiggle = np.sin(np.arange(1.0, inputs.dim + 1))
         points = np.array([-4.0, -1.0, 0.0, 1.0, 4.0])[:, None] + 0.5 * wiggle
-        return {"law of the inputs": inputs.to_physical(points, lambda message: None).T}
+        return {"law of the inputs": inputs.to_physical(points, unheard).T}
 
     def recheck(self, evidence: Witness, meter: Meter) -> Witness:
         x = evidence["x"]

@@ -63,7 +63,7 @@ class Process(Comparable[ProcessEvent]):
             raise ValueError("The process never stops: give it a horizon, a stop function or both")
         self.start = start if callable(start) else _fixed(start)
         self.step, self.score = checks.function("step", step), checks.function("score", score)
-        self.horizon = None if horizon is None else checks.whole("horizon", horizon)
+        self.horizon = checks.size("horizon", horizon)
         self.stop = None if stop is None else checks.function("stop", stop)
         self.importance = None if importance is None else checks.function("importance", importance)
 

@@ -69,7 +69,7 @@ class RepairableSystem(MarkovChain):
             repair,
             _groups("group_failures", group_failures, limits),
             _groups("group_repairs", group_repairs, limits),
-            None if crews is None else checks.whole("crews", crews),
+            checks.size("crews", crews),
         )
         super().__init__(np.zeros_like(counts), self._rates, max_steps=max_steps)
         self._likeliest_path = LikeliestPath(self._rates, self._is_down)
@@ -116,14 +116,10 @@ def _types(components: Any) -> dict[Any, tuple[int, float, float]]:
             raise ValueError(f"{what} must be a dict of {', '.join(_FIELDS)}, not {given!r:.80}")
         types[name] = (
             checks.whole(f"the count of {what}", given["count"]),
-            _rate(f"the failure rate of {what}", given["failure"]),
-            _rate(f"the repair rate of {what}", given["repair"]),
+            checks.zero_or_positive(f"the failure rate of {what}", given["failure"]),
+            checks.zero_or_positive(f"the repair rate of {what}", given["repair"]),
         )
     return types
-
-
-def _rate(name: str, value: Any) -> float:
-    return 0.0 if checks.number(name, value) == 0 else checks.positive(name, value)
 
 
 def _groups(name: str, given: Any, limits: dict[Any, int]) -> Groups:
@@ -138,5 +134,5 @@ def _groups(name: str, given: Any, limits: dict[Any, int]) -> Groups:
             if checks.whole(f"the number of {kind!r} in {name}", number) > limits[kind]:
                 raise ValueError(f"{name} takes {number} of {kind!r}, of only {limits[kind]}")
         rows.append([int(members.get(kind, 0)) for kind in limits])
-        rates.append(_rate(f"a rate in {name}", group[1]))
+        rates.append(checks.zero_or_positive(f"a rate in {name}", group[1]))
     return Groups(np.array(rows, dtype=np.int64).reshape(-1, len(limits)), np.array(rates))

@@ -7,6 +7,7 @@ import numpy as np
 from dask_rare.arrays import Array, Floats
 from dask_rare.errors import ModelError
 from dask_rare.models import usercode
+from dask_rare.models.inputs.base import unheard
 from dask_rare.models.mean import SampleMean
 
 # Uneven, so that a term which is evenly spaced here is so everywhere.
@@ -62,7 +63,7 @@ class Survey:
 
 def physical(model: SampleMean, points: Floats) -> Floats:
     with np.errstate(over="ignore"):
-        return model.law.from_normal(points, lambda message: None)
+        return model.law.from_normal(points, unheard)
 
 
 def terms_at(model: SampleMean, x: Floats) -> Floats:

@@ -142,8 +142,9 @@ class Adaptive(Method):
             **summary.details,
             **(self._fitter(run).details(state.fit) if fitted else {}),
         }
-        first, *later = (*state.rounds, *last.levels) or ({},)
-        levels = batches.numbered([first | {"counted": not fitted}, *later] if first else [])
+        levels = batches.numbered([*state.rounds, *last.levels])
+        if levels:  # plain draws go on from the first round, which then counts
+            levels[0]["counted"] = not fitted
         warnings = (*summary.warnings, *state.doubts)
         if fitted and _was_starved(run, state.rounds[0]["draws"]):
             warnings += (

@@ -6,6 +6,7 @@ from dask_rare.arrays import Array, Floats
 from dask_rare.engine.task import Task
 from dask_rare.methods.importance.sampling import Proposal
 from dask_rare.models.inputs import Inputs
+from dask_rare.models.inputs.base import input_title, unheard
 
 _PROBES = 2000
 
@@ -18,7 +19,7 @@ def require_density(inputs: Inputs, name: str) -> None:
             "be wrong by an unknown factor. Give SciPy distributions or a Joint."
         )
     try:
-        inputs.logpdf(inputs.to_physical(np.zeros((1, inputs.dim)), _ignore))
+        inputs.logpdf(inputs.to_physical(np.zeros((1, inputs.dim)), unheard))
     except ValueError as error:
         raise ValueError(f"{name} must have a density, to weigh draws by: {error}") from None
 
@@ -48,7 +49,7 @@ class Physical(Proposal):
         for column in np.flatnonzero(law.support()[2][self.columns] != discrete).tolist():
             kinds = ("continuous", "discrete")[:: -1 if discrete[column] else 1]
             raise ValueError(
-                f"{_title(inputs, column)} is {kinds[0]}, but {name} is {kinds[1]} there"
+                f"{input_title(inputs.names, column)} is {kinds[0]}, but {name} is {kinds[1]} there"
             )
 
     def draw(self, task: Task, n: int, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
@@ -77,11 +78,12 @@ class Physical(Proposal):
         if narrower.any():
             column = int(narrower.argmax())
             where = (
-                f"it covers [{start[column]:.6g}, {stop[column]:.6g}] of {_title(inputs, column)}, "
+                f"it covers [{start[column]:.6g}, {stop[column]:.6g}] of "
+                f"{input_title(inputs.names, column)}, "
                 f"which ranges over [{low[column]:.6g}, {high[column]:.6g}]"
             )
         else:
-            x = inputs.to_physical(inputs.draw(_PROBES, np.random.default_rng(0)), _ignore)
+            x = inputs.to_physical(inputs.draw(_PROBES, np.random.default_rng(0)), unheard)
             if not (missed := np.isneginf(self._logpdf(x))).any():
                 return ()
             where = f"it has no density at about {missed.mean():.1%} of them"
@@ -97,11 +99,3 @@ class Physical(Proposal):
 def _alike(ends: Floats, others: Floats) -> Array:
     """Equal but for the rounding of a location and a scale."""
     return np.isclose(ends, others, rtol=1e-15, atol=0)
-
-
-def _title(inputs: Inputs, column: int) -> str:
-    return f"input {inputs.names[column]!r}" if inputs.names else f"input {column}"
-
-
-def _ignore(message: str) -> None:
-    pass

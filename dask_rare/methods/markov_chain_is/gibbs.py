@@ -15,6 +15,7 @@ from dask_rare.methods.markov_chain_is.laws import Law
 from dask_rare.methods.splitting.moves import Move
 from dask_rare.models import usercode
 from dask_rare.models.events import Comparison, Static
+from dask_rare.models.inputs.base import input_title
 
 _WHAT = "The conditionals"
 
@@ -44,7 +45,7 @@ class Conditionals:
         return replace(self, threshold=threshold)
 
     def title(self, column: int) -> str:
-        return f"input {self.names[column]!r}" if self.names else f"input {column}"
+        return input_title(self.names, column)
 
     def law(self, x: Floats, column: int) -> Law:
         """The law of one input given the others, for each row."""

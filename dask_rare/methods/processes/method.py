@@ -5,8 +5,6 @@ from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from dask_rare import checks
 from dask_rare.arrays import Floats
 from dask_rare.engine.method import Method, Summary
@@ -170,8 +168,8 @@ def _given_the_event(state: Progress) -> tuple[Sample | None, Paths | None]:
     if not state.hits:
         return None, None
     points, log_weights = state.hits.points, state.hits.log_weights
-    states, weights = points[:, 1:].copy(), np.exp(log_weights - log_weights.max())
-    paths = Paths(points[:, 0].astype(int), states, weights / weights.sum(), *state.whole or ())
+    states = points[:, 1:].copy()
+    paths = Paths(points[:, 0].astype(int), states, state.hits.weights, *state.whole or ())
     return Sample(states, log_weights), paths
 
 

@@ -36,8 +36,7 @@ class ZeroVariance(Choice):
     guess: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
-        if self.n is not None:
-            self._normalise(n=checks.whole("n", self.n, least=2))
+        self._normalise(n=checks.size("n", self.n, 2))
         if self.guess is not None:
             checks.function("guess", self.guess)
 

@@ -57,6 +57,14 @@ class Inputs(ABC):
         return f"<{'; '.join(self.describe())}>"
 
 
+def unheard(message: str) -> None:
+    """A `Warn` that drops its messages."""
+
+
+def input_title(names: tuple[str, ...] | None, column: int) -> str:
+    return f"input {names[column]!r}" if names else f"input {column}"
+
+
 def spell(number: float) -> str:
     """The shortest text that gives a number back exactly."""
     return repr(float(number) + 0.0).removesuffix(".0")
