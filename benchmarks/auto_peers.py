@@ -25,7 +25,7 @@ MOST_SECONDS = 6.0
 class Meter:
     """Counts an event's calls, and ends a run that takes too long."""
 
-    wants_witness, failures = False, 0
+    wants_fingerprint, failures = False, 0
 
     def __init__(self):
         self.calls, self.deadline = 0, time.process_time() + MOST_SECONDS

@@ -45,11 +45,11 @@ def lognormals(correlations, thresholds, errors):
 
 def portfolios():
     settings = {"n": 500_000, "states": 80, "density": "semi-parametric", "pilot": 2000}
-    freedoms, loadings = [8, 12, 16, 20] + [12] * 4, [0.25] * 4 + [0.1, 0.2, 0.3, 0.4]
+    dfs, loadings = [8, 12, 16, 20] + [12] * 4, [0.25] * 4 + [0.1, 0.2, 0.3, 0.4]
     errors = [0.79, 1.05, 1.4, 1.9, 0.79, 0.98, 1.1, 1.1]
-    for freedom, loading, error in zip(freedoms, loadings, errors, strict=True):
-        problem = partial(examples.portfolio, freedom, loading)
-        yield Row(f"portfolio, ν {freedom}, ρ {loading}", problem, settings, error)
+    for df, loading, error in zip(dfs, loadings, errors, strict=True):
+        problem = partial(examples.portfolio, df, loading)
+        yield Row(f"portfolio, ν {df}, ρ {loading}", problem, settings, error)
 
 
 def walks(steps, states, errors):

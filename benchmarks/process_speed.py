@@ -10,7 +10,7 @@ import dask
 import numpy as np
 
 import dask_rare as dr
-from dask_rare.engine.cluster import local_cluster
+from dask_rare.cli.cluster import local_cluster
 from dask_rare.examples import processes as examples
 
 N = 100_000

@@ -13,7 +13,7 @@ import psutil
 from speed import plane
 
 import dask_rare as dr
-from dask_rare.engine.cluster import local_cluster
+from dask_rare.cli.cluster import local_cluster
 
 EVENT = plane(5)
 

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import stats
 
 import dask_rare as dr
-from dask_rare.engine.cluster import local_cluster
+from dask_rare.cli.cluster import local_cluster
 
 LARGE = 4_000_000
 

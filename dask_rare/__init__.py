@@ -4,29 +4,30 @@ from dask_rare import truncated
 from dask_rare.api import estimate, expectation, load, tail_quantile
 from dask_rare.errors import CheckpointError, ModelError, RareError, RareWarning
 from dask_rare.methods.auto import Auto
+from dask_rare.methods.chib import Chib
 from dask_rare.methods.conditioned_walk import ConditionedWalk
-from dask_rare.methods.directional import Directional, DirectionalStratification
-from dask_rare.methods.extremes import LastParticle
-from dask_rare.methods.importance import (
-    CrossEntropy,
-    Family,
-    ImportanceSampling,
-    Twisting,
-    VarianceMinimization,
-)
-from dask_rare.methods.markov_chain_is import Chib, MarkovChainIS
+from dask_rare.methods.cross_entropy import CrossEntropy
+from dask_rare.methods.directional import Directional
+from dask_rare.methods.directional_stratification import DirectionalStratification
+from dask_rare.methods.importance_sampling import ImportanceSampling
+from dask_rare.methods.interacting_particles import InteractingParticles
+from dask_rare.methods.last_particle import LastParticle
+from dask_rare.methods.markov_chain_is import MarkovChainIS
 from dask_rare.methods.monte_carlo import MonteCarlo
-from dask_rare.methods.processes import InteractingParticles, PathSplitting
+from dask_rare.methods.path_splitting import PathSplitting
 from dask_rare.methods.splitting import Splitting
+from dask_rare.methods.twisting import Twisting
+from dask_rare.methods.variance_minimization import VarianceMinimization
 from dask_rare.methods.zero_variance import ZeroVariance
-from dask_rare.models.chain import MarkovChain
+from dask_rare.models.chains.chain import MarkovChain
 from dask_rare.models.inputs import Density, GaussianCopula, Joint, NatafCopula, StudentCopula
 from dask_rare.models.mean import SampleMean
 from dask_rare.models.model import Model
-from dask_rare.models.network import Network
+from dask_rare.models.networks.network import Network
 from dask_rare.models.process import Process
-from dask_rare.models.repairable import RepairableSystem
-from dask_rare.result import Result
+from dask_rare.models.repairable.system import RepairableSystem
+from dask_rare.results.result import Result
+from dask_rare.sampling.cross_entropy.family import Family
 
 __version__ = "0.1.0"
 

@@ -1,4 +1,4 @@
-from dask_rare.cli import main
+from dask_rare.cli.commands import main
 
 if __name__ == "__main__":
     main(prog_name="dask-rare")

@@ -4,21 +4,21 @@ from collections.abc import Callable
 from types import FunctionType
 from typing import Any
 
-from dask_rare import checks
+from dask_rare import checks, methods
 from dask_rare.display.progress import watched
 from dask_rare.engine.journal import load_result
 from dask_rare.engine.loop import solve
 from dask_rare.engine.method import Choice
 from dask_rare.engine.run import Goal
-from dask_rare.methods.auto import Auto
-from dask_rare.models.chain import MarkovChain
+from dask_rare.methods.auto.method import Auto
+from dask_rare.models.chains.chain import MarkovChain
 from dask_rare.models.events import Event, Output
 from dask_rare.models.model import Model
-from dask_rare.models.network import Network
+from dask_rare.models.networks.network import Network
 from dask_rare.models.process import Process
-from dask_rare.models.repairable import RepairableSystem
+from dask_rare.models.repairable.system import RepairableSystem
 from dask_rare.models.subject import Question, Subject
-from dask_rare.result import Result
+from dask_rare.results.result import Result
 
 Progress = bool | Callable[[Result], Any] | None
 
@@ -147,12 +147,9 @@ def load(checkpoint: Any) -> Result:
     return load_result(checkpoint)
 
 
-def methods() -> dict[str, type[Choice]]:
+def public_methods() -> dict[str, type[Choice]]:
     """The public methods, by name."""
-    import dask_rare
-
-    public = (getattr(dask_rare, name) for name in dask_rare.__all__)
-    return {x.__name__: x for x in public if isinstance(x, type) and issubclass(x, Choice)}
+    return {name: getattr(methods, name) for name in methods.__all__}
 
 
 def _model(model: Any) -> Model:
@@ -189,7 +186,9 @@ def _answer(
     if not isinstance(method, Choice):
         raise TypeError(f"method must be a method such as dr.Splitting(), not {method!r}")
     if not method.fits(question):
-        fitting = ", ".join(name for name, other in methods().items() if other.fits(question))
+        fitting = ", ".join(
+            name for name, other in public_methods().items() if other.fits(question)
+        )
         raise TypeError(
             f"{type(method).__name__} does not fit this {question.kind}. Use {fitting}."
         )

@@ -15,6 +15,7 @@ import numpy as np
 from dask_rare.errors import CheckpointError
 
 T = TypeVar("T", bound=type)
+Build = Callable[[str, dict[str, Any]], Any]
 
 _types: dict[str, type] = {}
 _names: dict[type, str] = {}
@@ -51,22 +52,25 @@ def encode(value: Any, store_leaf: Callable[[Any], Any]) -> Any:
     return {"$leaf": store_leaf(value)}
 
 
-def decode(tree: Any, load_leaf: Callable[[Any], Any]) -> Any:
-    """The inverse of `encode`. Every sequence comes back as a tuple."""
-    if isinstance(tree, list):
-        return tuple(decode(item, load_leaf) for item in tree)
+def decode(tree: Any, load_leaf: Callable[[Any], Any], build: Build | None = None) -> Any:
+    """The inverse of `encode`. Every sequence comes back as a tuple.
+
+    ``build(name, fields)`` stands in for the registered classes, innermost record first.
+    """
+    if isinstance(tree, list | tuple):
+        return tuple(decode(item, load_leaf, build) for item in tree)
     if not isinstance(tree, dict):
         return tree
     if "$float" in tree:
         return float(tree["$float"])
     if "$leaf" in tree:
         return load_leaf(tree["$leaf"])
-    fields = {key: decode(item, load_leaf) for key, item in tree.items()}
+    fields = {key: decode(item, load_leaf, build) for key, item in tree.items()}
     name = fields.pop("$record", None)
     if name is None:
         return fields
     try:
-        return _types[name](**fields)
+        return build(name, fields) if build else _types[name](**fields)
     except (KeyError, TypeError) as error:
         raise CheckpointError(
             f"The checkpoint holds a {name!r} record that this version cannot read. "

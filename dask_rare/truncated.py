@@ -19,8 +19,8 @@ from typing import Any
 import numpy as np
 
 from dask_rare.arrays import Floats
-from dask_rare.methods.markov_chain_is import families
-from dask_rare.methods.markov_chain_is.laws import Linear, Truncated, numbers
+from dask_rare.models.conditionals import families
+from dask_rare.models.conditionals.laws import Linear, Truncated, numbers
 from dask_rare.models.inputs.reading import read_marginals
 
 __all__ = ["bernoulli", "exponential", "gamma", "linear", "normal", "of", "uniform"]

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 from scipy import stats
 
 import dask_rare as dr
-from dask_rare.cli import main
+from dask_rare.cli.commands import main
 
 MODEL = """
 from scipy import stats

@@ -6,7 +6,7 @@ import pytest
 
 import dask_rare as dr
 from dask_rare import records
-from dask_rare.estimates import Bound, LogStudent
+from dask_rare.results.estimates import Bound, LogStudent
 
 
 def test_a_round_trip_through_strict_json_is_exact():

@@ -14,7 +14,7 @@ import psutil
 import pytest
 
 import dask_rare as dr
-from dask_rare.targets import resolve
+from dask_rare.cli.targets import resolve
 
 MODEL = """
 import os, time

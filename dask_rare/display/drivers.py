@@ -12,8 +12,8 @@ import numpy as np
 from scipy import special
 
 from dask_rare.arrays import Floats
-from dask_rare.margins import Margin
-from dask_rare.sample import Sample
+from dask_rare.results.margins import Margin
+from dask_rare.results.sample import Sample
 
 _RANKS = (np.arange(2000) + 0.5) / 2000
 _NORMAL = special.ndtri(_RANKS)

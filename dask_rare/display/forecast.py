@@ -6,7 +6,7 @@ from typing import Any
 
 from dask_rare.engine.run import Goal
 from dask_rare.models.subject import Question
-from dask_rare.result import Result
+from dask_rare.results.result import Result
 
 _STEADY = 3.0
 

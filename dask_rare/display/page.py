@@ -12,7 +12,7 @@ from typing import Any
 
 from dask_rare.display import plots, report, tables
 from dask_rare.display.spelling import html, printable, shown
-from dask_rare.result import Result
+from dask_rare.results.result import Result
 
 _MOST_ROWS = 200
 _MOST_DRIVERS = 20

@@ -17,7 +17,7 @@ from dask_rare.engine.scheduler import Scheduler
 from dask_rare.errors import RareError
 from dask_rare.models.subject import Question
 from dask_rare.records import plain
-from dask_rare.result import Result
+from dask_rare.results.result import Result
 
 Show = Callable[[Result], Any]
 

@@ -1,11 +1,13 @@
 """A result in a few lines: as text for a terminal, and as a card for a notebook or a page."""
 
+from __future__ import annotations
+
 import math
 import re
+from typing import TYPE_CHECKING
 
 from scipy import special
 
-from dask_rare.context import log_interval
 from dask_rare.display.spelling import (
     Spelling,
     brief,
@@ -16,7 +18,10 @@ from dask_rare.display.spelling import (
     html_number,
     shown,
 )
-from dask_rare.result import Result
+from dask_rare.results.context import log_interval
+
+if TYPE_CHECKING:
+    from dask_rare.results.result import Result
 
 AMBER = "#d98e04"
 STATUS = {

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from html import escape
 
 from dask_rare.display import report, spelling
-from dask_rare.result import Result
+from dask_rare.results.result import Result
 
 _MOST_POINTS = 80
 _NOTE = '<div style="margin-top:.4em">{}</div>'

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from html import escape
 from typing import Any
 
-from dask_rare.context import TINY
+from dask_rare.results.context import TINY
 
 Spelling = Callable[[float, int], str]
 

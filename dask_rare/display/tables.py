@@ -1,19 +1,23 @@
 """The figures behind the pictures, as columns; and the columns as pandas tables."""
 
+from __future__ import annotations
+
 import importlib
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dask_rare import checks
-from dask_rare.context import log_interval
 from dask_rare.display import drivers as measure
-from dask_rare.estimates import SMALLEST, LogStudent
-from dask_rare.margins import Margins
-from dask_rare.result import Result
-from dask_rare.sample import Sample
+from dask_rare.results.context import log_interval
+from dask_rare.results.estimates import SMALLEST, LogStudent
+from dask_rare.results.margins import Margins
+from dask_rare.results.sample import Sample
+
+if TYPE_CHECKING:
+    from dask_rare.results.result import Result
 
 Columns = dict[str, Any]
 

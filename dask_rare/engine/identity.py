@@ -10,7 +10,7 @@ from dask_rare.engine.method import Choice
 from dask_rare.engine.run import Goal, Run
 from dask_rare.engine.task import Task
 from dask_rare.errors import CheckpointError
-from dask_rare.models.subject import Question, Witness
+from dask_rare.models.subject import Fingerprint, Question
 
 #: Differences below this are another machine's rounding, single precision included.
 TOLERANCE = 1e-6
@@ -37,20 +37,20 @@ def require_same(name: str, stored: dict[str, Any], given: dict[str, Any], *, fa
     _require_close(name, stored["fingerprint"], given["fingerprint"])
 
 
-def require_same_behaviour(name: str, run: Run, witnesses: tuple[Witness, ...]) -> None:
+def require_same_behaviour(name: str, run: Run, fingerprints: tuple[Fingerprint, ...]) -> None:
     """Call the user's code again on a few stored points. These calls are not counted."""
-    if witnesses:
+    if fingerprints:
         uncounted = Run(run.question, Goal(), run.seed, None)
-        (outputs,) = uncounted.collect(_recheck, [1], witnesses)
-        for evidence, output in zip(witnesses, outputs, strict=True):
+        (outputs,) = uncounted.collect(_recheck, [1], fingerprints)
+        for evidence, output in zip(fingerprints, outputs, strict=True):
             _require_close(name, evidence, output)
 
 
-def _recheck(task: Task, witnesses: tuple[Witness, ...]) -> list[Witness]:
-    return [task.subject.recheck(evidence, task) for evidence in witnesses]
+def _recheck(task: Task, fingerprints: tuple[Fingerprint, ...]) -> list[Fingerprint]:
+    return [task.subject.recheck(evidence, task) for evidence in fingerprints]
 
 
-def _require_close(name: str, stored: Witness, given: Witness) -> None:
+def _require_close(name: str, stored: Fingerprint, given: Fingerprint) -> None:
     for key, now in given.items():
         before = stored.get(key)
         if before is None or before.shape != now.shape:

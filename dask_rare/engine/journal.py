@@ -16,23 +16,23 @@ from dask_rare import records
 from dask_rare.arrays import Array
 from dask_rare.engine import identity
 from dask_rare.engine.method import Choice
-from dask_rare.engine.parcel import Parcel
+from dask_rare.engine.payload import Payload
 from dask_rare.engine.population import Population, from_nodes, split
 from dask_rare.engine.run import Run
 from dask_rare.engine.scheduler import boxed
 from dask_rare.engine.task import Block
 from dask_rare.errors import CheckpointError, RareWarning
 from dask_rare.models.subject import Question
-from dask_rare.result import Result
-from dask_rare.storage.arrays import StoredArray
-from dask_rare.storage.checkpoint import Checkpoint, Damaged, Generation, read_owner
+from dask_rare.results.result import Result
+from dask_rare.storage.arrays import Damaged, StoredArray
+from dask_rare.storage.checkpoint import Checkpoint, Generation, read_owner
 from dask_rare.storage.files import Files
 
 
 def load_result(location: Any) -> Result:
     """The newest whole result in a checkpoint. Reads no population."""
     checkpoint = Checkpoint(location)
-    result = checkpoint.newest(lambda found: _decode(found, "result"))
+    result = checkpoint.newest(lambda found: found.decode("result"))
     if result is None:
         raise CheckpointError(f"There is no checkpoint at {checkpoint.name}.")
     for note in checkpoint.notes:
@@ -40,18 +40,12 @@ def load_result(location: Any) -> Result:
     return result
 
 
-def _decode(
-    generation: Generation, part: str, load: Callable[[dict[str, Any]], Any] | None = None
-) -> Any:
-    return records.decode(generation.manifest[part], load or generation.read_array)
-
-
 class Journal:
     """The checkpoint of one question and one method."""
 
     def __init__(self, location: Any, question: Question, method: Choice) -> None:
         self._checkpoint = Checkpoint(location)
-        self._files = Parcel(self._checkpoint.files, lasting=True)
+        self._files = Payload(self._checkpoint.files, lasting=True)
         self._identity = identity.of(question, method)
         self._said = 0
         self.name = self._checkpoint.name
@@ -71,7 +65,7 @@ class Journal:
         """The stored seed and chunks, once it is sure that the stored run is this one."""
 
         def read(found: Generation) -> tuple[Any, Any]:
-            return _decode(found, "identity"), _decode(found, "ledger")
+            return found.decode("identity"), found.decode("ledger")
 
         if (found := self._checkpoint.newest(read)) is None:
             return seed, chunks
@@ -93,7 +87,7 @@ class Journal:
                 run.scheduler.gather(population.per_block("restore", _count, boxes))
                 return population
 
-            return _decode(found, "state", load), _decode(found, "ledger"), _decode(found, "result")
+            return found.decode("state", load), found.decode("ledger"), found.decode("result")
 
         self._require_shared(run)
         if (found := self._checkpoint.newest(read)) is None:
@@ -102,7 +96,7 @@ class Journal:
         for note in self.notes[self._said :]:
             warnings.warn(note, RareWarning, stacklevel=7)
         self._said = len(self.notes)
-        identity.require_same_behaviour(self.name, run, ledger.witnesses)
+        identity.require_same_behaviour(self.name, run, ledger.fingerprints)
         run.ledger, self.status = ledger, result.status
         return state
 
@@ -141,8 +135,7 @@ class Journal:
             generation.manifest = records.encode(parts, store)
         self.status = result.status
         originals = {id(reference): leaf for leaf, reference in kept.values()}
-        return _decode(
-            generation,
+        return generation.decode(
             "state",
             lambda leaf: self._reading(leaf) if "population" in leaf else originals[id(leaf)],
         )
@@ -153,7 +146,7 @@ class Journal:
             if sizes != split(len(population), sizes[0]):
                 raise ValueError(f"A population in a state needs equal blocks, not {sizes}")
             arrays = generation.create_population(population.schema, len(population), sizes[0])
-            target = Parcel(arrays)
+            target = Payload(arrays)
             boxes = [1] * len(sizes)
             digests, _ = run.scheduler.gather(
                 population.per_block("checkpoint", _write, boxes, self._files, target)
@@ -171,7 +164,7 @@ class Journal:
     def _reading(self, leaf: dict[str, Any]) -> Population:
         references = leaf["population"]
         arrays = {name: StoredArray.of(reference) for name, reference in references.items()}
-        first, source = next(iter(arrays.values())), Parcel(arrays)
+        first, source = next(iter(arrays.values())), Payload(arrays)
         sizes = split(first.shape[0], first.rows)
         digests = zip(*(reference["digests"] for reference in references.values()), strict=True)
         calls = [(_read, self._files, source, *block) for block in enumerate(digests)]
@@ -187,9 +180,9 @@ def _unseen(worker: str, name: str) -> CheckpointError:
 
 
 @contextmanager
-def _opened(parcel: Parcel) -> Iterator[Files]:
+def _opened(payload: Payload) -> Iterator[Files]:
     """The files, in a task. To a worker that joined late they may be absent, and yet be sound."""
-    files = parcel.open()
+    files = payload.open()
     try:
         yield files
     except CheckpointError:
@@ -198,19 +191,19 @@ def _opened(parcel: Parcel) -> Iterator[Files]:
         raise
 
 
-def _owner_seen(files: Parcel) -> str | None:
+def _owner_seen(files: Payload) -> str | None:
     return read_owner(files.open())
 
 
-def _write(files: Parcel, arrays: Parcel, block: Block, block_id: tuple[int, ...]) -> Array:
-    if block.tally.exhausted:
+def _write(files: Payload, arrays: Payload, block: Block, block_id: tuple[int, ...]) -> Array:
+    if block.usage.exhausted:
         raise CheckpointError("max_time passed while a lost block was being computed again.")
     targets = arrays.open().items()
     with _opened(files) as store:
         return boxed({name: x.write(store, block_id[0], block[name]) for name, x in targets})
 
 
-def _read(files: Parcel, arrays: Parcel, index: int, digests: tuple[str, ...]) -> Block:
+def _read(files: Payload, arrays: Payload, index: int, digests: tuple[str, ...]) -> Block:
     sources = zip(arrays.open().items(), digests, strict=True)
     with _opened(files) as store:
         return Block(**{name: x.read(store, index, digest) for (name, x), digest in sources})

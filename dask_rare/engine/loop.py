@@ -9,7 +9,6 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from dask_rare.context import Asked, extended
 from dask_rare.engine.interrupts import interruptible
 from dask_rare.engine.journal import Journal
 from dask_rare.engine.method import Choice, Summary
@@ -17,11 +16,12 @@ from dask_rare.engine.run import Goal, Run
 from dask_rare.engine.scheduler import Scheduler
 from dask_rare.engine.task import OutOfBudget, Task
 from dask_rare.errors import RareWarning
-from dask_rare.margins import Margins, margins_of
 from dask_rare.models import repeatable
 from dask_rare.models.subject import Question
-from dask_rare.result import Result, Status
-from dask_rare.storage.checkpoint import Damaged
+from dask_rare.results.context import Asked, extended
+from dask_rare.results.margins import Margins, margins_of
+from dask_rare.results.result import Result, Status
+from dask_rare.storage.arrays import Damaged
 
 _MOST_RECOVERIES = 3
 
@@ -79,13 +79,13 @@ class _Loop:
     def finish(self) -> Result:
         for _ in range(_MOST_RECOVERIES):
             try:
-                return self._sit()
+                return self._run()
             except Damaged as damage:
                 if not (self.journal and self.journal.can_fall_back(damage)):
                     raise
-        return self._sit()
+        return self._run()
 
-    def _sit(self) -> Result:
+    def _run(self) -> Result:
         run, journal = self.run, self.journal
         state = journal.restore(run) if journal else None
         if state is None:

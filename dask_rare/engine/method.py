@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dask_rare.curve import TailCurve
 from dask_rare.engine.run import Goal, Run
-from dask_rare.estimates import Estimate
 from dask_rare.models.subject import Question
-from dask_rare.paths import Paths
-from dask_rare.sample import Sample
+from dask_rare.results.curve import TailCurve
+from dask_rare.results.estimates import Estimate
+from dask_rare.results.paths import Paths
+from dask_rare.results.sample import Sample
 
 
 @dataclass(frozen=True)

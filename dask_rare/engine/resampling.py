@@ -13,7 +13,7 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from dask_rare.arrays import Array, Floats
-from dask_rare.engine.parcel import Parcel
+from dask_rare.engine.payload import Payload
 from dask_rare.engine.population import Population, from_nodes
 from dask_rare.engine.task import Block
 
@@ -35,7 +35,7 @@ class _Plan:
 
     def __init__(self, weigh: Weigh, log_totals: Floats, n: int, offset: float) -> None:
         totals = np.cumsum(np.exp(log_totals - log_totals.max()))
-        self.weigh, self.offset = Parcel(weigh), offset
+        self.weigh, self.offset = Payload(weigh), offset
         self.edges = np.append(0.0, totals / totals[-1] * n)
         self.firsts = np.clip(np.ceil(self.edges - offset), 0, n).astype(np.int64)
         self.firsts[self.edges == n] = n
@@ -45,9 +45,9 @@ def _pick(plan: _Plan, block: Block, block_id: tuple[int, ...]) -> tuple[Block, 
     """The block's chosen rows, once each, and the output row at which the copies of each end."""
     (index,) = block_id
     first, last = plan.firsts[index : index + 2]
-    if first == last or block.tally.exhausted:
+    if first == last or block.usage.exhausted:
         nothing = Block()
-        nothing.tally = block.tally
+        nothing.usage = block.usage
         return nothing, np.empty(0, dtype=np.int64)
     weights = plan.weigh.open()(block)
     if weights.dtype == bool:
@@ -69,7 +69,7 @@ def _assemble(spans: Sequence[tuple[int, int]], *picks: tuple[Block, Array]) -> 
     """One output block: for each pick, the output rows in its span."""
     pieces = []
     for (start, stop), (block, ends) in zip(spans, picks, strict=True):
-        if block.tally.exhausted:
+        if block.usage.exhausted:
             return block
         low, high = ends.searchsorted([start, stop - 1], "right")
         rows: Any = slice(low, high + 1)

@@ -13,15 +13,15 @@ import numpy as np
 
 from dask_rare.arrays import Array
 from dask_rare.engine import resampling, selection
-from dask_rare.engine.parcel import Parcel
+from dask_rare.engine.payload import Payload
 from dask_rare.engine.population import Population, per_block, schema_of, split, unique
 from dask_rare.engine.scheduler import Scheduler, boxed
-from dask_rare.engine.task import Block, Launch, OutOfBudget, Tally, Task, execute, stream
-from dask_rare.models.subject import Question, Witness
+from dask_rare.engine.task import Block, Launch, OutOfBudget, Task, Usage, execute, stream
+from dask_rare.models.subject import Fingerprint, Question
 from dask_rare.records import record
 
 _BLOCK_BYTES = 2**25
-_LARGE_PARCEL = 2**16
+_LARGE_PAYLOAD = 2**16
 _SLOW_TASK_SECONDS = 1.0
 
 
@@ -43,23 +43,23 @@ class Ledger:
     calls: int = 0
     failures: int = 0
     warnings: tuple[str, ...] = ()
-    witnesses: tuple[Witness, ...] = ()
+    fingerprints: tuple[Fingerprint, ...] = ()
     history: Array | None = None
 
-    def enter(self, tallies: Sequence[Tally]) -> None:
-        self.calls += sum(tally.calls for tally in tallies)
-        self.failures += sum(tally.failures for tally in tallies)
-        noticed = set().union(*(tally.warnings for tally in tallies))
+    def enter(self, usages: Sequence[Usage]) -> None:
+        self.calls += sum(usage.calls for usage in usages)
+        self.failures += sum(usage.failures for usage in usages)
+        noticed = set().union(*(usage.warnings for usage in usages))
         self.warnings += tuple(sorted(noticed.difference(self.warnings)))
-        if (witness := tallies[0].witness) is not None:
-            self.witnesses = (*self.witnesses[:1], witness)
+        if (fingerprint := usages[0].fingerprint) is not None:
+            self.fingerprints = (*self.fingerprints[:1], fingerprint)
 
 
 @dataclass
-class _Sitting:
+class _Invocation:
     """What lasts only as long as this process works on the run."""
 
-    parcel: Any
+    payload: Any
     deadline: float
     launches: int = 0
     advice: list[str] = field(default_factory=list)
@@ -77,13 +77,13 @@ class Run:
         self.subject: Any = question.subject
         deadline = time.time() + (goal.max_time or math.inf)
         self.scheduler, self.ledger, self.token = Scheduler(deadline), Ledger(), uuid.uuid4().hex
-        self._parcel = parcel = Parcel(question.subject, lasting=True)
-        self._sitting = _Sitting(parcel, deadline)
+        self._payload = payload = Payload(question.subject, lasting=True)
+        self._invocation = _Invocation(payload, deadline)
         self._view: Any = None
-        if self.scheduler.client and len(parcel.packed()) > _LARGE_PARCEL:
+        if self.scheduler.client and len(payload.packed()) > _LARGE_PAYLOAD:
             # One key that each worker fetches once, and that can be recomputed if it is lost.
-            large = dask.delayed(copy.copy)(parcel, dask_key_name=unique("model"))
-            self._sitting.parcel = self.scheduler.client.persist(large)
+            large = dask.delayed(copy.copy)(payload, dask_key_name=unique("model"))
+            self._invocation.payload = self.scheduler.client.persist(large)
 
     @property
     def calls(self) -> int:
@@ -98,11 +98,11 @@ class Run:
     @property
     def advice(self) -> tuple[str, ...]:
         """Warnings about this sitting's use of the cluster, which no checkpoint keeps."""
-        return tuple(self._sitting.advice)
+        return tuple(self._invocation.advice)
 
     def begin_step(self) -> None:
-        self._sitting.launches = 0
-        if time.time() > self._sitting.deadline:
+        self._invocation.launches = 0
+        if time.time() > self._invocation.deadline:
             raise OutOfBudget
 
     def viewing(self, view: Any) -> "Run":
@@ -186,9 +186,9 @@ class Run:
             return self.collect(_bracket, population, name, low, high)
 
         # However many passes it takes, a selection leaves later random numbers as they were.
-        launches = self._sitting.launches
+        launches = self._invocation.launches
         cut = selection.select(rank, sketches or resketch(-np.inf, np.inf), resketch)
-        self._sitting.launches = launches
+        self._invocation.launches = launches
         return cut
 
     def resample(
@@ -219,8 +219,8 @@ class Run:
         return Block(**{name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
     def _next_position(self) -> tuple[int, ...]:
-        self._sitting.launches += 1
-        return self.seed, self.ledger.steps, self._sitting.launches
+        self._invocation.launches += 1
+        return self.seed, self.ledger.steps, self._invocation.launches
 
     def _launch(
         self,
@@ -240,34 +240,34 @@ class Run:
             position=self._next_position(),
             sizes=sizes,
             allowance=self.remaining,
-            deadline=self._sitting.deadline,
+            deadline=self._invocation.deadline,
         )
         if self.scheduler.client:
             launch.call.packed()  # here, where a failure gets our own message
         chunks = sizes if wrapper is execute else [1] * len(sizes)
         each = source.per_block if isinstance(source, Population) else per_block
-        return each(name, wrapper, chunks, launch, self._sitting.parcel)
+        return each(name, wrapper, chunks, launch, self._invocation.payload)
 
-    def _account(self, receipts: list[tuple[Any, Tally, Any]], rows: int) -> list[Any]:
-        tallies = [receipt[1] for receipt in receipts]
-        self.ledger.enter(tallies)
-        if any(tally.exhausted for tally in tallies):
+    def _account(self, receipts: list[tuple[Any, Usage, Any]], rows: int) -> list[Any]:
+        usages = [receipt[1] for receipt in receipts]
+        self.ledger.enter(usages)
+        if any(usage.exhausted for usage in usages):
             raise OutOfBudget
-        slow = any(tally.calls and tally.seconds > _SLOW_TASK_SECONDS for tally in tallies)
-        if slow and not self.advice and len(tallies) < rows:
-            self._advise(len(tallies), rows)
+        slow = any(usage.calls and usage.seconds > _SLOW_TASK_SECONDS for usage in usages)
+        if slow and not self.advice and len(usages) < rows:
+            self._advise(len(usages), rows)
         return [receipt[0] for receipt in receipts]
 
     def _advise(self, blocks: int, rows: int) -> None:
         if blocks < (threads := self.scheduler.threads()):
-            self._sitting.advice.append(
+            self._invocation.advice.append(
                 f"The model is slow, and {blocks} blocks leave some of {threads} threads idle. "
                 f"Pass chunks={max(1, rows // (2 * threads))} to a new run to use them all."
             )
 
 
 def _report(block: Block) -> Array:
-    return boxed((block.report, block.tally, schema_of(block)))
+    return boxed((block.report, block.usage, schema_of(block)))
 
 
 def _execute_and_report(*arguments: Any, block_id: tuple[int, ...]) -> Array:

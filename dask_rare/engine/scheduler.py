@@ -118,14 +118,15 @@ class Scheduler:
         """Refuse a scheduler or a worker that could not load a task, and would die of trying."""
 
         def software() -> str:  # local, so that it travels by value
+            import importlib
             import platform
 
             python = "Python " + ".".join(platform.python_version_tuple()[:2])
             try:
-                import dask_rare
+                version = importlib.import_module("dask_rare").__version__
             except ImportError as error:
                 return f"{python} without dask_rare ({error})"
-            return f"{python} with dask_rare {dask_rare.__version__}"
+            return f"{python} with dask_rare {version}"
 
         if not self.client:
             return

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from dask_rare.arrays import Array, Floats
-from dask_rare.engine.parcel import Parcel, travels
+from dask_rare.engine.payload import Payload, travels
 from dask_rare.errors import ModelError
-from dask_rare.models.subject import Witness
-from dask_rare.sample import Sample, capacity
+from dask_rare.models.subject import Fingerprint
+from dask_rare.results.sample import Sample, capacity
 
 #: The runs in this process that were interrupted. Their tasks end at the next model call.
 abandoned: set[str] = set()
@@ -32,14 +32,14 @@ def stream(seed: int, *position: int) -> np.random.Generator:
 
 
 @dataclass
-class Tally:
+class Usage:
     """What one task spent and noticed."""
 
     calls: int = 0
     failures: int = 0
     seconds: float = 0.0
     warnings: set[str] = field(default_factory=set)
-    witness: Witness | None = None
+    fingerprint: Fingerprint | None = None
     exhausted: bool = False
 
 
@@ -47,7 +47,7 @@ class Block:
     """One shard of a population: named arrays with a row per particle, and a small ``report``."""
 
     def __init__(self, report: Any = None, /, **fields: Array) -> None:
-        self.report, self.fields, self.tally = report, fields, Tally()
+        self.report, self.fields, self.usage = report, fields, Usage()
 
     def __getitem__(self, name: str) -> Array:
         return self.fields[name]
@@ -78,7 +78,7 @@ class Launch:
         allowance: float,
         deadline: float,
     ) -> None:
-        self.call = Parcel((function, arguments, view))
+        self.call = Payload((function, arguments, view))
         self.run, self.position = run, position
         self.ends = np.cumsum(sizes)
         self.allowance, self.deadline = allowance, deadline
@@ -102,7 +102,7 @@ class Task:
         self.start = int(launch.ends[index - 1]) if index else 0
         self.size, self.total = int(launch.ends[index]) - self.start, int(launch.ends[-1])
         self.blocks = len(launch.ends)
-        self.failures, self.wants_witness, self.tally = 0, index == 0, Tally()
+        self.failures, self.wants_fingerprint, self.usage = 0, index == 0, Usage()
         self.allowance = math.inf if launch.allowance == math.inf else self.share(launch.allowance)
 
     @cached_property
@@ -138,36 +138,36 @@ class Task:
         return kept if physical else Sample(self.physical(kept.points), kept.log_weights)
 
     def charge(self, calls: int) -> None:
-        over = self.tally.calls + calls > self.allowance
+        over = self.usage.calls + calls > self.allowance
         if over or time.time() > self._launch.deadline or self._launch.run in abandoned:
             raise OutOfBudget
-        self.tally.calls += calls
+        self.usage.calls += calls
 
     def warn(self, message: str) -> None:
-        self.tally.warnings.add(message)
+        self.usage.warnings.add(message)
 
-    def witness(self, evidence: Witness) -> None:
-        self.tally.witness, self.wants_witness = evidence, False
+    def keep_fingerprint(self, evidence: Fingerprint) -> None:
+        self.usage.fingerprint, self.wants_fingerprint = evidence, False
 
 
-def execute(launch: Launch, subject: Parcel, *source: Block, block_id: tuple[int, ...]) -> Block:
+def execute(launch: Launch, subject: Payload, *source: Block, block_id: tuple[int, ...]) -> Block:
     """Run a block function. Whatever it returns that is no `Block` is its report."""
     function, arguments, view = launch.call.open()
     seen = subject.open() if view is None else subject.open().view(view)
     task, started = Task(launch, seen, block_id[0]), time.perf_counter()
     try:
         # A block lost with its worker and recomputed after the deadline comes back empty.
-        if any(block.tally.exhausted for block in source):
+        if any(block.usage.exhausted for block in source):
             raise OutOfBudget
         made = function(task, *source, *arguments)
     except OutOfBudget:
-        made, task.tally.exhausted = None, True
+        made, task.usage.exhausted = None, True
     except ModelError as error:
         if not travels(error.__cause__):  # Dask would turn the whole chain into a bare Exception
             error.__cause__ = error.__context__ = None
             error.add_note(error.frames)
         raise
     block = Block(made.report, **made.fields) if isinstance(made, Block) else Block(made)
-    block.tally = task.tally
-    block.tally.failures, block.tally.seconds = task.failures, time.perf_counter() - started
+    block.usage = task.usage
+    block.usage.failures, block.usage.seconds = task.failures, time.perf_counter() - started
     return block

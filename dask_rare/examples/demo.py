@@ -1,8 +1,8 @@
 """The tail of a sum of ten correlated lognormals, on two local workers."""
 
 import dask_rare as dr
+from dask_rare.cli.cluster import local_cluster
 from dask_rare.display import report
-from dask_rare.engine.cluster import local_cluster
 from dask_rare.examples.static import lognormal_sum
 
 

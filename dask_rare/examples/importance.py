@@ -14,8 +14,8 @@ import numpy as np
 from scipy import special, stats
 
 from dask_rare.arrays import Array, Floats
-from dask_rare.methods.importance import Family
 from dask_rare.models.model import Model
+from dask_rare.sampling.cross_entropy.family import Family
 
 NOISE = 0.1
 PULSE_CHANCE = 1 / 512

@@ -1,6 +1,6 @@
 """Two networks, and an event of each to run as ``dask_rare.examples.networks:NAME``."""
 
-from dask_rare.models.network import Network
+from dask_rare.models.networks.network import Network
 
 
 def dodecahedron(failure: float = 1e-6) -> Network:

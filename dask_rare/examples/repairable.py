@@ -1,7 +1,7 @@
 """Repairable systems, and an event of each to run as ``dask_rare.examples.repairable:NAME``."""
 
 from dask_rare.arrays import Array
-from dask_rare.models.repairable import RepairableSystem
+from dask_rare.models.repairable.system import RepairableSystem
 
 
 def three_types(rarity: float = 1e-2) -> RepairableSystem:

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from dask_rare import checks
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
-from dask_rare.methods.importance import sampling
-from dask_rare.methods.importance.sampling import Plain, Sums
-from dask_rare.methods.weights import Draws
 from dask_rare.models.events import Static
-from dask_rare.models.network_events import Disconnection
+from dask_rare.models.networks.events import Disconnection
 from dask_rare.models.subject import Question
+from dask_rare.sampling import estimation
+from dask_rare.sampling.estimation import Plain, Sums
+from dask_rare.stats.weighted_mean import Draws
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class MonteCarlo(Method):
         return Sums(Draws(), plain=True)
 
     def step(self, run: Run, state: Sums) -> Sums:
-        return sampling.advance(run, Plain(), self.n, state)
+        return estimation.advance(run, Plain(), self.n, state)
 
     def summarise(self, run: Run, state: Sums) -> Summary:
-        return sampling.summary(run, self.n, state)
+        return estimation.summary(run, self.n, state)

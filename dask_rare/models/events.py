@@ -4,19 +4,24 @@ Methods see every event in one form, ``score >= target``. The score is signed so
 nearer the event, and a strict comparison moves the target to the next float.
 """
 
+from __future__ import annotations
+
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dask_rare.arrays import Floats
 from dask_rare.models.inputs import Inputs
 from dask_rare.models.inputs.base import unheard
-from dask_rare.models.model import Model, Rows, score_name, scores
 from dask_rare.models.scale import Scale
-from dask_rare.models.subject import Meter, Subject, Witness
+from dask_rare.models.scoring import Rows, score_name, scores
+from dask_rare.models.subject import Fingerprint, Meter, Subject
+
+if TYPE_CHECKING:
+    from dask_rare.models.model import Model
 
 LARGEST = float(np.finfo(float).max)
 
@@ -60,9 +65,11 @@ class Static(Subject):
             return np.empty(0)
         outputs = self._outputs(rows, len(points), meter)
         combined = self._combine(dict(zip(map(id, self.models), outputs, strict=True)))
-        if meter.wants_witness:
+        if meter.wants_fingerprint:
             chosen = np.unique([0, len(points) // 2, combined.argmin(), combined.argmax()])
-            meter.witness({"x": rows(chosen), "score": np.array([o[chosen] for o in outputs])})
+            meter.keep_fingerprint(
+                {"x": rows(chosen), "score": np.array([o[chosen] for o in outputs])}
+            )
         return combined
 
     def _outputs(self, rows: Rows, n: int, meter: Meter) -> list[Floats]:
@@ -77,7 +84,7 @@ class Static(Subject):
             "on_failure": [model.on_failure for model in self.models],
         }
 
-    def fingerprint(self) -> Witness:
+    def fingerprint(self) -> Fingerprint:
         inputs = self.inputs
         if not inputs.standard:
             x = inputs.draw(3, np.random.Generator(np.random.PCG64(0)))
@@ -86,7 +93,7 @@ class Static(Subject):
         points = np.array([-4.0, -1.0, 0.0, 1.0, 4.0])[:, None] + 0.5 * wiggle
         return {"law of the inputs": inputs.to_physical(points, unheard).T}
 
-    def recheck(self, evidence: Witness, meter: Meter) -> Witness:
+    def recheck(self, evidence: Fingerprint, meter: Meter) -> Fingerprint:
         x = evidence["x"]
         return {"score": np.array(self._outputs(lambda index: x[index].copy(), len(x), meter))}
 
@@ -115,7 +122,7 @@ class Event(Static):
     sign: float = 1.0
 
     @abstractmethod
-    def comparisons(self) -> list["Comparison"]:
+    def comparisons(self) -> list[Comparison]:
         """The comparisons that the event is made of, from left to right."""
 
     @abstractmethod
@@ -125,10 +132,10 @@ class Event(Static):
     @abstractmethod
     def _formula(self, labels: dict[int, str]) -> str: ...
 
-    def __or__(self, other: "Event") -> "Event":
+    def __or__(self, other: Event) -> Event:
         return Combination("|", self, other)
 
-    def __and__(self, other: "Event") -> "Event":
+    def __and__(self, other: Event) -> Event:
         return Combination("&", self, other)
 
     def __bool__(self) -> bool:
@@ -161,7 +168,7 @@ class Comparison(Event):
         self.model, self.relation, self.threshold = model, relation, threshold
         self.sign, self.target = least_score(relation, threshold)
 
-    def comparisons(self) -> list["Comparison"]:
+    def comparisons(self) -> list[Comparison]:
         return [self]
 
     def view(self, view: float) -> Event:

@@ -10,12 +10,12 @@ from dask_rare.errors import ModelError
 from dask_rare.models import usercode
 from dask_rare.models.events import least_score, signed
 from dask_rare.models.repeatable import refuse_shared_noise
-from dask_rare.models.subject import Meter, Subject, Witness
+from dask_rare.models.subject import Fingerprint, Meter, Subject
 
 if TYPE_CHECKING:
     from dask_rare.models.process import Process
 
-_WITNESS_VALUES = 256
+_FINGERPRINT_VALUES = 256
 _RETRY = object()
 _TYPE_WORDS = ("integer", "cast", "input types")
 _TYPE_ADVICE = "States are integers if start is a NumPy array of integers, and otherwise floats."
@@ -79,7 +79,7 @@ class ProcessEvent(Subject):
         self.sign, self.target = least_score(relation, threshold)
         first = self._draw(2, np.random.default_rng(0))
         self.width, self._dtype = first.shape[1], first.dtype
-        self._witness_rows = max(_WITNESS_VALUES // max(self.width, 2), 1)
+        self._fingerprint_rows = max(_FINGERPRINT_VALUES // max(self.width, 2), 1)
 
     def starts(self, n: int, rng: np.random.Generator) -> Floats:
         """``n`` states at step 0. Populations store every kind of state as floats."""
@@ -146,12 +146,12 @@ class ProcessEvent(Subject):
             refuse("stop", "neither true nor false", (values != 0) & (values != 1), x, t)
         return values.astype(bool, copy=False)
 
-    def witnessed_step(
+    def fingerprinted_step(
         self, x: Array, t: Array, rng: np.random.Generator, meter: Meter
-    ) -> tuple[Array, Witness]:
+    ) -> tuple[Array, Fingerprint]:
         """Like `step`, but a few rows move as a batch of their own, which `recheck` can repeat."""
         few = np.zeros(len(t), dtype=bool)
-        few[:: -(-len(t) // self._witness_rows)] = True
+        few[:: -(-len(t) // self._fingerprint_rows)] = True
         evidence = {"x": x[few], "t": t[few], "seed": rng.integers(2**52, size=1)}
         evidence |= self._repeat_step(evidence, meter)
         first = evidence["step"].T
@@ -161,7 +161,7 @@ class ProcessEvent(Subject):
         refuse_shared_noise(x, t, moved, few)
         return moved, evidence
 
-    def _repeat_step(self, evidence: Witness, meter: Meter) -> Witness:
+    def _repeat_step(self, evidence: Fingerprint, meter: Meter) -> Fingerprint:
         x, t, rng = evidence["x"], evidence["t"], np.random.default_rng(evidence["seed"])
         outputs = {"step": self.step(x.copy(), t, rng, meter).T.copy()}
         if not self.final:
@@ -170,22 +170,22 @@ class ProcessEvent(Subject):
             outputs["importance"] = self.importance(x, t)
         return outputs | {"stop on the way": self.stopped(x, t).astype(float)}
 
-    def witnessed_ends(self, x: Array, t: Array) -> Witness:
+    def fingerprinted_ends(self, x: Array, t: Array) -> Fingerprint:
         """Evidence from a few of the states at which particles have come to rest."""
-        stride = -(-len(t) // self._witness_rows)
+        stride = -(-len(t) // self._fingerprint_rows)
         evidence = {"last x": x[::stride].copy(), "last t": t[::stride].copy()}
         return evidence | self._repeat_ends(evidence)
 
-    def _repeat_ends(self, evidence: Witness) -> Witness:
+    def _repeat_ends(self, evidence: Fingerprint) -> Fingerprint:
         x, t = evidence["last x"], evidence["last t"]
         return {"score": self.sign * self.score(x, t), "stop": self.stopped(x, t).astype(float)}
 
-    def recheck(self, evidence: Witness, meter: Meter) -> Witness:
+    def recheck(self, evidence: Fingerprint, meter: Meter) -> Fingerprint:
         stepped = self._repeat_step(evidence, meter) if "step" in evidence else {}
         return stepped | self._repeat_ends(evidence)
 
-    def fingerprint(self) -> Witness:
-        return {"start": self.starts(self._witness_rows, np.random.default_rng(0)).T.copy()}
+    def fingerprint(self) -> Fingerprint:
+        return {"start": self.starts(self._fingerprint_rows, np.random.default_rng(0)).T.copy()}
 
     def formula(self) -> str:
         when = "the horizon" if self.final else "some step"

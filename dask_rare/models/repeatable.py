@@ -9,7 +9,8 @@ from dask_rare.arrays import Array, Floats
 from dask_rare.errors import ModelError
 from dask_rare.models.events import Static
 from dask_rare.models.mean import SampleMean
-from dask_rare.models.model import Model, score_name, scores
+from dask_rare.models.model import Model
+from dask_rare.models.scoring import score_name, scores
 from dask_rare.models.subject import Meter, Subject
 
 _POINTS = 6

@@ -6,14 +6,14 @@ from typing import Any, Literal, Protocol
 
 from dask_rare.arrays import Array
 
-Witness = dict[str, Array]
+Fingerprint = dict[str, Array]
 
 
 class Meter(Protocol):
     """Where a subject accounts for its work. The engine gives one to each task."""
 
     failures: int
-    wants_witness: bool
+    wants_fingerprint: bool
 
     def charge(self, calls: int) -> None:
         """Announce model calls before making them. Raises if the budget does not allow them."""
@@ -21,7 +21,7 @@ class Meter(Protocol):
     def warn(self, message: str) -> None:
         """Add a sentence to the result's warnings; equal sentences count once."""
 
-    def witness(self, evidence: Witness) -> None:
+    def keep_fingerprint(self, evidence: Fingerprint) -> None:
         """Leave a few arguments and outputs of the user's code, by which to recognise it."""
 
 
@@ -41,11 +41,11 @@ class Subject(ABC):
         """The settings, as JSON. A checkpoint with different ones is refused, by key."""
 
     @abstractmethod
-    def fingerprint(self) -> Witness:
+    def fingerprint(self) -> Fingerprint:
         """Numbers that characterise the subject and cost no model call, keyed by what they show."""
 
     @abstractmethod
-    def recheck(self, evidence: Witness, meter: Meter) -> Witness:
+    def recheck(self, evidence: Fingerprint, meter: Meter) -> Fingerprint:
         """Compute the outputs in ``evidence`` again, under the same keys."""
 
     def title(self) -> str:

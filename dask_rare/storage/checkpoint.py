@@ -15,12 +15,13 @@ import numpy as np
 
 from dask_rare.arrays import Array
 from dask_rare.errors import CheckpointError
+from dask_rare.storage import upgrade
 from dask_rare.storage.arrays import Damaged, StoredArray, digest
 from dask_rare.storage.files import PARTIAL, Files, open_files
+from dask_rare.storage.upgrade import FORMAT
 
 __all__ = ["FORMAT", "Checkpoint", "Damaged", "Generation", "read_owner"]
 
-FORMAT = 1
 
 T = TypeVar("T")
 
@@ -68,9 +69,20 @@ class Generation:
         self.manifest = attributes.get("manifest", {})
         if attributes.get("digest") != self._digest():
             raise Damaged(f"{self.files.name}/{key} is torn or altered")
+        _require_known(self.format, self.files.name)
         return True
 
+    @property
+    def format(self) -> int:
+        """Each generation has its own, so that a run can fall back across an upgrade."""
+        return self.manifest.get("format", 1)
+
+    def decode(self, part: str, load: Callable[[dict[str, Any]], Any] | None = None) -> Any:
+        """A part of the manifest as today's records."""
+        return upgrade.decode(self.manifest[part], self.format, load or self.read_array)
+
     def commit(self) -> None:
+        self.manifest["format"] = FORMAT
         attributes = {"digest": self._digest(), "manifest": self.manifest}
         self.files.flush(self.name)
         self.files.write(f"{self.name}/zarr.json", _group({"dask_rare": attributes}))
@@ -224,8 +236,12 @@ class Checkpoint:
                 f"{self.name} is not a dask_rare checkpoint, and is not empty: it holds "
                 f"{min(names)!r}. Give a new or an empty folder. Nothing was changed."
             )
-        if version not in (None, FORMAT):
-            raise CheckpointError(
-                f"The checkpoint {self.name} has the newer format {version}; this version of "
-                f"dask_rare reads format {FORMAT}. Upgrade dask_rare. Nothing was changed."
-            )
+        _require_known(version or FORMAT, self.name)
+
+
+def _require_known(version: int, name: str) -> None:
+    if version not in range(1, FORMAT + 1):
+        raise CheckpointError(
+            f"The checkpoint {name} has the newer format {version}; this version of dask_rare "
+            f"reads up to format {FORMAT}. Upgrade dask_rare. Nothing was changed."
+        )

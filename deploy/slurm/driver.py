@@ -19,7 +19,7 @@ from dask_jobqueue import SLURMCluster
 from dask_jobqueue.slurm import SLURMJob
 from distributed import Client, Status
 
-from dask_rare.cli import main as dask_rare
+from dask_rare.cli.commands import main as dask_rare
 
 
 def say(message):

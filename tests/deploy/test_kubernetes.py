@@ -18,7 +18,7 @@ import yaml
 from moto.server import ThreadedMotoServer
 
 import dask_rare as dr
-from dask_rare.targets import resolve
+from dask_rare.cli.targets import resolve
 from tests.deploy.machines import DEPLOY, LOOPBACK, ROOT, free_port, wait_until
 
 JOB = yaml.safe_load((DEPLOY / "kubernetes" / "daskjob.yaml").read_text())

@@ -9,7 +9,7 @@ import dask
 import pytest
 from click.testing import CliRunner
 
-from dask_rare.cli import main
+from dask_rare.cli.commands import main
 from tests.deploy.machines import DEPLOY, LOOPBACK, free_port, wait_until
 
 pytestmark = pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl")

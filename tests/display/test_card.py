@@ -7,9 +7,9 @@ import pytest
 from scipy import special, stats
 
 import dask_rare as dr
-from dask_rare.context import Asked
 from dask_rare.display import report
-from dask_rare.estimates import Binomial, Bound, LogStudent, Student
+from dask_rare.results.context import Asked
+from dask_rare.results.estimates import Binomial, Bound, LogStudent, Student
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")
 line = dr.Model(lambda x: x[:, 0], 1)

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import dask_rare as dr
-from dask_rare.margins import margins_of
+from dask_rare.results.margins import margins_of
 
 RANKS = (np.arange(100_000) + 0.5) / 100_000
 

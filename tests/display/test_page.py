@@ -8,10 +8,10 @@ import pytest
 from click.testing import CliRunner
 
 import dask_rare as dr
-from dask_rare.cli import main
-from dask_rare.context import Asked
+from dask_rare.cli.commands import main
 from dask_rare.display.page import page
 from dask_rare.display.plots import KINDS
+from dask_rare.results.context import Asked
 from tests.fixtures import FOLDER
 
 NAMES = "<script>a()</script>", r"$x_1$ & $\frac{", "_größe \"σ\" '荷重'"

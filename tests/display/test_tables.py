@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import dask_rare as dr
-from dask_rare.context import MOST_ROWS, extended
-from dask_rare.estimates import Student
+from dask_rare.results.context import MOST_ROWS, extended
+from dask_rare.results.estimates import Student
 from tests.fixtures import FOLDER
 from tests.harness import Interruption, interrupt_after
 

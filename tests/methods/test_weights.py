@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from dask_rare.methods.weights import Draws, merged
+from dask_rare.stats.weighted_mean import Draws, merged
 
 
 def draws_of(terms):
@@ -25,8 +25,8 @@ def test_merged_blocks_agree_with_numpy(seed, cuts, offset):
     assert (draws.count, draws.hits) == (600, np.count_nonzero(terms))
     assert draws.mean().point() == pytest.approx(terms.mean())
     assert draws.mean().error() == pytest.approx(stats.sem(terms))
-    assert draws.effective_size == pytest.approx(np.abs(terms).sum() ** 2 / (terms**2).sum())
-    assert draws.freedom + 1 == pytest.approx((terms**2).sum() ** 2 / (terms**4).sum())
+    assert draws.ess == pytest.approx(np.abs(terms).sum() ** 2 / (terms**2).sum())
+    assert draws.df + 1 == pytest.approx((terms**2).sum() ** 2 / (terms**4).sum())
     assert np.exp(draws.largest) == pytest.approx(np.sort(np.abs(terms))[-256:])
 
 
@@ -40,7 +40,7 @@ def test_terms_too_small_for_a_float_keep_their_logarithm():
 
 def test_no_hits_bound_nothing():
     draws = merged([Draws.of(10, np.empty(0)), Draws.of(5, np.full(5, -np.inf))])
-    assert (draws.count, draws.effective_size, draws.warnings()) == (15, 0, ())
+    assert (draws.count, draws.ess, draws.warnings()) == (15, 0, ())
     assert draws.probability().interval(0.95) == (0, 1)
 
 

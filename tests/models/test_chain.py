@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 
 import dask_rare as dr
-from dask_rare.models.chain_transitions import keys_of
+from dask_rare.models.chains.transitions import keys_of
 from tests.chains import ladder
 
 STEPS = np.diag([0.1] * 4, 1) + np.diag([0.2] * 4, -1)

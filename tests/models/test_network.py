@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from dask_rare.examples.networks import dodecahedron, grid
-from dask_rare.models.network import Network
+from dask_rare.models.networks.network import Network
 
 PATH = [("a", "b"), ("b", "c")]
 

@@ -6,24 +6,10 @@ import shutil
 import pytest
 
 import dask_rare as dr
-from dask_rare.storage.checkpoint import FORMAT
-from tests.fixtures import FOLDER, RUNS, TRUTH, record_fields
+from tests.fixtures import FOLDER, RUNS, TRUTH
 from tests.harness import assert_agrees
 
 STORES = sorted(FOLDER.glob("format-*/*.zarr"))
-
-
-def test_this_format_has_its_fixtures():
-    assert FOLDER / f"format-{FORMAT}" / "splitting-unfinished.zarr" in STORES
-
-
-@pytest.mark.parametrize("folder", sorted(FOLDER.glob("format-*")), ids=lambda path: path.name)
-def test_every_record_can_still_be_read(folder):
-    """Also those that no store here holds: none may lose a field, or need a new one."""
-    now = record_fields()
-    for name, stored in json.loads((folder / "records.json").read_text()).items():
-        needed = {field for field, is_needed in now[name].items() if is_needed}
-        assert needed <= set(stored.split()) <= set(now[name]), name
 
 
 @pytest.mark.filterwarnings("ignore:Only about")

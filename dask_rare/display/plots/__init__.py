@@ -1,13 +1,17 @@
 """A result's pictures. Matplotlib is imported only when one is asked for."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dask_rare.display import tables
 from dask_rare.display.plots import event, way
 from dask_rare.display.plots.drawing import Drawing
 from dask_rare.display.tables import Lacking
-from dask_rare.result import Result
+
+if TYPE_CHECKING:
+    from dask_rare.results.result import Result
 
 #: Each raises `Lacking` before anything is drawn, or returns the function that draws.
 _OF_THE_RUN: dict[str, Callable[[Result], Drawing]] = {

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from dask_rare.arrays import Floats
-from dask_rare.context import TINY
 from dask_rare.display.spelling import printable
+from dask_rare.results.context import TINY
 
 Drawing = Callable[[Any], None]
 

@@ -1,6 +1,8 @@
 """Pictures of the event: what drives it, where it lies, and the paths that lead there."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
@@ -11,8 +13,10 @@ from dask_rare.display.drivers import quantiles
 from dask_rare.display.plots import drawing
 from dask_rare.display.plots.drawing import BLUE, GREEN, GREY, LITERAL, ORANGE, PURPLE, Drawing
 from dask_rare.display.tables import Lacking
-from dask_rare.margins import Margin
-from dask_rare.result import Result
+from dask_rare.results.margins import Margin
+
+if TYPE_CHECKING:
+    from dask_rare.results.result import Result
 
 _WAYS = {"high": ORANGE, "low": BLUE, "both tails": PURPLE, "middle": GREEN, "unclear": GREY}
 _MOST_BARS, _MOST_LAWS, _MOST_DOTS, _MOST_PATHS, _MOST_COMPONENTS = 12, 4, 1500, 50, 3

@@ -1,17 +1,21 @@
 """Pictures of the way to the estimate: the tail, the convergence, and the levels."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dask_rare.arrays import Floats
-from dask_rare.context import log_interval
 from dask_rare.display import tables
 from dask_rare.display.plots import drawing
 from dask_rare.display.plots.drawing import BLUE, GREEN, GREY, ORANGE, Drawing
 from dask_rare.display.tables import Lacking
-from dask_rare.result import Result
+from dask_rare.results.context import log_interval
+
+if TYPE_CHECKING:
+    from dask_rare.results.result import Result
 
 _BAND = {"color": BLUE, "alpha": 0.22, "linewidth": 0}
 _ANSWER = {"color": ORANGE, "zorder": 3}

@@ -12,17 +12,17 @@ from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import OutOfBudget, Task
 from dask_rare.errors import ModelError
-from dask_rare.estimates import Bound, Estimate, LogStudent
-from dask_rare.methods import batches
 from dask_rare.methods.conditioned_walk.routes import Plan, plan
 from dask_rare.methods.conditioned_walk.walk import UNAIMED, Walks, walk
-from dask_rare.methods.importance.sampling import Sums
-from dask_rare.methods.weights import Draws
 from dask_rare.models.events import LARGEST
 from dask_rare.models.mean import intervals_of, is_of_one_mean
 from dask_rare.models.subject import Question
 from dask_rare.records import record
-from dask_rare.sample import Sample, capacity
+from dask_rare.results.estimates import Bound, Estimate, LogStudent
+from dask_rare.results.sample import Sample, capacity
+from dask_rare.sampling import planning
+from dask_rare.sampling.estimation import Sums
+from dask_rare.stats.weighted_mean import Draws
 
 DEFAULT_DRAWS = 10_000
 #: With ``rel_error``, the draws after which an event that none has met is given up.
@@ -45,9 +45,7 @@ class Walked(Sums):
         found, count, planned = self.draws.probability(), self.draws.count, _plan(run.question)
         if isinstance(found, LogStudent):
             # Weights can be so alike that the variance lies in a few misses, not yet seen.
-            return LogStudent(
-                found.log_value, math.hypot(found.rel_error, 2 / count), found.freedom
-            )
+            return LogStudent(found.log_value, math.hypot(found.rel_error, 2 / count), found.df)
         if not planned.routes:
             return Bound(LogStudent(planned.log_rest, 0.0))
         if any(route.guide or route.aim.twist for route in planned.routes):
@@ -104,9 +102,9 @@ class ConditionedWalk(Method):
 
     def step(self, run: Run, state: Walked) -> Sums:
         found = state.estimate(run)
-        if batches.is_hopeless(run, state.draws, found):
+        if planning.is_hopeless(run, state.draws, found):
             raise OutOfBudget
-        size = batches.next_size(run, self._size(run), state.draws.count, found)
+        size = planning.next_size(run, self._size(run), state.draws.count, found)
         # A walk keeps no terms, so their number bounds a block's time and not its memory.
         width = run.subject.width * 2**22 // _BLOCK_TERMS
         return state.add(run, run.collect(_walk_block, run.sizes(size, width), _plan(run.question)))
@@ -116,7 +114,7 @@ class ConditionedWalk(Method):
         if not planned.routes:
             message = "No mean of the terms lies in the event, as far as a float can tell."
             return Summary(found, True, warnings=(message,))
-        settled = batches.settled(run, self._size(run), draws.count)
+        settled = planning.settled(run, self._size(run), draws.count)
         if run.goal.rel_error and not draws.hits:
             settled = settled and draws.count >= min(_PATIENCE, run.goal.max_calls or _PATIENCE)
         details = {
@@ -126,12 +124,12 @@ class ConditionedWalk(Method):
         }
         # The tail of weights that are all much alike has a shape, but does no harm.
         is_even = draws.hits and draws.count < _EVEN * draws.total and draws.hits >= draws.count / 2
-        warnings = () if is_even else batches.warnings(run, draws, found, settled)
+        warnings = () if is_even else planning.warnings(run, draws, found, settled)
         warnings += _doubts(planned, found)
         return Summary(found, settled, state.batches, state.sample, warnings, details)
 
     def _size(self, run: Run) -> int | None:
-        return batches.size(run, self.n, DEFAULT_DRAWS)
+        return planning.size(run, self.n, DEFAULT_DRAWS)
 
 
 def suits(question: Question) -> bool:
@@ -183,13 +181,13 @@ def _walk_block(task: Task, planned: Plan) -> tuple[Draws, Sample | None]:
             log_terms.append(log_weights[is_hit])
             kept = np.flatnonzero(is_hit[: len(walks.paths)])
             samples.append((walks.paths[kept], log_weights[kept] + math.log(n / len(walks.paths))))
-            _leave_witness(task, walks)
+            _keep_fingerprint(task, walks)
     sample = Sample(*map(np.concatenate, zip(*samples, strict=True)))
     return Draws.of(task.size, np.concatenate(log_terms)), sample
 
 
-def _leave_witness(task: Task, walks: Walks) -> None:
-    if task.wants_witness:
+def _keep_fingerprint(task: Task, walks: Walks) -> None:
+    if task.wants_fingerprint:
         paths = walks.paths[:3]
         scores = np.tile(walks.means[: len(paths)], (len(task.subject.models), 1))
-        task.witness({"x": paths.copy(), "score": scores})
+        task.keep_fingerprint({"x": paths.copy(), "score": scores})

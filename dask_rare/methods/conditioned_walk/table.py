@@ -12,9 +12,9 @@ import numpy as np
 from dask_rare.arrays import Array, Floats
 from dask_rare.errors import ModelError
 from dask_rare.methods.conditioned_walk.survey import Survey, physical, terms_at
-from dask_rare.methods.importance.tilts import CellTilts
 from dask_rare.models.inputs import Marginal, Warn
 from dask_rare.models.mean import SampleMean
+from dask_rare.stats.tilting import CellTilts
 
 #: A term may be infinite or NaN on this little mass through rounding alone, as ``log(1 - x)`` is.
 _ROUNDED_MASS = 1e-12

@@ -33,7 +33,7 @@ class Walks:
     paths: Floats
 
 
-class _Tally:
+class _RunningSums:
     """Running sums that end in the same means as the model's own score."""
 
     def __init__(self, n: int) -> None:
@@ -54,9 +54,9 @@ class _Tally:
 
 
 def walk(task: Task, model: SampleMean, table: Table, route: Route, n: int, kept: int) -> Walks:
-    tally, log_weights, paths = _Tally(n), np.zeros(n), np.empty((kept, model.terms))
+    sums, log_weights, paths = _RunningSums(n), np.zeros(n), np.empty((kept, model.terms))
     leeway = _leeway(table, route)
-    for count, (ranks, log_ratios) in enumerate(_choices(route, tally.totals, task.rng)):
+    for count, (ranks, log_ratios) in enumerate(_choices(route, sums.totals, task.rng)):
         task.charge(0)  # a long walk must notice the deadline
         cells = route.order[ranks]
         x = table.draw(cells, task.rng, task.warn)
@@ -64,9 +64,9 @@ def walk(task: Task, model: SampleMean, table: Table, route: Route, n: int, kept
         if model.transform and (np.abs(values - table.values[cells]) > leeway[cells]).any():
             task.warn(_SURPRISE)
         paths[:, count] = x[:kept]
-        tally.add(values)
+        sums.add(values)
         log_weights -= log_ratios
-    return Walks(tally.means(model.terms), log_weights, paths)
+    return Walks(sums.means(model.terms), log_weights, paths)
 
 
 def _leeway(table: Table, route: Route) -> Floats:

@@ -13,9 +13,9 @@ import numpy as np
 
 from dask_rare.arrays import Array, Floats
 from dask_rare.engine.task import Task
-from dask_rare.methods.markov_chain_is.gibbs import Conditionals
-from dask_rare.methods.markov_chain_is.laws import Law
+from dask_rare.models.conditionals.laws import Law
 from dask_rare.records import record
+from dask_rare.sampling.gibbs.conditionals import Conditionals
 
 #: A tile holds about this many numbers, so memory does not grow with the draws.
 _TILE_VALUES = 2**18

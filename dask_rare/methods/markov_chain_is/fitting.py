@@ -17,7 +17,7 @@ from dask_rare.arrays import Floats
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import Task
 from dask_rare.methods.markov_chain_is.density import Density, Mixture, Parts
-from dask_rare.methods.markov_chain_is.gibbs import log_target, own_rows
+from dask_rare.sampling.gibbs.conditionals import log_target, own_rows
 
 GROWING_ROUNDS, ROUNDS = 4, 5
 #: This much of the weight stays equally shared, so that no state is lost.

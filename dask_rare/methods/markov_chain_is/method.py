@@ -12,20 +12,20 @@ from dask_rare.arrays import Floats
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import OutOfBudget, Task
-from dask_rare.methods import batches
-from dask_rare.methods.calibration import calibrated
-from dask_rare.methods.importance import sampling
-from dask_rare.methods.importance.sampling import Sums
-from dask_rare.methods.markov_chain_is import fitting, pool, support
+from dask_rare.methods.markov_chain_is import fitting, support
 from dask_rare.methods.markov_chain_is.density import Density, Mixture
-from dask_rare.methods.markov_chain_is.gibbs import Conditionals, log_target
-from dask_rare.methods.markov_chain_is.pool import Pool
 from dask_rare.methods.markov_chain_is.support import Probes
-from dask_rare.methods.weights import Draws, merged
 from dask_rare.models.events import Static
 from dask_rare.models.subject import Question
 from dask_rare.records import record
-from dask_rare.sample import Sample, pooled
+from dask_rare.results.sample import Sample, pooled
+from dask_rare.sampling import estimation, planning
+from dask_rare.sampling.calibration import calibrated
+from dask_rare.sampling.estimation import Sums
+from dask_rare.sampling.gibbs import pool
+from dask_rare.sampling.gibbs.conditionals import Conditionals, log_target
+from dask_rare.sampling.gibbs.pool import Pool
+from dask_rare.stats.weighted_mean import Draws, merged
 
 #: The first weight of the marginal part, in each density.
 _SHARES = {"semi-parametric": 1.0, "non-parametric": 0.0, "mixture": 0.1, "block": 0.1}
@@ -37,7 +37,7 @@ _TILE_VALUES = 2**21
 
 @record("markov_chain_is")
 @dataclass(frozen=True)
-class Progress:
+class MarkovChainISState:
     """``rounds`` of fitting to the ``pool`` have made the ``mixture``.
 
     Draws begin once there are ``probes``. Those come from a second pool, kept ``apart``, since the
@@ -134,14 +134,16 @@ class MarkovChainIS(Method):
     def resolve(self, question: Question) -> Method:
         return calibrated(self, question)
 
-    def start(self, run: Run) -> Progress:
+    def start(self, run: Run) -> MarkovChainISState:
         self._blocks(run.subject)
         conditionals = Conditionals.of(self.conditionals, run.subject)
-        usual = min(max((self.n or batches.DEFAULT_DRAWS) // 10, _LEAST_PILOT), pool.MOST)
+        usual = min(max((self.n or planning.DEFAULT_DRAWS) // 10, _LEAST_PILOT), pool.MOST)
         size = self.pilot or max(usual, 4 * self.states)
-        return Progress(pool.start(run, conditionals, size, fixed=bool(self.pilot)), Sums(Draws()))
+        return MarkovChainISState(
+            pool.start(run, conditionals, size, fixed=bool(self.pilot)), Sums(Draws())
+        )
 
-    def step(self, run: Run, state: Progress) -> Progress:
+    def step(self, run: Run, state: MarkovChainISState) -> MarkovChainISState:
         conditionals = Conditionals.of(self.conditionals, run.subject)
         if (points := state.pool.points) is None:
             return replace(state, pool=pool.advance(run, conditionals, state.pool))
@@ -156,19 +158,19 @@ class MarkovChainIS(Method):
             return self._fit(run, state, density, points)
         return self._draw(run, state, density, points)
 
-    def summarise(self, run: Run, state: Progress) -> Summary:
+    def summarise(self, run: Run, state: MarkovChainISState) -> Summary:
         before, draws, probes = pool.summary(run, state.pool), state.sums.draws, state.probes
         if probes is None or state.mixture is None or not draws.count:
             return before
-        summary = sampling.summary(run, self._size(run, state.sums), state.sums)
+        summary = estimation.summary(run, self._size(run, state.sums), state.sums)
         found = probes.widened(summary.estimate, draws) if draws.hits else before.estimate
         # Where most draws are effective, a fitted tail says less than the probes, which measure it.
-        idle = draws.warnings() if draws.effective_size > draws.count / 2 else ()
+        idle = draws.warnings() if draws.ess > draws.count / 2 else ()
         warnings = tuple(message for message in summary.warnings if message not in idle)
         warnings += (*probes.warnings(draws), *pool.doubts(state.pool, found))
         if not draws.hits and summary.settled:
             warnings = ("No draw counted, so the result is that of the first stage alone.",)
-        if probes.bar_the_goal(run, draws, summary.estimate):
+        if probes.prevent_goal(run, draws, summary.estimate):
             warnings += ("The run was ended short of rel_error, for what the draws have missed.",)
         if fault := state.fault:
             warnings = (f"{fault} The weights allow for this, but may be wild.", *warnings)
@@ -184,7 +186,9 @@ class MarkovChainIS(Method):
             found, summary.settled, levels, summary.sample, warnings, details, final=final
         )
 
-    def _fit(self, run: Run, state: Progress, density: Density, points: Floats) -> Progress:
+    def _fit(
+        self, run: Run, state: MarkovChainISState, density: Density, points: Floats
+    ) -> MarkovChainISState:
         rounds_left = max(fitting.GROWING_ROUNDS - state.rounds, 1)
         added = -(-(self.states - len(density.mixture.states)) // rounds_left)
         mixture, points = fitting.improved(run, density, points, state.sweeps, added)
@@ -193,7 +197,9 @@ class MarkovChainIS(Method):
         moved = replace(state.pool, points=points)
         return replace(state, pool=moved, mixture=mixture, rounds=state.rounds + 1)
 
-    def _draw(self, run: Run, state: Progress, density: Density, points: Floats) -> Progress:
+    def _draw(
+        self, run: Run, state: MarkovChainISState, density: Density, points: Floats
+    ) -> MarkovChainISState:
         """The first probes; from then on, a batch of draws and the probes that go with it."""
         if state.apart and state.apart.points is not None:
             points = state.apart.points
@@ -203,11 +209,11 @@ class MarkovChainIS(Method):
             probes = Probes(wasteful).add(run, density, points, count, state.sweeps)
             return replace(state, probes=probes, sums=Sums(Draws(), spent=run.calls))
         sums, found = state.sums, state.sums.estimate(run)
-        if probes.bar_the_goal(run, sums.draws, found) or batches.is_hopeless(
+        if probes.prevent_goal(run, sums.draws, found) or planning.is_hopeless(
             run, sums.draws, found
         ):
             raise OutOfBudget
-        size = batches.next_size(run, self._size(run, sums), sums.draws.count, found)
+        size = planning.next_size(run, self._size(run, sums), sums.draws.count, found)
         sums = sums.add(run, run.collect(_weigh, run.sizes(size, density.width), density))
         wanted = min(sums.draws.count // support.DRAWS_PER_PROBE, support.MOST_PROBES)
         if state.sweeps and (count := int(min(wanted - probes.count, run.remaining))) > 0:

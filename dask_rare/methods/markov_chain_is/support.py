@@ -17,12 +17,12 @@ import numpy as np
 from dask_rare.arrays import Floats
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import Task
-from dask_rare.estimates import Estimate, LogStudent, Student
-from dask_rare.methods import batches
 from dask_rare.methods.markov_chain_is import fitting
 from dask_rare.methods.markov_chain_is.density import Density
-from dask_rare.methods.weights import Draws
 from dask_rare.records import record
+from dask_rare.results.estimates import Estimate, LogStudent, Student
+from dask_rare.sampling import planning
+from dask_rare.stats.weighted_mean import Draws
 
 DRAWS_PER_PROBE = 10
 MOST_PROBES = 200_000
@@ -70,7 +70,7 @@ class Probes:
             return replace(found, standard_error=math.hypot(found.standard_error, excess * size))
         return found
 
-    def bar_the_goal(self, run: Run, draws: Draws, found: Estimate) -> bool:
+    def prevent_goal(self, run: Run, draws: Draws, found: Estimate) -> bool:
         """Whether what is missing keeps ``found`` from ``rel_error``, and looks set to."""
         goal = run.goal
         if not goal.rel_error or not found.relative_error() < goal.rel_error / 2:
@@ -79,7 +79,7 @@ class Probes:
             return False
         if goal.max_calls or goal.max_time:
             return float(np.isposinf(self.heavy).sum()) > goal.rel_error * self.count
-        return bool(self.warnings(draws)) or draws.count >= batches.patience(run)
+        return bool(self.warnings(draws)) or draws.count >= planning.patience(run)
 
     def warnings(self, draws: Draws) -> tuple[str, ...]:
         if holes := int(np.isposinf(self.heavy).sum()):

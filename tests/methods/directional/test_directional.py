@@ -6,8 +6,8 @@ from click.testing import CliRunner
 from scipy import stats
 
 import dask_rare as dr
-from dask_rare.cli import main
-from dask_rare.methods.directional.strata import Strata
+from dask_rare.cli.commands import main
+from dask_rare.sampling.directions.strata import Strata
 from tests.harness import assert_agrees
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")

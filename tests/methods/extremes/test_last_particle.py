@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import dask_rare as dr
-from dask_rare.methods.extremes.poisson import Poisson
+from dask_rare.methods.last_particle.mixing import Poisson
 from tests.harness import assert_agrees
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")

@@ -8,7 +8,7 @@ from click.testing import CliRunner
 from scipy import stats
 
 import dask_rare as dr
-from dask_rare.cli import main
+from dask_rare.cli.commands import main
 from tests.harness import assert_agrees
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")

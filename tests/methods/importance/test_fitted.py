@@ -8,7 +8,7 @@ from click.testing import CliRunner
 from scipy import stats
 
 import dask_rare as dr
-from dask_rare.cli import main
+from dask_rare.cli.commands import main
 from dask_rare.examples import importance as examples
 from dask_rare.examples import static
 from tests.cases.importance import scales, total, waits

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import dask_rare as dr
-from dask_rare.methods import batches
+from dask_rare.sampling import planning
 from tests.harness import assert_agrees
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")
@@ -127,7 +127,7 @@ def test_a_checkpoint_tells_proposals_apart(tmp_path):
 
 
 def test_a_target_that_cannot_be_met_does_not_run_for_ever(monkeypatch):
-    monkeypatch.setattr(batches, "patience", lambda run: 20_000)
+    monkeypatch.setattr(planning, "patience", lambda run: 20_000)
     result = dr.expectation(one, dr.ImportanceSampling(1), rel_error=0.01, seed=0)
     assert result.status == "budget"
     assert "near 0" in result.warnings[-1]

@@ -6,8 +6,8 @@ from scipy import stats
 
 import dask_rare as dr
 from dask_rare.examples import importance as examples
-from dask_rare.methods.importance.tilts import tilts_of
 from dask_rare.models.inputs import as_inputs
+from dask_rare.stats.tilting import tilts_of
 from tests.harness import assert_agrees
 from tests.methods import test_odd_input as odd
 

@@ -6,8 +6,8 @@ from scipy import stats
 
 import dask_rare as dr
 from dask_rare.examples import static
-from dask_rare.methods.mixture import weighing
-from dask_rare.methods.mixture.proposal import Part
+from dask_rare.methods.auto import adaptation
+from dask_rare.proposals.gaussian import Gaussian
 from tests.harness import assert_agrees
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")
@@ -33,7 +33,7 @@ def test_every_example_needs_far_fewer_calls_than_splitting(name):
 
 
 def test_a_budget_alone_is_spent_and_the_counted_batches_make_the_value():
-    result = dr.estimate(static.plane().event, max_calls=4000, seed=0)
+    result = dr.estimate(static.linear().event, max_calls=4000, seed=0)
     assert_agrees(result, 1e-6, 0.05)
     assert result.calls == 4000
     values, draws = zip(
@@ -70,12 +70,14 @@ def test_an_event_of_many_thin_layers_falls_back_on_splitting():
 
 def test_a_mixture_that_loses_a_mode_is_caught_by_the_splitting_points(monkeypatch):
     def one_sided(modes, *arguments):
-        return (weighing.Mode(Part.shifted(np.eye(40)[0] * 3.2), np.log(stats.norm.sf(3))),)
+        return (adaptation.Mode(Gaussian.shifted(np.eye(40)[0] * 3.2), np.log(stats.norm.sf(3))),)
 
-    monkeypatch.setattr(weighing, "refine", one_sided)
-    monkeypatch.setattr(weighing, "with_reserves", lambda mixture, depth: mixture)
-    monkeypatch.setattr(weighing, "mode_around", lambda strays, modes, log_mass: modes[0])
-    monkeypatch.setattr(weighing.searching, "recalled", lambda search, modes, _: (search, modes))
+    monkeypatch.setattr(adaptation, "refine", one_sided)
+    monkeypatch.setattr(adaptation, "with_reserves", lambda mixture, depth: mixture)
+    monkeypatch.setattr(adaptation, "mode_around", lambda strays, modes, log_mass: modes[0])
+    monkeypatch.setattr(
+        adaptation.searching, "recalled", lambda multistart, modes, _: (multistart, modes)
+    )
     result = dr.estimate(dr.Model(lambda x: abs(x[:, 0]), 40) > 3, max_calls=60_000, seed=0)
     assert "lack" in result.details["reason"]
     assert_agrees(result, 2 * stats.norm.sf(3), 0.2)

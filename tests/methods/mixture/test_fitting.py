@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from dask_rare.methods.geometry import effective_count
-from dask_rare.methods.mixture.boundary import Plane, fit_plane, nearest_point
-from dask_rare.methods.mixture.fitting import fit_part
-from dask_rare.methods.mixture.proposal import Part
-from dask_rare.methods.mixture.refining import Mode, masses_of, mixture_of, refine
-from dask_rare.methods.mixture.shrinkage import clipped, denoise
+from dask_rare.proposals.fitting import fit_gaussian
+from dask_rare.proposals.gaussian import Gaussian
+from dask_rare.proposals.refining import Mode, masses_of, mixture_of, refine
+from dask_rare.proposals.shrinkage import clipped, denoise
+from dask_rare.sampling.design_points.limit_state import Linearisation, linearise, nearest_point
+from dask_rare.stats.geometry import effective_sample_size
 
 
 @pytest.fixture
@@ -21,26 +21,28 @@ def unit(rng, dim):
 
 def fit(points):
     n, dim = points.shape
-    return fit_part(points, np.full(n, 1 / n), n, np.empty((0, dim)))
+    return fit_gaussian(points, np.full(n, 1 / n), n, np.empty((0, dim)))
 
 
 @pytest.mark.parametrize("dim", [40, 300])
 def test_noise_gets_no_axes(rng, dim):
-    part = fit(rng.standard_normal((500, dim)))
-    assert (len(part.spreads), part.sharpness) == (0, 1)
-    assert part.scale == pytest.approx(1, abs=0.02)
+    component = fit(rng.standard_normal((500, dim)))
+    assert (len(component.spreads), component.sharpness) == (0, 1)
+    assert component.scale == pytest.approx(1, abs=0.02)
 
 
 def test_a_narrow_and_a_wide_direction_are_found(rng):
     axes = np.linalg.qr(rng.standard_normal((30, 30)))[0]
-    part = fit(rng.standard_normal((3000, 30)) * [0.05, 3, *[1] * 28] @ axes.T + 5 * axes[:, 0])
-    assert part.spreads[[0, -1]] == pytest.approx([0.05, 3], rel=0.25)
-    assert np.linalg.norm(part.centre - 5 * axes[:, 0]) < 0.2
+    component = fit(
+        rng.standard_normal((3000, 30)) * [0.05, 3, *[1] * 28] @ axes.T + 5 * axes[:, 0]
+    )
+    assert component.spreads[[0, -1]] == pytest.approx([0.05, 3], rel=0.25)
+    assert np.linalg.norm(component.centre - 5 * axes[:, 0]) < 0.2
 
 
 def test_clipping_cuts_no_more_than_it_must(rng):
     log_weights = 8 * rng.standard_normal(1000)
-    assert 50 <= effective_count(clipped(log_weights, 50)) < 55
+    assert 50 <= effective_sample_size(clipped(log_weights, 50)) < 55
     even = np.exp(log_weights / 100)
     np.testing.assert_allclose(clipped(log_weights / 100, 50), even / even.sum())
 
@@ -68,22 +70,24 @@ def test_a_plane_is_read_through_any_rising_distortion(rng, distort):
     normal = unit(rng, 20)
     points = rng.standard_normal((300, 20)) + 5 * normal
     scores, threshold = distort(points @ normal), float(distort(np.float64(5)))
-    plane = fit_plane(points, scores, scores >= threshold, threshold)
-    assert np.linalg.norm(nearest_point((plane,)) - 5 * normal) < 0.4
+    linear = linearise(points, scores, scores >= threshold, threshold)
+    assert np.linalg.norm(nearest_point((linear,)) - 5 * normal) < 0.4
 
 
 def test_a_constant_score_has_no_plane(rng):
-    assert fit_plane(rng.standard_normal((50, 2)), np.zeros(50), np.zeros(50, bool), 1.0) is None
+    assert linearise(rng.standard_normal((50, 2)), np.zeros(50), np.zeros(50, bool), 1.0) is None
 
 
 def test_nearest_point_of_a_corner_and_of_nothing():
-    east, north, west = (Plane(np.array(n), 3.0, 1.0, 0.0) for n in ([1, 0], [0, 1], [-1, 0]))
+    east, north, west = (
+        Linearisation(np.array(n), 3.0, 1.0, 0.0) for n in ([1, 0], [0, 1], [-1, 0])
+    )
     np.testing.assert_allclose(nearest_point((east, north)), [3, 3])
     assert nearest_point((east, west)) is None
 
 
 def test_refining_splits_one_wide_part_into_the_two_modes(rng):
-    modes = (Mode(Part.scaled(3, 3.0), 0.0),)
+    modes = (Mode(Gaussian.scaled(3, 3.0), 0.0),)
     for _ in range(4):
         mixture = mixture_of(modes, 0.4)
         points = mixture.draw(3000, rng)

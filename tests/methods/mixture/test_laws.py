@@ -4,24 +4,24 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dask_rare.methods.geometry import CLIPPING_BIAS, limit_for
-from dask_rare.methods.mixture.marginals import fit_marginals
-from dask_rare.methods.mixture.proposal import Mixture, Part
-from dask_rare.methods.mixture.refining import with_reserves
+from dask_rare.proposals.gaussian import Gaussian, Mixture
+from dask_rare.proposals.histograms import fit_histograms
+from dask_rare.proposals.refining import with_defence
+from dask_rare.stats.geometry import CLIPPING_BIAS, limit_for
 
 AXES = np.linalg.qr(np.random.default_rng(0).standard_normal((4, 4)))[0]
 
 
 def product_law():
     points = np.random.default_rng(1).normal([1.0, 0, 0, -0.5], [0.8, 1, 1, 1.2], (4000, 4))
-    return fit_marginals(points, np.full(4000, 1 / 4000), 4000)
+    return fit_histograms(points, np.full(4000, 1 / 4000), 4000)
 
 
 LAWS = {
-    "shifted": Part.shifted(AXES[:, 0]),
-    "narrow": Part(AXES[:, :2], np.array([1.0, 0.3]), np.array([0.1, 1.5]), 0.7),
-    "full": Part(AXES, np.array([0.5, 0, 0, -0.5]), np.array([0.3, 0.8, 1, 2])),
-    "shell": Part(AXES[:, :1], np.ones(1), np.ones(1), 1.4, 9.0),
+    "shifted": Gaussian.shifted(AXES[:, 0]),
+    "narrow": Gaussian(AXES[:, :2], np.array([1.0, 0.3]), np.array([0.1, 1.5]), 0.7),
+    "full": Gaussian(AXES, np.array([0.5, 0, 0, -0.5]), np.array([0.3, 0.8, 1, 2])),
+    "shell": Gaussian(AXES[:, :1], np.ones(1), np.ones(1), 1.4, 9.0),
     "product": product_law(),
 }
 
@@ -43,15 +43,15 @@ def test_weighted_draws_follow_the_inputs_law(names):
 
 
 def test_density_agrees_with_scipy():
-    part, points = LAWS["narrow"], np.random.default_rng(3).standard_normal((20, 4))
-    law = stats.multivariate_normal(part.centre, AXES * [0.01, 2.25, 0.49, 0.49] @ AXES.T)
+    component, points = LAWS["narrow"], np.random.default_rng(3).standard_normal((20, 4))
+    law = stats.multivariate_normal(component.centre, AXES * [0.01, 2.25, 0.49, 0.49] @ AXES.T)
     expected = stats.norm.logpdf(points).sum(axis=1) - law.logpdf(points)
-    np.testing.assert_allclose(part.log_weights(points), expected)
+    np.testing.assert_allclose(component.log_weights(points), expected)
 
 
 def test_the_first_rows_of_a_draw_are_a_fair_sample():
-    parts = Part.shifted(np.array([9.0])), Part.shifted(np.array([-9.0]))
-    points = Mixture(parts, np.array([0.7, 0.3])).draw(10_000, np.random.default_rng(4))
+    components = Gaussian.shifted(np.array([9.0])), Gaussian.shifted(np.array([-9.0]))
+    points = Mixture(components, np.array([0.7, 0.3])).draw(10_000, np.random.default_rng(4))
     assert stats.binomtest(int((points[:1000] > 0).sum()), 1000, 0.7).pvalue > 1e-4
 
 
@@ -59,10 +59,10 @@ def test_reserves_fill_the_gaps_of_a_ring():
     angles = np.arange(6) * np.pi / 3
     ring = np.zeros((6, 30))
     ring[:, :2] = 8 * np.column_stack([np.cos(angles), np.sin(angles)])
-    bare = Mixture(tuple(map(Part.shifted, ring)), np.full(6, 1 / 6))
+    bare = Mixture(tuple(map(Gaussian.shifted, ring)), np.full(6, 1 / 6))
     gap = np.random.default_rng(5).standard_normal((1, 30))
     gap[0, :2] = 0, 8
-    assert with_reserves(bare, 8.0).log_weights(gap) < bare.log_weights(gap) - np.log(10)
+    assert with_defence(bare, 8.0).log_weights(gap) < bare.log_weights(gap) - np.log(10)
 
 
 @pytest.mark.parametrize("probability", [1e-2, 1e-9, 1e-40])

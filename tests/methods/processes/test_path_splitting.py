@@ -6,7 +6,7 @@ from scipy import stats
 
 import dask_rare as dr
 from dask_rare.examples import processes as examples
-from dask_rare.methods.processes import pilot
+from dask_rare.sampling.particles import placement
 from tests.harness import assert_agrees
 from tests.lattices import gaussian_step, hitting_law, position, walk
 
@@ -165,6 +165,6 @@ def test_methods_that_do_not_fit_name_those_that_do():
 @given(st.lists(st.sampled_from([-np.inf, 0.0, 1.0, 2.5]), min_size=2, max_size=40), st.data())
 def test_a_level_always_leaves_some_particle_behind(values, data):
     wanted = data.draw(st.integers(1, len(values) - 1))
-    reached = np.count_nonzero(np.array(values) >= pilot.level(np.array(values), wanted))
+    reached = np.count_nonzero(np.array(values) >= placement.threshold(np.array(values), wanted))
     assert reached < len(values)
     assert reached or len(set(values)) == 1

@@ -11,11 +11,11 @@ from scipy import stats
 
 import dask_rare as dr
 from dask_rare import records
-from dask_rare.cli import main
-from dask_rare.estimates import Bound, LogStudent
-from dask_rare.methods.processes import swarm
-from dask_rare.methods.processes import walk as inner
-from dask_rare.methods.processes.pooling import Lopsided, Round, pool
+from dask_rare.cli.commands import main
+from dask_rare.results.estimates import Bound, LogStudent
+from dask_rare.sampling.particles import propagation as inner
+from dask_rare.sampling.particles import system
+from dask_rare.sampling.particles.pooling import Lopsided, Round, pool
 from tests.harness import Interruption, assert_agrees, interrupt_after
 from tests.lattices import gaussian_step, hitting_law, position, walk
 
@@ -142,9 +142,11 @@ def test_same_paths_on_workers(two_workers):
 
 @pytest.mark.parametrize("final", [False, True])
 def test_long_stages_are_cut_into_legs_that_resume(final, monkeypatch, tmp_path):
-    for module in (swarm, inner):
+    for module in (system, inner):
         monkeypatch.setattr(module, "LEG", 2)
-    monkeypatch.setattr("dask_rare.methods.processes.tilting.selection_times", lambda horizon: (3,))
+    monkeypatch.setattr(
+        "dask_rare.methods.interacting_particles.strengths.selection_times", lambda horizon: (3,)
+    )
     process = dr.Process(0, gaussian_step, position, horizon=6)
     event = (process.final if final else process) >= 5
     method = (dr.InteractingParticles if final else dr.PathSplitting)(600, paths=3)

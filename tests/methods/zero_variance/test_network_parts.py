@@ -9,7 +9,7 @@ from dask_rare.methods.zero_variance.networks.cuts import Cuts
 from dask_rare.methods.zero_variance.networks.frontier import APART, JOINED, States, advance
 from dask_rare.methods.zero_variance.networks.plan import plan_of
 from dask_rare.methods.zero_variance.networks.thinning import thin
-from dask_rare.models.network import Network
+from dask_rare.models.networks.network import Network
 from tests import graphs
 
 

@@ -8,10 +8,10 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from dask_rare.arrays import Array, Floats
-from dask_rare.models.chain_transitions import is_size
+from dask_rare.models.chains.transitions import is_size
 
 _LITTLE_WORK, _MOST_WORK = 2e8, 5e10
-_MOST_SWEEPS = 2000
+_MOST_ITERATIONS = 2000
 _SETTLED = 1e-14
 _ROUNDING = 4 * float(np.finfo(float).eps)
 #: Below this a float has lost digits, or soon will.
@@ -67,7 +67,7 @@ class Equations:
         if self._factors is not None and is_size(values := self._factors.solve(source)).all():
             return values
         values = source
-        for _ in range(min(int(_LITTLE_WORK / (self.moves.nnz + 1)), _MOST_SWEEPS) // 8 + 1):
+        for _ in range(min(int(_LITTLE_WORK / (self.moves.nnz + 1)), _MOST_ITERATIONS) // 8 + 1):
             for _ in range(8):
                 values, before = source + self.moves @ values, values
             if (values - before <= _SETTLED * values).all():

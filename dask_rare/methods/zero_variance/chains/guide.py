@@ -10,8 +10,8 @@ from dask_rare.arrays import Array, Floats
 from dask_rare.engine.task import Task
 from dask_rare.methods.zero_variance.chains.equations import Equations, leads_to, log
 from dask_rare.methods.zero_variance.chains.region import Graph, Region, find
-from dask_rare.models.chain_questions import LogGuess, endless_cost
-from dask_rare.models.chain_transitions import keys_of
+from dask_rare.models.chains.questions import LogGuess, endless_cost
+from dask_rare.models.chains.transitions import keys_of
 from dask_rare.records import record
 
 #: The region stops growing when the rest can hold no more than this share of the value. A cost has

@@ -10,7 +10,7 @@ import numpy as np
 from dask_rare.arrays import Array, Floats
 from dask_rare.methods.zero_variance.chains.equations import log
 from dask_rare.methods.zero_variance.chains.guide import Guide
-from dask_rare.models.chain_questions import LogGuess, Moves
+from dask_rare.models.chains.questions import LogGuess, Moves
 
 _POWERS = np.array([1.0, 0.6, 0.25])
 #: However poor a law thinks them, the useful moves share at least this probability evenly.

@@ -15,17 +15,17 @@ from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import OutOfBudget, Task
 from dask_rare.errors import CheckpointError, ModelError
-from dask_rare.estimates import Bound, Estimate, Student
-from dask_rare.methods import batches
-from dask_rare.methods.weights import Draws, merged
 from dask_rare.methods.zero_variance.chains.equations import log
 from dask_rare.methods.zero_variance.chains.guide import Guide, survey
 from dask_rare.methods.zero_variance.chains.paths import Paths
-from dask_rare.methods.zero_variance.chains.tally import Tally, expectation
-from dask_rare.models.chain_questions import ChainSubject, LogGuess, sizes
+from dask_rare.methods.zero_variance.chains.sums import PathSums, expectation
+from dask_rare.models.chains.questions import ChainSubject, LogGuess, sizes
 from dask_rare.models.subject import Question
 from dask_rare.records import record
-from dask_rare.sample import Sample, pooled
+from dask_rare.results.estimates import Bound, Estimate, Student
+from dask_rare.results.sample import Sample, pooled
+from dask_rare.sampling import planning
+from dask_rare.stats.weighted_mean import Draws, merged
 
 Guess = Callable[..., Any] | None
 #: A few states and the user's guess at them, by which a resumed run knows the guess.
@@ -42,10 +42,10 @@ _PROBES = 16
 
 @record("chain_paths")
 @dataclass(frozen=True, eq=False)
-class State:
+class ChainState:
     """A tally for each part of the subject, once surveyed, and the steps that the paths took."""
 
-    tallies: tuple[Tally, ...] = ()
+    all_sums: tuple[PathSums, ...] = ()
     steps: int = 0
     probes: Probes = None
     sample: Sample | None = None
@@ -53,11 +53,11 @@ class State:
 
     @property
     def paths(self) -> int:
-        return self.tallies[-1].draws.count if self.tallies else 0
+        return self.all_sums[-1].draws.count if self.all_sums else 0
 
     @property
     def is_solved(self) -> bool:
-        return all(tally.guide.is_solved for tally in self.tallies)
+        return all(sums.guide.is_solved for sums in self.all_sums)
 
 
 @dataclass(frozen=True)
@@ -87,27 +87,27 @@ class ChainSampler(Method):
     def fits(cls, question: Question) -> bool:
         return isinstance(question.subject, ChainSubject) and question.kind == question.subject.kind
 
-    def start(self, run: Run) -> State:
-        return State()
+    def start(self, run: Run) -> ChainState:
+        return ChainState()
 
-    def step(self, run: Run, state: State) -> State:
-        if not state.tallies:
+    def step(self, run: Run, state: ChainState) -> ChainState:
+        if not state.all_sums:
             return self._surveyed(run)
-        found = _estimate(run, state.tallies)
-        if batches.is_hopeless(run, state.tallies[-1].draws, found):
+        found = _estimate(run, state.all_sums)
+        if planning.is_hopeless(run, state.all_sums[-1].draws, found):
             raise OutOfBudget
         size, calls = self._next_size(run, state, found), run.calls
         blocks, batch = run.sizes(size, run.subject.width), []
-        for tally, (part, guess, is_last) in zip(state.tallies, self._parts(run), strict=True):
-            reports = part.collect(_walk, blocks, tally, guess, is_last, state.probes)
-            batch.append(replace(tally, draws=merged(draws for draws, _ in reports)))
+        for sums, (part, guess, is_last) in zip(state.all_sums, self._parts(run), strict=True):
+            reports = part.collect(_walk, blocks, sums, guess, is_last, state.probes)
+            batch.append(replace(sums, draws=merged(draws for draws, _ in reports)))
         sample = None
         if run.question.kind == "probability":
             sample = pooled([state.sample, *(sample for _, sample in reports)], run.rng())
         entry = {"round": len(state.levels), "draws": size}
         return replace(
             state,
-            tallies=tuple(map(Tally.merge, state.tallies, batch)),
+            all_sums=tuple(map(PathSums.merge, state.all_sums, batch)),
             steps=state.steps + run.calls - calls,
             sample=sample,
             levels=(*state.levels, entry | _estimate(run, batch).figures()),
@@ -119,44 +119,44 @@ class ChainSampler(Method):
         earlier = [(run.viewing(index), None, False) for index in range(last)]
         return [*earlier, (run.viewing(last), self.guess, True)]
 
-    def _surveyed(self, run: Run) -> State:
+    def _surveyed(self, run: Run) -> ChainState:
         run.reserve(len(parts := self._parts(run)))
-        tallies, calls, allowed = [], run.calls, max(run.remaining / (4 * len(parts)), 1)
+        all_sums, calls, allowed = [], run.calls, max(run.remaining / (4 * len(parts)), 1)
         for part, guess, is_last in parts:
             is_guessed = guess is not None or part.subject.log_guess is not None
             most = int(min(self.states or (_STATES if is_guessed else _UNGUESSED_STATES), allowed))
             ((guide, probes),) = part.collect(_survey, [1], guess, is_last, most)
-            tallies.append(Tally(guide, is_guessed))
-        if len(tallies) > 1 and tallies[-1].is_nothing:
+            all_sums.append(PathSums(guide, is_guessed))
+        if len(all_sums) > 1 and all_sums[-1].is_nothing:
             raise ModelError("The system can never be down, so its time to failure is infinite.")
         entry = {"round": 0, "states": run.calls - calls, "counted": False}
-        return State(tuple(tallies), probes=probes, levels=(entry,))
+        return ChainState(tuple(all_sums), probes=probes, levels=(entry,))
 
     def _size(self, run: Run) -> int | None:
-        return batches.size(run, self.n, _DEFAULT_PATHS)
+        return planning.size(run, self.n, _DEFAULT_PATHS)
 
-    def _next_size(self, run: Run, state: State, found: Estimate) -> int:
-        wanted = batches.next_size(run, self._size(run), state.paths, found)
+    def _next_size(self, run: Run, state: ChainState, found: Estimate) -> int:
+        wanted = planning.next_size(run, self._size(run), state.paths, found)
         size = min(wanted, max(_FIRST_PATHS, 15 * state.paths), _affordable(run, state))
         if size < 1:
             raise OutOfBudget
         return int(size)
 
-    def _is_settled(self, run: Run, state: State) -> bool:
-        goal, tally = run.goal, state.tallies[-1]
-        settled = batches.settled(run, self._size(run), state.paths)
+    def _is_settled(self, run: Run, state: ChainState) -> bool:
+        goal, sums = run.goal, state.all_sums[-1]
+        settled = planning.settled(run, self._size(run), state.paths)
         if self.n is None and state.paths:
             is_spent = not goal.rel_error and _affordable(run, state) < 1
             settled = settled or is_spent or state.is_solved
-        if goal.rel_error and not tally.draws.hits:
+        if goal.rel_error and not sums.draws.hits:
             settled = settled and state.paths >= _PATIENCE and not goal.max_calls
-        return settled or tally.is_nothing
+        return settled or sums.is_nothing
 
-    def summarise(self, run: Run, state: State) -> Summary:
-        found = _estimate(run, state.tallies)
-        if not state.tallies:
+    def summarise(self, run: Run, state: ChainState) -> Summary:
+        found = _estimate(run, state.all_sums)
+        if not state.all_sums:
             return Summary(found, False)
-        draws, settled = state.tallies[-1].draws, self._is_settled(run, state)
+        draws, settled = state.all_sums[-1].draws, self._is_settled(run, state)
         details = {
             "states": state.levels[0]["states"],
             "solved": state.is_solved,
@@ -164,13 +164,13 @@ class ChainSampler(Method):
             "steps_per_path": state.steps / max(state.paths, 1),
             **({} if state.is_solved else draws.details()),
         }
-        judged = state.tallies if settled or draws.hits else ()
-        warnings = tuple(dict.fromkeys(x for tally in judged for x in tally.warnings(run, found)))
+        judged = state.all_sums if settled or draws.hits else ()
+        warnings = tuple(dict.fromkeys(x for sums in judged for x in sums.warnings(run, found)))
         final = state.is_solved or not draws.hits
         return Summary(found, settled, state.levels, state.sample, warnings, details, final=final)
 
 
-def _affordable(run: Run, state: State) -> float:
+def _affordable(run: Run, state: ChainState) -> float:
     """The paths that the remaining calls should pay for, with a margin for long ones."""
     if not state.paths:
         return max(run.remaining / 256, min(run.remaining, 2))
@@ -178,10 +178,10 @@ def _affordable(run: Run, state: State) -> float:
     return paths / 1.5 if paths >= min(64, state.paths) else 0
 
 
-def _estimate(run: Run, tallies: Sequence[Tally]) -> Estimate:
+def _estimate(run: Run, all_sums: Sequence[PathSums]) -> Estimate:
     if run.question.kind == "expectation":
-        return expectation(*tallies) if tallies else Student(0.0, math.inf)
-    return tallies[0].probability() if tallies else Bound()
+        return expectation(*all_sums) if all_sums else Student(0.0, math.inf)
+    return all_sums[0].probability() if all_sums else Bound()
 
 
 def _log_guess(task: Task, guess: Guess, *, warns: bool) -> LogGuess:
@@ -204,7 +204,9 @@ def _survey(task: Task, guess: Guess, is_last: bool, most: int) -> tuple[Guide, 
     guide, graph = survey(task, _log_guess(task, guess, warns=False), most)
     states = graph.states
     if is_last:
-        task.witness(task.subject.witnessed(states, states[graph.reward > 0], states[graph.stops]))
+        task.keep_fingerprint(
+            task.subject.fingerprinted(states, states[graph.reward > 0], states[graph.stops])
+        )
     if guess is None:
         return guide, None
     probes = states[1 :: -(-len(states) // _PROBES)].copy()
@@ -212,16 +214,16 @@ def _survey(task: Task, guess: Guess, is_last: bool, most: int) -> tuple[Guide, 
 
 
 def _walk(
-    task: Task, tally: Tally, guess: Guess, is_last: bool, probes: Probes
+    task: Task, sums: PathSums, guess: Guess, is_last: bool, probes: Probes
 ) -> tuple[Draws, Sample | None]:
     if guess is not None and probes is not None:
         _require_same(guess, *probes)
-    guide = tally.guide
-    paths = Paths(task, guide, _log_guess(task, guess, warns=not guide.is_solved), tally.doubt)
+    guide = sums.guide
+    paths = Paths(task, guide, _log_guess(task, guess, warns=not guide.is_solved), sums.doubt)
     paths.walk()
     draws, hit = Draws.of(task.size, paths.log_terms), paths.log_terms > -np.inf
-    if is_last and task.wants_witness and not guide.is_solved:
-        task.witness(task.subject.witnessed(paths.befores))
+    if is_last and task.wants_fingerprint and not guide.is_solved:
+        task.keep_fingerprint(task.subject.fingerprinted(paths.befores))
     if paths.is_cut or not draws.hits or task.subject.kind != "probability":
         return draws, None
     return draws, task.sample(paths.states[hit].astype(float), paths.log_terms[hit], physical=True)

@@ -12,8 +12,8 @@ from dask_rare.errors import ModelError
 from dask_rare.methods.zero_variance.chains import laws
 from dask_rare.methods.zero_variance.chains.equations import log
 from dask_rare.methods.zero_variance.chains.guide import Guide
-from dask_rare.models.chain_questions import LogGuess
-from dask_rare.models.chain_transitions import keys_of, shown
+from dask_rare.models.chains.questions import LogGuess
+from dask_rare.models.chains.transitions import keys_of, shown
 
 #: At each step this share of the doubting paths goes back to the guide, lest they drift for ever.
 _RETURN = 1 / 128

@@ -8,8 +8,8 @@ from scipy import sparse
 from dask_rare.arrays import Array, Floats
 from dask_rare.engine.task import Task
 from dask_rare.methods.zero_variance.chains.equations import log, log_sums
-from dask_rare.models.chain_questions import LogGuess
-from dask_rare.models.chain_transitions import keys_of
+from dask_rare.models.chains.questions import LogGuess
+from dask_rare.models.chains.transitions import keys_of
 
 _LEAST_BATCH = 32
 

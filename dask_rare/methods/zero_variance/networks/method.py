@@ -10,20 +10,20 @@ import numpy as np
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import Task
-from dask_rare.estimates import Bound, Estimate, LogStudent
-from dask_rare.methods import batches
-from dask_rare.methods.weights import Draws, merged
 from dask_rare.methods.zero_variance.networks.cuts import Cuts
+from dask_rare.methods.zero_variance.networks.particles import ParticleSystems
 from dask_rare.methods.zero_variance.networks.plan import Plan, plan_of
-from dask_rare.methods.zero_variance.networks.sweeps import Sweeps
-from dask_rare.models.network_events import Disconnection
+from dask_rare.models.networks.events import Disconnection
 from dask_rare.models.subject import Question
 from dask_rare.records import record
-from dask_rare.sample import Sample, capacity, pooled
+from dask_rare.results.estimates import Bound, Estimate, LogStudent
+from dask_rare.results.sample import Sample, capacity, pooled
+from dask_rare.sampling import planning
+from dask_rare.stats.weighted_mean import Draws, merged
 
 DEFAULT_DRAWS = 10_000
 #: Sweeps are made narrower rather than fewer than this.
-LEAST_SWEEPS = 20
+LEAST_REPLICATES = 20
 #: A sweep starts with room for a few states per node of the frontier, and for this many at least.
 LEAST_WIDTH = 32
 _WIDTH_PER_NODE = 4
@@ -38,9 +38,9 @@ _AT_ONCE = 2**21
 _IMPOSSIBLE = "The terminals cannot be cut apart: links that never fail join them."
 
 
-@record("network_sweeps")
+@record("network")
 @dataclass(frozen=True)
-class Swept:
+class NetworkState:
     """``totals`` has a term for each sweep of about ``width``; ``draws`` counts all rounds."""
 
     width: int = 0
@@ -82,10 +82,10 @@ class NetworkSampler(Method):
     def fits(cls, question: Question) -> bool:
         return isinstance(question.subject, Disconnection)
 
-    def start(self, run: Run) -> Swept:
-        return Swept()
+    def start(self, run: Run) -> NetworkState:
+        return NetworkState()
 
-    def step(self, run: Run, state: Swept) -> Swept:
+    def step(self, run: Run, state: NetworkState) -> NetworkState:
         plan = plan_of(run.subject)
         if not len(plan.ends):
             return _foregone(run, plan)
@@ -96,7 +96,7 @@ class NetworkSampler(Method):
         count = size // state.width
         per_block = max(run.block_size(size, 1) // state.width, 1)
         edges = size * np.append(np.arange(0, count, per_block), count) // count
-        parts = run.collect(_sweep, np.diff(edges).tolist(), plan, count)
+        parts = run.collect(_run_block, np.diff(edges).tolist(), plan, count)
         if all(part.is_exact for part in parts):  # earlier rounds could only blur it
             state = replace(state, totals=Draws(), is_exact=True)
         state = _together([state, *parts], run.rng())
@@ -105,10 +105,10 @@ class NetworkSampler(Method):
         entry |= {"value": found.point(), "rel_error": found.relative_error()}
         return replace(state, levels=(*state.levels, entry))
 
-    def summarise(self, run: Run, state: Swept) -> Summary:
+    def summarise(self, run: Run, state: NetworkState) -> Summary:
         planned = self._planned(run, state)
         is_spent = planned is None and run.remaining < state.width
-        is_done = is_spent or batches.settled(run, planned, state.draws)
+        is_done = is_spent or planning.settled(run, planned, state.draws)
         details = {
             "exact": state.is_exact,
             "sweeps": state.totals.count,
@@ -125,24 +125,26 @@ class NetworkSampler(Method):
             final=state.is_exact,
         )
 
-    def _planned(self, run: Run, state: Swept) -> int | None:
+    def _planned(self, run: Run, state: NetworkState) -> int | None:
         """The draws that are wanted whatever the error; None to spend the budget."""
         if self.n or run.goal.rel_error:
-            least = LEAST_SWEEPS * max(state.width, LEAST_WIDTH)
+            least = LEAST_REPLICATES * max(state.width, LEAST_WIDTH)
             return self.n or int(min(least, state.draws + run.remaining))
         return None if run.goal.max_calls or run.goal.max_time else DEFAULT_DRAWS
 
-    def _next_round(self, run: Run, state: Swept, plan: Plan) -> tuple[int, int]:
+    def _next_round(self, run: Run, state: NetworkState, plan: Plan) -> tuple[int, int]:
         """Its draws and its width. Wider sweeps replace all earlier ones, so they must be more."""
         wanted = max(LEAST_WIDTH, _WIDTH_PER_NODE * plan.widest_frontier())
         if not state.draws:
-            size = _limited(min(self.n or math.inf, run.remaining), LEAST_SWEEPS * wanted)
-            return size, max(min(wanted, size // LEAST_SWEEPS), 1)
-        size = batches.next_size(run, self._planned(run, state), state.draws, _estimate(run, state))
+            size = _limited(min(self.n or math.inf, run.remaining), LEAST_REPLICATES * wanted)
+            return size, max(min(wanted, size // LEAST_REPLICATES), 1)
+        size = planning.next_size(
+            run, self._planned(run, state), state.draws, _estimate(run, state)
+        )
         size = max(_limited(size, max(DEFAULT_DRAWS, state.draws // 2)), state.width)
         if state.scatter > _NOISY:
             wanted = max(wanted, _AT_ONCE // len(plan.ends))
-        width = min(wanted, size // LEAST_SWEEPS)
+        width = min(wanted, size // LEAST_REPLICATES)
         is_worth_it = width >= 2 * state.width and size >= state.totals.count * state.width
         return size, width if is_worth_it else state.width
 
@@ -152,17 +154,17 @@ def _limited(draws: float, most: int) -> int:
     return most if draws > 2 * most else int(draws)
 
 
-def _foregone(run: Run, plan: Plan) -> Swept:
+def _foregone(run: Run, plan: Plan) -> NetworkState:
     """The answer where no link that may or may not fail has a say."""
     value, sample = float(not plan.is_impossible), None
     if value:
         points = run.subject.inputs.draw(capacity(run.subject.width), run.rng())
         sample = Sample(points, np.zeros(len(points)))
     totals, entry = Draws.of(1, np.zeros(int(value))), {"round": 0, "draws": 0, "value": value}
-    return Swept(is_exact=True, totals=totals, sample=sample, levels=(entry,))
+    return NetworkState(is_exact=True, totals=totals, sample=sample, levels=(entry,))
 
 
-def _sweep(task: Task, plan: Plan, count: int) -> Swept:
+def _run_block(task: Task, plan: Plan, count: int) -> NetworkState:
     """This block's part of ``count`` sweeps, among which the round's draws are shared evenly."""
     task.charge(task.size)
     first, last = (-(-row * count // task.total) for row in (task.start, task.start + task.size))
@@ -171,17 +173,17 @@ def _sweep(task: Task, plan: Plan, count: int) -> Swept:
     for some in np.array_split(
         widths, min(-(-task.size * len(plan.ends) // _AT_ONCE), len(widths))
     ):
-        sweeps, draws = Sweeps(cuts, some, task.rng), int(some.sum())
+        replicates, draws = ParticleSystems(cuts, some, task.rng), int(some.sum())
         rows = -(-capacity(task.subject.width) * draws // task.total)
         points = task.subject.inputs.draw(rows, task.rng)
-        sweeps.trace(points)
-        sample = Sample(points, np.zeros(rows)).weighing(np.logaddexp.reduce(sweeps.log_totals))
-        totals = Draws.of(len(some), sweeps.log_totals)
-        parts.append(Swept(0, draws, 0, sweeps.is_exact, totals, sample))
+        replicates.trace(points)
+        sample = Sample(points, np.zeros(rows)).weighing(np.logaddexp.reduce(replicates.log_totals))
+        totals = Draws.of(len(some), replicates.log_totals)
+        parts.append(NetworkState(0, draws, 0, replicates.is_exact, totals, sample))
     return replace(_together(parts, task.rng), cuts=cuts.count)
 
 
-def _together(parts: list[Swept], rng: np.random.Generator) -> Swept:
+def _together(parts: list[NetworkState], rng: np.random.Generator) -> NetworkState:
     return replace(
         parts[0],
         draws=sum(part.draws for part in parts),
@@ -192,7 +194,7 @@ def _together(parts: list[Swept], rng: np.random.Generator) -> Swept:
     )
 
 
-def _estimate(run: Run, state: Swept) -> Estimate:
+def _estimate(run: Run, state: NetworkState) -> Estimate:
     totals = state.totals
     if state.is_exact and not totals.hits:
         return Bound(LogStudent(-math.inf, 0.0))
@@ -202,10 +204,10 @@ def _estimate(run: Run, state: Swept) -> Estimate:
     if state.is_exact:  # but for rounding, of a few logarithms at each link
         rounding = sys.float_info.epsilon * run.subject.width * (1 - log_value)
         return LogStudent(log_value, rounding if state.draws else 0.0)
-    return LogStudent(log_value, math.hypot(state.spread, state.allowance), totals.freedom)
+    return LogStudent(log_value, math.hypot(state.spread, state.allowance), totals.df)
 
 
-def _warnings(state: Swept) -> tuple[str, ...]:
+def _warnings(state: NetworkState) -> tuple[str, ...]:
     if state.is_exact:
         return () if state.totals.hits else (_IMPOSSIBLE,)
     if state.draws and (state.width < _TOO_NARROW or state.scatter > _TOO_NOISY):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from dask_rare.arrays import Array, Floats
-from dask_rare.models.network_events import Disconnection, adjacency, components
+from dask_rare.models.networks.events import Disconnection, adjacency, components
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,28 +21,30 @@ def powers(failure: Floats) -> Floats:
 
 
 def thin(
-    sweeps: Array,
+    replicates: Array,
     log_weights: Floats,
     log_guides: Floats,
-    tempered: Floats,
+    clipped_weights: Floats,
     room: Array,
     rng: np.random.Generator,
 ) -> tuple[Array, Floats]:
     """The rows that stay, at most ``room[s]`` of sweep ``s``, and the log of each one's chance.
 
-    ``sweeps`` is sorted, and says which sweep each row is of. Half of the priority goes by weight
-    times guide, and half by weight times the guide to the `powers` that are ``tempered``.
+    ``replicates`` is sorted, and says which each row is of. Half of the priority goes by weight
+    times guide, and half by weight times the guide to the `powers` that are ``clipped_weights``.
     """
-    counts = np.bincount(sweeps, minlength=len(room))
-    stays, log_chances = np.ones(len(sweeps), dtype=bool), np.zeros(len(sweeps))
+    counts = np.bincount(replicates, minlength=len(room))
+    stays, log_chances = np.ones(len(replicates), dtype=bool), np.zeros(len(replicates))
     if (is_full := counts > room).any():
         # A table with a line for each sweep that is too full, padded with -inf.
-        rows = np.flatnonzero(is_full[sweeps])
-        rows = rows[np.lexsort((log_guides[rows], sweeps[rows]))]  # like states side by side
+        rows = np.flatnonzero(is_full[replicates])
+        rows = rows[np.lexsort((log_guides[rows], replicates[rows]))]  # like states side by side
         filled = np.arange(counts.max()) < counts[is_full, None]
         weights, guides = np.full(filled.shape, -np.inf), np.zeros(filled.shape)
         weights[filled], guides[filled] = log_weights[rows], log_guides[rows]
-        doubts = np.logaddexp.reduce([_shares(weights + power * guides) for power in tempered])
+        doubts = np.logaddexp.reduce(
+            [_shares(weights + power * guides) for power in clipped_weights]
+        )
         priorities = np.logaddexp(_shares(weights + guides), _shares(doubts))
         chances = _log_chances(priorities, room[is_full])
         stays[rows], log_chances[rows] = _systematic(chances, rng)[filled], chances[filled]

@@ -1,0 +1,76 @@
+"""The block functions, which draw from a law and score the draws, and the launching of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_rare.arrays import Floats
+from dask_rare.engine.run import Run
+from dask_rare.engine.task import Task
+from dask_rare.proposals.gaussian import Gaussian, Mixture
+from dask_rare.results.sample import Sample, pooled
+from dask_rare.stats.weighted_mean import Draws, merged
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Weighted draws: their sums, some of the ``hits``, the heaviest, and a sample for the user."""
+
+    draws: Draws
+    hits: Floats
+    heaviest: Floats | None
+    sample: Sample | None
+
+
+def weigh(run: Run, mixture: Mixture, size: int, limit: float, most_hits: int) -> Batch:
+    """Draw ``size`` points of the mixture, and bring back at most ``most_hits`` of the hits."""
+    sizes = run.sizes(size, run.subject.inputs.dim)
+    blocks = run.collect(_weigh, sizes, mixture, limit, most_hits)
+    return Batch(
+        merged(block.draws for block in blocks),
+        np.concatenate([block.hits for block in blocks]),
+        max(blocks, key=lambda block: block.draws.log_scale).heaviest,
+        pooled((block.sample for block in blocks), run.rng()),
+    )
+
+
+def _weigh(task: Task, mixture: Mixture, limit: float, most_hits: int) -> Batch:
+    points = mixture.draw(task.size, task.rng)
+    hits = points[_scores(task, points, limit) >= task.subject.target]
+    log_weights = mixture.log_weights(hits)
+    return Batch(
+        Draws.of(task.size, log_weights),
+        hits[: task.share(most_hits)].copy(),
+        hits[log_weights.argmax()].copy() if len(hits) else None,
+        task.sample(hits.clip(-limit, limit), log_weights) if len(hits) else None,
+    )
+
+
+def probe(
+    run: Run, requests: list[list[tuple[Gaussian, int]]], limit: float
+) -> list[tuple[Floats, Floats]]:
+    """Points and their scores for each request, which lists laws and how many to draw of each."""
+    components, counts = zip(*(law for request in requests for law in request), strict=True)
+    sizes = run.sizes(sum(counts), components[0].dim)
+    blocks = run.collect(_probe, sizes, components, np.cumsum(counts), limit)
+    ends = np.cumsum([sum(count for _, count in request) for request in requests])
+    points, scores = (np.split(np.concatenate(x), ends[:-1]) for x in zip(*blocks, strict=True))
+    return list(zip(points, scores, strict=True))
+
+
+def _probe(
+    task: Task, components: tuple[Gaussian, ...], ends: Floats, limit: float
+) -> tuple[Floats, Floats]:
+    counts = np.diff(np.clip(ends - task.start, 0, task.size), prepend=0)
+    drawn = [
+        component.draw(count, task.rng)
+        for component, count in zip(components, counts, strict=True)
+        if count
+    ]
+    points = np.concatenate(drawn)
+    return points, _scores(task, points, limit)
+
+
+def _scores(task: Task, points: Floats, limit: float) -> Floats:
+    tiles = task.tiles(*points.shape)
+    return np.concatenate([task.score(points[tile].clip(-limit, limit)) for tile in tiles])

@@ -1,0 +1,323 @@
+"""Look for modes that the mixture lacks, by sending climbers from points that it cannot explain."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from dask_rare.arrays import Array, Floats
+from dask_rare.proposals.gaussian import Gaussian
+from dask_rare.proposals.refining import (
+    MOST_MODES,
+    NEGLIGIBLE,
+    Mode,
+    is_undirected,
+    log_total,
+    mixture_of,
+)
+from dask_rare.records import record
+from dask_rare.sampling.design_points.hlrf import (
+    DesignPoint,
+    DesignPointSearch,
+    iterate,
+    round_size,
+    unchecked_design_point,
+)
+from dask_rare.sampling.design_points.limit_state import Linearisation
+from dask_rare.sampling.design_points.subspace import (
+    MOST_INPUTS,
+    SubspaceSearch,
+    iterate_in_subspace,
+)
+from dask_rare.stats.geometry import log_sum, squared_norms
+
+# Climbers in a row that may find nothing new before the search ends.
+PATIENCE = 8
+# The share of the event from which a new mode earns the search more climbers.
+WEIGHTY = 0.01
+# A piece of the event is covered if its weights are at most this many times the mean, or a
+# few times what is usual for the mixture.
+COVERED = 15.0
+# About the most numbers that a round of the search brings to the driver.
+MOST_VALUES = 2**23
+
+
+@record("auto_starts")
+@dataclass(frozen=True)
+class Starts:
+    """Starting points in the order to try them.
+
+    A point is explained by a face of the event if it lies beyond that face, or at least ``betas``
+    in its direction: points of an early level are not expected to reach the event.
+    """
+
+    points: Floats
+    betas: Floats
+
+    @classmethod
+    def none(cls, dim: int) -> "Starts":
+        return cls(np.empty((0, dim)), np.empty(0))
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def first(self, count: int) -> "Starts":
+        return Starts(self.points[:count], self.betas[:count])
+
+    def joined(self, other: "Starts") -> "Starts":
+        return Starts(np.vstack([self.points, other.points]), np.append(self.betas, other.betas))
+
+    def beyond(self, normal: Floats, offset: float) -> Array:
+        return self.points @ normal > np.minimum(self.betas, offset - 0.5)
+
+    def without(self, unwanted: Array) -> "Starts":
+        return Starts(self.points[~unwanted], self.betas[~unwanted])
+
+
+@record("auto_multistart")
+@dataclass(frozen=True)
+class MultiStart:
+    """``queues`` are taken in turn; the last holds the scouts.
+
+    ``normals`` are those of the faces found so far. For each search that arrived, ``design_points``
+    holds its centre, ``examples`` a point of its mode, and ``log_masses`` that mode's probability.
+    """
+
+    queues: tuple[Starts, ...]
+    normals: Floats
+    design_points: Floats
+    examples: Floats
+    log_masses: Floats
+    wide_hits: int  # how many of the latest scouts hit the event
+    searches: tuple[DesignPointSearch | SubspaceSearch, ...] = ()
+    sent: int = 0
+    ended: int = 0
+    found: int = 0
+    found_before_wide_hits: int = 0
+    repeats: int = 0
+    second_pass: bool = False  # whether the large round of scouts has gone out
+    quota: float = math.inf  # of climbers in all; each weighty find raises it
+
+    @classmethod
+    def of(cls, wide_hits: Starts, *others: Starts) -> "MultiStart":
+        none = wide_hits.points[:0]
+        return cls((*others, wide_hits), none, none, none, np.empty(0), len(wide_hits))
+
+    @property
+    def is_patient(self) -> bool:
+        return self.repeats < PATIENCE + self.found // 2 and self.ended < self.quota
+
+    @property
+    def wants_wide_hits(self) -> bool:
+        """Whether the leads ran out while they were still showing modes."""
+        used_up = not self.searches and not any(self.queues)
+        return used_up and self.is_patient and self.found - self.found_before_wide_hits >= 3
+
+    def unexplained(self, wide_hits: Starts) -> Starts:
+        """The scouts that lie beyond no face where a climber has arrived."""
+        for centre in self.design_points:
+            length = max(float(np.linalg.norm(centre)), 1e-9)
+            wide_hits = wide_hits.without(wide_hits.beyond(centre / length, length))
+        return wide_hits
+
+    def with_wide_hits(self, wide_hits: Starts, hits: int) -> "MultiStart":
+        """Follow ``wide_hits``, which are the unexplained ones of so many ``hits``."""
+        queues = (*self.queues[:-1], wide_hits)
+        return replace(self, queues=queues, wide_hits=hits, found_before_wide_hits=self.found)
+
+    def with_second_pass(self, wide_hits: Starts, hits: int) -> "MultiStart":
+        """Follow these scouts alone, by tracers, with fresh patience."""
+        others = (queue.first(0) for queue in self.queues[:-1])
+        fresh = replace(self, queues=(*others, wide_hits), repeats=PATIENCE // 4, second_pass=True)
+        quota = self.ended + len(self.searches) + PATIENCE
+        return replace(fresh, quota=quota).with_wide_hits(wide_hits, hits)
+
+    def with_start(self, point: Floats) -> "MultiStart":
+        """Follow ``point`` next, even if the search had ended."""
+        search = DesignPointSearch(Gaussian.shifted(point), round_size(len(point)))
+        return replace(self, searches=(*self.searches, search))
+
+
+def is_hurried(multistart: MultiStart, calls: float) -> bool:
+    """Whether ``calls`` are too few for climbers to check the planes that they find."""
+    return calls < 25 * round_size(multistart.normals.shape[1])
+
+
+def with_new_searches(multistart: MultiStart, calls: float, rng: np.random.Generator) -> MultiStart:
+    """Start new climbers, and drop those whose next round does not fit into ``calls``."""
+    dim = multistart.normals.shape[1]
+    calls = min(calls, 3 * MOST_VALUES // dim)
+    sizes = np.cumsum([search.size for search in multistart.searches])
+    searches = list(multistart.searches[: np.searchsorted(sizes, calls, side="right")])
+    queues, sent = list(multistart.queues), multistart.sent
+    hurried = is_hurried(multistart, calls)
+    width = (
+        1 if not sent else 2 if hurried else 4 if multistart.second_pass else 3 + multistart.found
+    )
+    rounds = 1 if hurried else 3  # that a climber is likely to take
+    busy = [np.zeros(len(queue), dtype=bool) for queue in queues]
+    for search in searches:
+        busy = _near(queues, busy, search.component.centre)
+    while multistart.is_patient and len(searches) < width and not all(mask.all() for mask in busy):
+        if rounds * (sum(search.size for search in searches) + round_size(dim)) > calls:
+            break
+        turn, sent = sent % len(queues), sent + 1
+        if not busy[turn].all():
+            chosen = np.arange(len(busy[turn])) == np.argmin(busy[turn])
+            start = queues[turn].points[chosen][0]
+            queues[turn], busy[turn] = queues[turn].without(chosen), busy[turn][~chosen]
+            traced = multistart.second_pass and dim <= MOST_INPUTS and not hurried
+            by_hlrf = DesignPointSearch(Gaussian.shifted(start), round_size(dim))
+            searches.append(SubspaceSearch.at(start, rng) if traced else by_hlrf)
+            busy = _near(queues, busy, start)
+    return replace(multistart, queues=tuple(queues), searches=tuple(searches), sent=sent)
+
+
+def _near(queues: list[Starts], busy: list[Array], centre: Floats) -> list[Array]:
+    """Mark leads in much the same direction as ``centre``: they can wait for its climber."""
+    length = np.linalg.norm(centre)
+    return [
+        mask | (queue.points @ centre > 0.6 * length * np.linalg.norm(queue.points, axis=1))
+        for queue, mask in zip(queues, busy, strict=True)
+    ]
+
+
+def advance(
+    multistart: MultiStart,
+    modes: tuple[Mode, ...],
+    draws: list[tuple[Floats, Floats]],
+    threshold: float,
+    work: float,
+    hurried: bool,
+) -> tuple[MultiStart, tuple[Mode, ...]]:
+    """Move every climber, given the points and scores of each; add the modes they find.
+
+    ``work`` is the mixture's, as last seen: it sets how heavy a weight must be to stand out.
+    """
+    covered = _covered(work)
+    searches, multistart = multistart.searches, replace(multistart, searches=())
+    for search, (points, scores) in zip(searches, draws, strict=True):
+        floor = log_total(modes) + math.log(NEGLIGIBLE) - 3
+        if isinstance(search, SubspaceSearch):
+            outcome = iterate_in_subspace(search, points, scores, threshold)
+        else:
+            outcome = iterate(search, points, scores, threshold, floor)
+        if isinstance(outcome, DesignPointSearch) and outcome.linearisations:
+            linear, touched = outcome.linearisations[-1], scores.max() >= threshold
+            # A half-space much likelier than the whole event is a great find, or a bad fit.
+            excess = special.log_ndtr(-linear.offset) - log_total(modes)
+            if touched and linear.explained > 0.8 and excess < 0.5:
+                multistart = _explained(multistart, linear)
+            if _is_repeat(multistart, outcome):
+                outcome = None
+            elif hurried and touched and linear.explained > (0.9 if excess < 2 else 0.98):
+                outcome = unchecked_design_point(outcome, points[:16] - search.component.centre)
+        elif isinstance(outcome, SubspaceSearch) and _is_repeat(multistart, outcome):
+            outcome = None
+        if isinstance(outcome, DesignPoint):
+            multistart, modes = _arrive(multistart, modes, outcome, covered)
+        elif outcome is None:
+            multistart = replace(multistart, repeats=multistart.repeats + 1)
+        else:
+            multistart = replace(multistart, searches=(*multistart.searches, outcome))
+    return replace(
+        multistart, ended=multistart.ended + len(searches) - len(multistart.searches)
+    ), modes
+
+
+def _covered(work: float) -> float:
+    return min(max(3 * work, COVERED), 20 * COVERED)
+
+
+def recalled(
+    multistart: MultiStart, modes: tuple[Mode, ...], work: float
+) -> tuple[MultiStart, tuple[Mode, ...]]:
+    """Bring back, once each, arrivals that seemed covered by a part which has since moved on."""
+    total = log_total(modes)
+    log_masses = multistart.log_masses.copy()
+    matter = np.flatnonzero(log_masses > total + math.log(10 * NEGLIGIBLE))
+    bar = total + math.log(5 * _covered(work))
+    if len(matter):
+        matter = matter[mixture_of(modes, 0.2).log_weights(multistart.examples[matter]) > bar]
+    for index in matter[: max(MOST_MODES - len(modes), 0)]:
+        if mixture_of(modes, 0.2).log_weights(multistart.examples[index][None])[0] > bar:
+            modes += (Mode(Gaussian.shifted(multistart.design_points[index]), log_masses[index]),)
+            log_masses[index] = -np.inf
+    return replace(multistart, log_masses=log_masses), modes
+
+
+def informed(multistart: MultiStart, modes: tuple[Mode, ...]) -> MultiStart:
+    """Drop the leads that lie in modes which the mixture has already learnt."""
+    if is_undirected(modes):  # climbers would go on finding small pieces of it for ever
+        multistart = replace(
+            multistart, quota=min(multistart.quota, multistart.ended + 2 * PATIENCE)
+        )
+    for mode in modes:
+        centre, component = mode.component.centre, mode.component
+        length = float(np.linalg.norm(centre))
+        is_compact = not isinstance(component, Gaussian) or component.width < 1.3
+        if is_compact and length > 1 and mode.ess > max(10, component.dim / 3):
+            multistart = _explained(
+                multistart, Linearisation(centre / length, length, 1.0, 0.0), wide_hits=False
+            )
+    return multistart
+
+
+def _is_repeat(multistart: MultiStart, search: DesignPointSearch | SubspaceSearch) -> bool:
+    """Whether a climber has jumped to where another is, or has been."""
+    others = [
+        other.component.centre
+        for other in multistart.searches
+        if getattr(other, "linearisations", ())
+    ]
+    gaps = np.vstack([multistart.design_points, *others]) - search.component.centre
+    return bool((squared_norms(gaps) < 3).any())
+
+
+def _explained(
+    multistart: MultiStart, linear: Linearisation, *, wide_hits: bool = True
+) -> MultiStart:
+    queues = [
+        queue.without(queue.beyond(linear.normal, linear.offset)) for queue in multistart.queues
+    ]
+    return replace(
+        multistart, queues=(*queues[:-1], queues[-1] if wide_hits else multistart.queues[-1])
+    )
+
+
+def _arrive(
+    multistart: MultiStart, modes: tuple[Mode, ...], design_point: DesignPoint, covered: float
+) -> tuple[MultiStart, tuple[Mode, ...]]:
+    centre = design_point.component.centre
+    multistart = replace(
+        multistart,
+        design_points=np.vstack([multistart.design_points, centre]),
+        examples=np.vstack(
+            [multistart.examples, design_point.points[design_point.weights.argmax()]]
+        ),
+        log_masses=np.append(multistart.log_masses, design_point.log_mass),
+    )
+    if length := float(np.linalg.norm(centre)):
+        multistart = _explained(multistart, Linearisation(centre / length, length, 1.0, 0.0))
+    if design_point.linear is not None and design_point.linear.explained > 0.7:
+        multistart = replace(
+            multistart, normals=np.vstack([multistart.normals, design_point.linear.normal])
+        )
+    if not _is_new(design_point, modes, covered):
+        return replace(multistart, repeats=multistart.repeats + 1), modes
+    mode = Mode(design_point.component, design_point.log_mass, design_point.ess)
+    is_weighty = design_point.log_mass > log_total(modes) + math.log(WEIGHTY)
+    quota = multistart.quota + 2 * (is_weighty and not (modes and is_undirected(modes)))
+    return replace(multistart, found=multistart.found + 1, repeats=0, quota=quota), (*modes, mode)
+
+
+def _is_new(design_point: DesignPoint, modes: tuple[Mode, ...], covered: float) -> bool:
+    if not modes:
+        return True
+    total = log_total(modes)
+    if len(modes) >= MOST_MODES or design_point.log_mass < total + math.log(NEGLIGIBLE):
+        return False
+    log_weights = mixture_of(modes, 0.2).log_weights(design_point.points)
+    typical = log_sum(log_weights + np.log(np.maximum(design_point.weights, 1e-300)))
+    return bool(typical > total + math.log(covered))

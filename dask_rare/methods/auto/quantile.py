@@ -1,0 +1,206 @@
+"""What `Auto` runs for a quantile: find it roughly by splitting, and finish by importance sampling.
+
+Splitting does it all where the inputs, the probability or the budget leave no room for a mixture,
+and takes over where the mixture proves poor.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dask_rare.engine.method import Method, Summary
+from dask_rare.engine.run import Run
+from dask_rare.methods.auto.quantile_draws import QuantileDraws
+from dask_rare.methods.auto.quantile_splitting import FittedSplitting, Ladders
+from dask_rare.models.subject import Question
+from dask_rare.records import record
+from dask_rare.results.curve import TailCurve
+from dask_rare.sampling import mcmc, quantiles
+from dask_rare.sampling.subset.simulation import SubsetSimulation, SubsetState
+from dask_rare.stats import curves
+
+_COMMON = 0.01
+#: A mixture needs a budget of this many calls for each tenfold fall in probability.
+_LEAST_CALLS = 400
+_PILOT_SHARE, _PILOT_KEEP, _MOST_PILOT = 0.1, 0.125, 1000
+#: The mixture is fitted to an event this many times as likely as the quantile's own.
+_MARGIN = 2.0
+_MOST_FITS = 3
+#: Splitting's calls times squared error in the probability, over its squared logarithm.
+_SPLITTING_WORK = 10.0
+#: No run stops for ``rel_error`` while the probability's error is above this.
+_ROUGH = 0.1
+
+
+@record("quantile_search")
+@dataclass(frozen=True)
+class QuantileState:
+    """The stage under way is the last that is not None. ``reason`` says why it is splitting.
+
+    The ``pilot`` has ``n`` particles. ``curve`` is the best that the earlier stages left.
+    """
+
+    pilot: SubsetState
+    n: int = 0
+    curve: TailCurve | None = None
+    fits: int = 0
+    weighted: QuantileDraws | None = None
+    ladders: Ladders | None = None
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class QuantileSearch(Method):
+    @classmethod
+    def fits(cls, question: Question) -> bool:
+        return FittedSplitting.fits(question)
+
+    def start(self, run: Run) -> QuantileState:
+        return QuantileState(SubsetState())
+
+    def step(self, run: Run, state: QuantileState) -> QuantileState:
+        if not (state.n or state.ladders) and (reason := _reason_to_split(run)):
+            state = _splitting(run, state, reason)
+        if state.ladders:
+            return replace(state, ladders=FittedSplitting().step(run, state.ladders))
+        if state.weighted is None:
+            return _piloted(run, state)
+        return _reviewed(run, replace(state, weighted=state.weighted.advance(run)))
+
+    def summarise(self, run: Run, state: QuantileState) -> Summary:
+        found = quantiles.of(run, _curve(run, state))
+        levels = tuple(
+            one.entry(index, run.subject) for index, one in enumerate(state.pilot.levels)
+        )
+        details = {"chosen": "splitting", "reason": state.reason or "The search has only begun."}
+        summary = Summary(found, False, levels, details=details, curve=found.curve)
+        if state.ladders:
+            split = FittedSplitting().summarise(run, state.ladders)
+            if split.settled or split.estimate.seen() or not found.seen():
+                summary = replace(split, details=details | split.details)
+        elif state.weighted and state.weighted.tally.sizes:
+            summary = _weighed(run, state.weighted, summary)
+        return quantiles.concluded(run, summary)
+
+
+def _probability(run: Run) -> float:
+    assert run.question.probability is not None
+    return run.question.probability
+
+
+def _reason_to_split(run: Run) -> str:
+    if _probability(run) >= _COMMON:
+        return "The probability is not small."
+    if not run.subject.inputs.standard:
+        return "The inputs have no map to standard normals."
+    if run.remaining < -_LEAST_CALLS * math.log10(_probability(run)):
+        return "The budget is too small to learn a mixture."
+    return ""
+
+
+def _splitting(run: Run, state: QuantileState, reason: str) -> QuantileState:
+    ladders = FittedSplitting().start(run)
+    return replace(state, curve=_curve(run, state), weighted=None, ladders=ladders, reason=reason)
+
+
+def _curve(run: Run, state: QuantileState) -> TailCurve | None:
+    """The weighted draws' curve, continued towards common scores by the earlier one."""
+    drawn = state.weighted.curve() if state.weighted else None
+    if drawn is None or state.curve is None:
+        return drawn or state.curve
+    below = state.curve.take(
+        (state.curve.scores < drawn.scores[0]) & (state.curve.logs > drawn.logs[0])
+    )
+    whole = curves.joined(below, drawn, below.scores.max(initial=-math.inf))
+    return curves.thinned(whole, run.question, math.inf)
+
+
+def _piloted(run: Run, state: QuantileState) -> QuantileState:
+    wanted = math.log(_MARGIN * _probability(run))
+    affordable = _PILOT_SHARE * run.remaining / (1 + wanted / math.log(_PILOT_KEEP))
+    n = state.n or int(min(affordable, _MOST_PILOT))
+    simulation = SubsetSimulation(n, _PILOT_KEEP, mcmc.choose(run.subject.inputs), traced=True)
+    pilot = simulation.advance(run, state.pilot)
+    state = replace(state, pilot=pilot, n=n, curve=pilot.curve)
+    if pilot.outcome is None and pilot.levels[-1].estimate.log_point() > wanted:
+        return state
+    state = replace(state, pilot=SubsetState(pilot.levels))
+    if pilot.reason:
+        return _splitting(run, state, "A small splitting run could not climb the score.")
+    return _refitted(run, state)
+
+
+def _threshold(run: Run, curve: TailCurve | None) -> float:
+    return replace(quantiles.of(run, curve), probability=_MARGIN * _probability(run)).signed()
+
+
+def _refitted(run: Run, state: QuantileState) -> QuantileState:
+    curve = _curve(run, state)
+    weighted = QuantileDraws.at(run, _threshold(run, curve))
+    return replace(state, curve=curve, fits=state.fits + 1, weighted=weighted)
+
+
+def _reviewed(run: Run, state: QuantileState) -> QuantileState:
+    """The state, or one that fits another mixture or turns to splitting, if that is better."""
+    assert state.weighted is not None
+    stage, depth = state.weighted, -math.log(_probability(run))
+    if stage.stages.fallen:
+        return _splitting(run, state, stage.stages.fallen.reason)
+    if stage.stages.stuck:
+        return _splitting(run, state, "No point in the tail was found to fit a mixture to.")
+    if (curve := stage.tally.curve) is None:
+        return state
+    found, draws = quantiles.of(run, curve), sum(stage.tally.sizes)
+    error = found.odds_error() if found.seen() else math.inf
+    if not _serves(run, stage, curve) and state.fits < _MOST_FITS and run.remaining > 4 * run.calls:
+        return _refitted(run, state)
+    rival = _SPLITTING_WORK * depth**2
+    if run.remaining > max(100 * depth, draws) and (error > 1 or draws * error**2 > rival):
+        return _splitting(run, state, "The weights vary too much for importance sampling to pay.")
+    stuck = stage.unexplained > 2 * error and stage.unexplained**2 * run.remaining > rival
+    if stuck and not _is_met(run, stage):
+        return _splitting(run, state, "The mixture may lack some of the tail's modes.")
+    return state
+
+
+def _serves(run: Run, stage: QuantileDraws, curve: TailCurve) -> bool:
+    """Whether the mixture was fitted near enough to the quantile, or to the atom that it is on."""
+    gap = float(curve.at(stage.threshold)[0]) - math.log(_probability(run))
+    return -1.0 < gap < 3.0 or _threshold(run, curve) == stage.threshold
+
+
+def _is_met(run: Run, stage: QuantileDraws) -> bool:
+    return quantiles.of(run, stage.curve()).relative_error() <= (run.goal.rel_error or 0.0)
+
+
+def _weighed(run: Run, stage: QuantileDraws, summary: Summary) -> Summary:
+    found, goal = quantiles.of(run, stage.tally.curve), run.goal
+    assert found.curve is not None
+    error, warnings = found.odds_error(), []
+    if error > 1.5 * _ROUGH:
+        warnings.append(
+            f"Only about {1 / error**2:.0f} weighted draws make the estimate, so the error bar "
+            "cannot be trusted. Raise max_calls."
+        )
+    if stage.unexplained > error / 2:
+        warnings.append(
+            "Some points in the tail lie outside every mode that was fitted. The error bar was "
+            "widened for that."
+        )
+    details: dict[str, Any] = {
+        "chosen": "importance sampling",
+        "reason": "A mixture fitted near the quantile needs fewer calls than splitting would.",
+        "counted_draws": sum(stage.tally.sizes),
+    }
+    batches = tuple({"round": i, "draws": n} for i, n in enumerate(stage.tally.sizes, start=1))
+    enough = not run.remaining or (goal.rel_error is not None and error <= _ROUGH)
+    settled = enough and summary.estimate.seen()
+    levels, sample = (*summary.levels, *batches), stage.tally.sample
+    return replace(
+        summary,
+        settled=settled,
+        levels=levels,
+        sample=sample,
+        warnings=tuple(warnings),
+        details=details,
+    )

@@ -1,0 +1,270 @@
+"""The `Chib` method: the answer from the ideal proposal's density at one point."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from dask_rare import checks
+from dask_rare.arrays import Array, Floats
+from dask_rare.engine.method import Method, Summary
+from dask_rare.engine.population import split
+from dask_rare.engine.run import Run
+from dask_rare.engine.task import OutOfBudget, Task
+from dask_rare.errors import ModelError
+from dask_rare.models.events import Static
+from dask_rare.models.subject import Question
+from dask_rare.records import record
+from dask_rare.results.estimates import Estimate, LogStudent, Student
+from dask_rare.results.sample import Sample
+from dask_rare.sampling.calibration import calibrated
+from dask_rare.sampling.gibbs import pool
+from dask_rare.sampling.gibbs.conditionals import Conditionals, log_target, own_rows
+from dask_rare.sampling.gibbs.pool import Pool
+from dask_rare.stats.weighted_mean import Draws
+
+_DEFAULT_CHAINS = 10_000
+_BURN_IN = 5
+_LEAST_PAIRS = 50
+_PATIENCE = 1000
+#: Tried as the anchor besides the most central point: those with this share of the pool higher.
+_TRIED = np.array([0, 0.02, 0.2])
+
+
+@record("chib_ordinate")
+@dataclass(frozen=True, eq=False)
+class Ordinate:
+    """The finished rounds. ``pairs`` holds their estimates of the density at the ``anchor``.
+
+    The target there is ``sign * exp(log_target)``. ``shared`` adds up the relative variance that
+    each round has from its pool. ``first`` is the pool that gave the anchor.
+    """
+
+    first: Pool
+    anchor: Floats
+    log_target: float
+    sign: float
+    pairs: Draws
+    shared: float = 0.0
+    rounds: tuple[dict[str, Any], ...] = ()
+
+    def estimate(self, run: Run) -> Estimate:
+        pairs, rounds = self.pairs, len(self.rounds)
+        if not pairs.hits:
+            return pool.summary(run, self.first).estimate
+        log_value = self.log_target - pairs.log_scale - math.log(pairs.total / pairs.count)
+        own = pairs.deviations / pairs.total**2 * pairs.count / (pairs.count - 1)
+        error = math.sqrt(own + self.shared / rounds**2)
+        df = min(pairs.df, rounds * self.first.origins)
+        if run.question.kind == "probability":
+            return LogStudent(log_value, error, df)
+        return Student(self.sign * math.exp(log_value), math.exp(log_value) * error, df)
+
+
+@record("chib")
+@dataclass(frozen=True)
+class ChibState:
+    pool: Pool
+    ordinate: Ordinate | None = None
+
+
+@dataclass(frozen=True)
+class Chib(Method):
+    """The estimator of Chib (1995), "Marginal likelihood from the Gibbs output".
+
+    At any one point, the answer is the inputs' density times the score, over the density of the
+    ideal proposal. That density is a product with a factor for each input, which Gibbs chains
+    estimate with the earlier inputs held fixed. Chains are resampled from one factor to the next,
+    so none starts out of balance. They run in independent groups, whose spread gives the error bar.
+
+    Wrong conditionals would bias it, so it checks them against the model and raises `ModelError`.
+    The score of an expectation must keep one sign. `MarkovChainIS` is usually more precise.
+
+    Parameters
+    ----------
+    conditionals : callable
+        As for `MarkovChainIS`.
+    n : int, optional
+        Chain states for each factor, by default 10,000. ``rel_error`` repeats whole rounds.
+
+    Examples
+    --------
+    >>> import dask_rare as dr
+    >>> from dask_rare.examples.conditionals import bridge
+    >>> problem = bridge()
+    >>> result = dr.expectation(problem.subject, dr.Chib(problem.conditionals), seed=1)
+    >>> abs(result.value - 1339 / 1440) < 4 * result.standard_error < 0.01
+    True
+    """
+
+    conditionals: Callable[..., Any]
+    n: int | None = None
+
+    def __post_init__(self) -> None:
+        checks.function("conditionals", self.conditionals)
+        self._normalise(n=checks.size("n", self.n, 4))
+
+    @property
+    def _chains(self) -> int:
+        return self.n or _DEFAULT_CHAINS
+
+    @classmethod
+    def fits(cls, question: Question) -> bool:
+        return isinstance(question.subject, Static) and question.kind != "quantile"
+
+    def resolve(self, question: Question) -> Method:
+        return calibrated(self, question)
+
+    def start(self, run: Run) -> ChibState:
+        conditionals = Conditionals.of(self.conditionals, run.subject)
+        return ChibState(pool.start(run, conditionals, min(max(self._chains, 200), pool.MOST)))
+
+    def step(self, run: Run, state: ChibState) -> ChibState:
+        if state.ordinate and _is_hopeless(run, state.ordinate):
+            raise OutOfBudget
+        conditionals = Conditionals.of(self.conditionals, run.subject)
+        if (points := state.pool.points) is not None:
+            # The pool that chooses the anchor favours it, so that pool serves no round.
+            if state.ordinate is None:
+                ordinate = self._anchored(run, conditionals, state.pool, points)
+            else:
+                ordinate = self._round(
+                    run, conditionals, state.ordinate, points, state.pool.origins
+                )
+            return ChibState(pool.emptied(state.pool), ordinate)
+        found = pool.advance(run, conditionals, state.pool, checked=state.pool.size // 10)
+        if found.fault:
+            raise ModelError(f"{found.fault} That would bias Chib.")
+        if state.ordinate and found.rough is not None and found.points is None:
+            found = pool.emptied(found)  # a later pool died out, which says nothing new
+        return replace(state, pool=found)
+
+    def summarise(self, run: Run, state: ChibState) -> Summary:
+        if (ordinate := state.ordinate) is None or not ordinate.rounds:
+            return pool.summary(run, ordinate.first if ordinate else state.pool)
+        found, points = ordinate.estimate(run), ordinate.first.points
+        warnings = (*ordinate.pairs.warnings(), *pool.doubts(ordinate.first, found))
+        if not ordinate.pairs.hits:
+            warnings = ("No chain reached Chib's point, so the result is that of the first stage.",)
+        elif _is_hopeless(run, ordinate):
+            warnings += ("The run was ended far short of rel_error. Give max_calls to go on.",)
+        sample = None
+        if points is not None and run.question.kind == "probability":
+            sample = Sample(points, np.zeros(len(points)))
+        levels = (*pool.entries(run, ordinate.first), *ordinate.rounds)
+        details = {"rounds": len(ordinate.rounds), "point": tuple(ordinate.anchor.tolist())}
+        return Summary(
+            found, True, levels, sample, warnings, details, final=not ordinate.pairs.hits
+        )
+
+    def _round(
+        self,
+        run: Run,
+        conditionals: Conditionals,
+        ordinate: Ordinate,
+        points: Floats,
+        origins: float,
+    ) -> Ordinate:
+        logs = self._densities(run, conditionals, points, ordinate.anchor[None])
+        pairs = _pairs(logs)
+        shared = _pool_variance(logs, self._group(run), origins)
+        alone = replace(ordinate, pairs=pairs, shared=shared, rounds=({},)).estimate(run)
+        entry = {"round": len(ordinate.rounds), "draws": self._chains, **alone.figures()}
+        return replace(
+            ordinate,
+            pairs=ordinate.pairs.merge(pairs),
+            shared=ordinate.shared + shared,
+            rounds=(*ordinate.rounds, entry),
+        )
+
+    def _anchored(
+        self, run: Run, conditionals: Conditionals, first: Pool, points: Floats
+    ) -> Ordinate:
+        """Try a few points of the pool, and anchor at the one whose groups agree best."""
+        run.reserve(len(points))
+        reports = run.collect(_targets, run.sizes(len(points), points.shape[1]), points)
+        targets, signs = map(np.concatenate, zip(*reports, strict=True))
+        if signs.min() < 0 < signs.max():
+            raise ModelError("The score takes both signs, which Chib cannot do. Use MarkovChainIS.")
+        order = np.argsort(-targets, kind="stable")[: np.count_nonzero(signs)]
+        central = np.square(stats.rankdata(points, axis=0) - len(points) / 2).sum(axis=1)
+        rows = np.r_[order[central[order].argmin()], order[(len(order) * _TRIED).astype(int)]]
+        logs = self._densities(run, conditionals, points, points[rows])
+        sizes = [_pairs(logs[index :: len(rows)]).ess for index in range(len(rows))]
+        row = rows[np.argmax(sizes)]
+        return Ordinate(first, points[row].copy(), float(targets[row]), float(signs[row]), Draws())
+
+    def _group(self, run: Run) -> int:
+        """Chains per group: enough to last through every resampling, if enough groups are left."""
+        return max(min(4 * run.subject.width, self._chains // (2 * _LEAST_PAIRS)), 1)
+
+    def _densities(
+        self, run: Run, conditionals: Conditionals, points: Floats, anchors: Floats
+    ) -> Floats:
+        pair = 2 * self._group(run)
+        sizes = split(
+            self._chains // pair, max(run.block_size(self._chains, run.subject.width) // pair, 1)
+        )
+        return np.concatenate(run.collect(_groups, sizes, conditionals, points, anchors, pair // 2))
+
+
+def _pairs(logs: Floats) -> Draws:
+    return Draws.of(len(logs), np.logaddexp(*logs.T) - math.log(2))
+
+
+def _is_hopeless(run: Run, ordinate: Ordinate) -> bool:
+    goal = run.goal
+    if not goal.rel_error or goal.max_calls or goal.max_time or len(ordinate.rounds) < _PATIENCE:
+        return False
+    return ordinate.estimate(run).relative_error() > 3 * goal.rel_error
+
+
+def _pool_variance(logs: Floats, group: int, origins: float) -> float:
+    """The relative variance due to the pool itself, which no number of groups averages away.
+
+    Two groups with the same starts are alike just as far as the chains remember those. And a
+    region as rare as one origin may be absent altogether.
+    """
+    origins = max(origins, 1.0)
+    if logs.max() == -np.inf:
+        return 0.0
+    values = np.exp(logs - logs.max())
+    remembered = group * max(float(np.cov(values.T / values.mean())[0, 1]), 0.0)
+    return remembered / origins + origins**-2
+
+
+def _targets(task: Task, points: Floats) -> tuple[Floats, Floats]:
+    return log_target(task, own_rows(task, points))
+
+
+def _groups(
+    task: Task, conditionals: Conditionals, points: Floats, anchors: Floats, group: int
+) -> Floats:
+    """Estimates of the log-density at the anchors in turn: a row for each pair of groups."""
+    starts = task.rng.integers(len(points), size=(task.size, group)).repeat(2, axis=0)
+    x = conditionals.sweep(task, points[starts.ravel()], _BURN_IN)
+    anchors, inputs = own_rows(task, anchors).repeat(2, axis=0), x.shape[1]
+    logs, alive = np.zeros(2 * task.size), np.arange(2 * task.size)
+    for column in range(inputs):
+        values = anchors[alive, column].repeat(group)
+        table = conditionals.law(x, column).logpdf(values).reshape(-1, group)
+        logs[alive] += special.logsumexp(table, axis=1) - math.log(group)
+        kept = np.flatnonzero(logs[alive] > -np.inf)
+        if not len(alive := alive[kept]):
+            break
+        x[:, column] = values
+        x = x[(group * kept[:, None] + _resampled(table[kept], task.rng)).ravel()]
+        x = conditionals.sweep(task, x, 1, range(column + 1, inputs))
+    return logs.reshape(-1, 2)
+
+
+def _resampled(log_weights: Floats, rng: np.random.Generator) -> Array:
+    """Systematic resampling within each row: the columns that it keeps."""
+    rows, size = log_weights.shape
+    totals = np.cumsum(special.softmax(log_weights, axis=1), axis=1)
+    reached = np.ceil(size * (totals / totals[:, -1:]) - rng.random((rows, 1))).astype(int)
+    copies = np.diff(reached, axis=1, prepend=0)
+    return np.repeat(np.tile(np.arange(size), rows), copies.ravel()).reshape(rows, size)

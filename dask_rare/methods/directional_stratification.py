@@ -1,0 +1,94 @@
+"""`DirectionalStratification`: the learning step also shares the rays out among quadrants."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dask_rare import checks
+from dask_rare.engine.run import Run
+from dask_rare.sampling.directions import strata
+from dask_rare.sampling.directions.findings import Findings
+from dask_rare.sampling.directions.method import DirectionalState, RaySampling, named
+from dask_rare.sampling.directions.strata import Strata
+
+_SHARE, _MOST_SHARE = 0.15, 0.4
+
+
+@dataclass(frozen=True)
+class DirectionalStratification(RaySampling):
+    """Directional sampling that sends its rays to the quadrants that matter.
+
+    A first step learns each quadrant's spread, and a second shares fresh rays out in proportion
+    (ADS-2, without recycling). If there are too many quadrants to learn, only the most influential
+    inputs are stratified (ADS-2+). See Munoz Zuniga, Garnier, Remy and de Rocquigny (2011),
+    "Adaptive directional stratification for controlled estimation of the probability of a rare
+    event".
+
+    Parameters
+    ----------
+    n, resolution
+        As for `Directional`.
+    pilot : int, optional
+        The directions of the first step. By default 15% of those that count.
+    allocation : "adaptive", "even" or sequence of float
+        The quadrants' shares of the rays; anything but the first is fixed (DSS). A sequence has a
+        positive number for each quadrant of the first inputs, in binary order: ``--, -+, +-, ++``.
+    stratified : int, optional
+        How many inputs are stratified, at most 12. By default, those that have some influence,
+        up to as many as the first step has two rays a quadrant for.
+
+    Examples
+    --------
+    >>> import dask_rare as dr
+    >>> model = dr.Model(lambda x: x[:, 3] + 0.5 * x[:, 1], 5)
+    >>> dr.estimate(model > 5, dr.DirectionalStratification(), seed=1).details["ranking"][:2]
+    (3, 1)
+    """
+
+    pilot: int | None = None
+    allocation: str | Sequence[float] = "adaptive"
+    stratified: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._normalise(pilot=checks.size("pilot", self.pilot, 10))
+        if self.stratified is not None:
+            self._normalise(stratified=checks.whole("stratified", self.stratified))
+            if self.stratified > strata.MOST_INPUTS:
+                raise ValueError(f"stratified must be at most {strata.MOST_INPUTS}")
+        self._normalise(allocation=strata.checked(self.allocation, self.stratified))
+
+    def _learning_share(self) -> float:
+        if self.pilot:  # only the budget limits it
+            return _MOST_SHARE
+        return _SHARE if self.allocation == "adaptive" else super()._learning_share()
+
+    def _learning_rays(self, run: Run) -> int:
+        return self.pilot or super()._learning_rays(run)
+
+    def _strata(self, run: Run, learnt: Findings) -> Strata:
+        dim, rays = run.subject.inputs.dim, learnt.draws.count or self._learning_rays(run)
+        given = None if isinstance(self.allocation, str) else np.array(self.allocation)
+        count = self.stratified if given is None else len(given).bit_length() - 1
+        if count and count > dim:
+            raise ValueError(f"The settings stratify {count} inputs, but there are only {dim}.")
+        count = count or min(max(rays // 2, 2).bit_length() - 1, dim, strata.MOST_INPUTS)
+        if given is not None:
+            return Strata(tuple(range(count)), given / given.sum())
+        if not len(learnt.hits):
+            return Strata.even(tuple(range(count)))
+        masses, weights, directions = learnt.hits[:, 0], learnt.hits[:, 1], learnt.hits[:, 2:]
+        exactly = bool(self.stratified) or self.allocation == "even"
+        inputs = strata.most_influential(directions, masses, count, exactly=exactly)
+        if self.allocation == "even" or learnt.draws.ess > 0.8 * rays:
+            return Strata.even(inputs)
+        return strata.allocated(inputs, directions, masses, weights)
+
+    def _details(self, run: Run, state: DirectionalState, best: Findings) -> dict[str, Any]:
+        inputs = state.strata.inputs
+        adaptive = "ADS-2" if len(inputs) == run.subject.inputs.dim else "ADS-2+"
+        variant = adaptive if self.allocation == "adaptive" else "DSS"
+        chosen = {"variant": variant, "stratified": named(run, inputs)}
+        return chosen | super()._details(run, state, best)

@@ -1,0 +1,5 @@
+"""The last particle algorithm."""
+
+from dask_rare.methods.last_particle.method import LastParticle
+
+__all__ = ["LastParticle"]

@@ -1,0 +1,242 @@
+"""The `LastParticle` method: ascents in independent rounds, sized to the goal."""
+
+import math
+from dataclasses import dataclass, replace
+
+from dask_rare import checks
+from dask_rare.engine.method import Method, Summary
+from dask_rare.engine.run import Run
+from dask_rare.methods.last_particle import ascent as ascents
+from dask_rare.methods.last_particle.ascent import Ascent
+from dask_rare.methods.last_particle.mixing import Poisson
+from dask_rare.models.events import Event
+from dask_rare.models.subject import Question
+from dask_rare.records import record
+from dask_rare.results.estimates import Bound, Estimate
+from dask_rare.results.sample import pooled
+from dask_rare.sampling import mcmc, quantiles
+from dask_rare.sampling.calibration import calibrated
+from dask_rare.sampling.curve_rounds import Tally
+from dask_rare.sampling.mcmc import KernelFunction
+from dask_rare.sampling.subset import levels
+from dask_rare.sampling.subset.simulation import SubsetSimulation, SubsetState
+from dask_rare.stats import curves
+
+_DEFAULT_N, _LEAST_N, _MOST_N = 1000, 200, 2**18
+#: A budget too small for `_LEAST_N` particles is better spent on as few moves each as this.
+_FEWEST_MOVES = 6
+#: A budget is planned as if the probability's logarithm were this much lower.
+_SPARE_DEPTH = 2.0
+#: A scout with this many particles is believed when it cannot reach the event.
+_TRUSTED_PILOT = 400
+
+
+@record("last_particle")
+@dataclass(frozen=True)
+class LastParticleState:
+    """The ``ascent`` under way since ``calls``, the ``first`` finished one, and all of them.
+
+    The ``pilot`` is a small splitting run that tells how deep the event lies.
+    """
+
+    tally: Tally
+    pilot: SubsetState | None = None
+    ascent: Ascent | None = None
+    calls: int = 0
+    first: Ascent | None = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class LastParticle(Method):
+    """Splitting that replaces one particle at a time: the lowest, by a fresh one above it.
+
+    The number of replacements is a Poisson count, which gives the probability an interval, and the
+    levels between two ranks give a quantile one. See Guyader, Hengartner and Matzner-Løber (2011),
+    "Simulation and estimation of extreme quantiles and extreme probabilities". The relative error
+    is close to ``sqrt(-ln p / n)``, for about ``-n ln p`` times ``moves`` calls.
+
+    The particles form independent sub-populations. If those disagree more than Poisson counts do,
+    or new particles resemble their originals, the interval is widened and the result warns.
+
+    Parameters
+    ----------
+    n : int, optional
+        Particles. By default what ``rel_error`` needs or ``max_calls`` allows, or else 1,000.
+    moves : int, optional
+        Markov moves that make each new particle. By default, from 8 to 60: enough to forget the
+        particle that it was copied from.
+    kernel : callable, optional
+        As for `Splitting`.
+
+    Examples
+    --------
+    >>> import dask_rare as dr
+    >>> model = dr.Model(lambda x: x[:, 0], 1)
+    >>> result = dr.tail_quantile(model, 1e-9, dr.LastParticle(200), seed=1)
+    >>> low, high = result.confidence_interval()
+    >>> 5.7 < low < high < 6.3
+    True
+    """
+
+    n: int | None = None
+    moves: int | None = None
+    kernel: KernelFunction | None = None
+
+    def __post_init__(self) -> None:
+        self._normalise(n=checks.size("n", self.n, 2))
+        self._normalise(moves=checks.size("moves", self.moves))
+        if self.kernel is not None:
+            checks.function("kernel", self.kernel)
+
+    @classmethod
+    def fits(cls, question: Question) -> bool:
+        return isinstance(question.subject, Event)
+
+    def resolve(self, question: Question) -> Method:
+        return calibrated(self, question, self.kernel)
+
+    def start(self, run: Run) -> LastParticleState:
+        run.require_memory(self.n or 1, run.subject.inputs.dim)
+        has_pilot = self.n is None and run.question.kind == "probability"
+        return LastParticleState(Tally(), SubsetState() if has_pilot else None)
+
+    def step(self, run: Run, state: LastParticleState) -> LastParticleState:
+        kernel = mcmc.choose(run.subject.inputs, self.kernel)
+        if state.pilot and state.pilot.outcome is None:
+            return _piloted(run, state, kernel)
+        if state.ascent is None:
+            begun = Ascent(self._size(run, state), kernel.first_step)
+            return replace(state, calls=run.calls, ascent=ascents.begun(run, begun, kernel))
+        ascent = ascents.advanced(run, state.ascent, kernel, self._moves(run, state, state.ascent))
+        if run.question.kind == "probability" and ascent.floor < run.subject.target:
+            stall = ascent.levels and levels.hopeless(ascent.levels, run.subject)
+            ascent = replace(ascent, reason=ascent.reason or stall or "")
+        if ascent.reason or _has_arrived(run, ascent):
+            return _finished(run, state, ascent, kernel)
+        return replace(state, ascent=ascent)
+
+    def summarise(self, run: Run, state: LastParticleState) -> Summary:
+        first, tally = state.first or state.ascent, state.tally
+        if first is None:
+            return _pilot_summary(run, state)
+        curve = tally.curve if state.first else first.corrected()
+        found = _estimate(run, state, first)
+        if state.first:
+            settled = bool(self.n) or not found.seen() or tally.has_spent(run, _LEAST_N)
+        else:  # what is left of the ascent would only firm up a quantile's far end
+            settled = not self.n and found.seen() and first.replacements() * 2 > run.remaining
+        warnings = state.warnings if state.first else first.mixing.warnings()
+        entries = (level.entry(index, run.subject) for index, level in enumerate(first.levels))
+        details = {
+            "particles": sum(tally.sizes) or first.n,
+            "rounds": len(tally.sizes),
+            "sub_populations": len(first.mixing.sizes),
+            "moves": self.moves or round(first.moves),
+            "dispersion": first.mixing.dispersion,
+            "memory": first.mixing.memory,
+        }
+        summary = Summary(
+            found,
+            settled,
+            levels=(*entries, *tally.records()),
+            sample=tally.sample,
+            warnings=(first.reason,) if first.reason and not found.seen() else warnings,
+            details=details,
+            curve=curves.shown(curve, run.subject),
+        )
+        return quantiles.concluded(run, summary)
+
+    def _size(self, run: Run, state: LastParticleState) -> int:
+        goal, depth = run.goal, _depth(run, state)
+        if state.first:
+            least, most = min(self.n or _LEAST_N, _LEAST_N), max(self.n or 0, _MOST_N)
+            return state.tally.next_size(run, _estimate(run, state, state.first), least, most)
+        if self.n:
+            return self.n
+        wanted: float = _MOST_N if goal.max_calls else _DEFAULT_N
+        if goal.rel_error or goal.max_time:
+            plain = run.question.kind == "probability" and not goal.max_time
+            wanted = 1.15 * depth / (goal.rel_error or 1.0) ** 2 if plain else 0.0
+        affordable = run.remaining / (depth + _SPARE_DEPTH)
+        full = affordable / (self.moves or ascents.FIRST_MOVES)
+        fitted = max(full, min(affordable / (self.moves or _FEWEST_MOVES), _LEAST_N))
+        return int(max(min(max(wanted, _LEAST_N), fitted, _MOST_N), 2))
+
+    def _moves(self, run: Run, state: LastParticleState, ascent: Ascent) -> int:
+        """The moves wanted, or as many as let a round that was sized here arrive within budget."""
+        wanted = self.moves or round(ascent.moves)
+        if self.n and (self.moves or not state.first):
+            return wanted
+        left = max(_depth(run, state) + ascent.base.log_value, 0.0) + _SPARE_DEPTH
+        return int(max(min(wanted, run.remaining / (ascent.n * left)), 1))
+
+
+def _piloted(run: Run, state: LastParticleState, kernel: mcmc.Kernel) -> LastParticleState:
+    """One level of the scout. ``calls`` holds its size, since the budget may change meanwhile."""
+    assert state.pilot is not None
+    n = state.calls or int(min(max((run.goal.max_calls or 3e5) / 300, 40), 20_000))
+    pilot = SubsetSimulation(n, 0.15, kernel, traced=True).advance(run, state.pilot)
+    if pilot.reason and n < _TRUSTED_PILOT:
+        pilot = replace(pilot, reason="")
+    return replace(state, pilot=replace(pilot, sample=None), calls=n)
+
+
+def _pilot_summary(run: Run, state: LastParticleState) -> Summary:
+    if run.question.kind == "quantile":
+        return Summary(quantiles.of(run, None), settled=False)
+    pilot = state.pilot or SubsetState()
+    if not pilot.reason:
+        return Summary(Bound(pilot.levels[-1].estimate if pilot.levels else None), settled=False)
+    entries = tuple(level.entry(index, run.subject) for index, level in enumerate(pilot.levels))
+    curve = curves.shown(pilot.curve, run.subject)
+    return Summary(pilot.estimate(), True, entries, warnings=(pilot.reason,), curve=curve)
+
+
+def _depth(run: Run, state: LastParticleState) -> float:
+    """The fall in log-probability that a round is expected to climb."""
+    if state.first:
+        return -state.first.base.log_value
+    if run.question.probability:
+        return 1 - math.log(run.question.probability)
+    if not state.pilot:
+        return 0.0
+    depth = -state.pilot.levels[-1].estimate.log_point() if state.pilot.levels else 0.0
+    return depth if state.pilot.estimate().seen() else depth + 5
+
+
+def _has_arrived(run: Run, ascent: Ascent) -> bool:
+    if run.question.probability is None or ascent.floor >= run.subject.target:
+        return ascent.floor >= run.subject.target
+    if ascent.base.log_value < 2 * math.log(run.question.probability) - 20:
+        return True
+    found = quantiles.of(run, ascent.corrected())
+    far, furthest = (found.ends(level, student=False)[1] for level in (0.95, quantiles.SURE))
+    return far <= ascent.floor and furthest < math.inf
+
+
+def _finished(
+    run: Run, state: LastParticleState, ascent: Ascent, kernel: mcmc.Kernel
+) -> LastParticleState:
+    assert ascent.particles is not None
+    curve, least = ascent.corrected(), run.subject.target
+    if run.question.kind == "quantile" and (found := quantiles.of(run, curve)).seen():
+        least = found.signed()
+    sample = pooled(
+        run.collect(quantiles.beyond, ascent.particles, least, kernel.physical), run.rng()
+    )
+    tally = state.tally.add(run, curve, sample, ascent.n, 1.15 * (run.calls - state.calls))
+    first = state.first or replace(ascent, particles=None, curve=None)
+    return LastParticleState(
+        tally, first=first, warnings=state.warnings or ascent.mixing.warnings()
+    )
+
+
+def _estimate(run: Run, state: LastParticleState, first: Ascent) -> Estimate:
+    curve, target = state.tally.curve, run.subject.target
+    if run.question.kind == "quantile":
+        return quantiles.of(run, curve if state.first else first.corrected())
+    if curve is None or first.floor < target:
+        return (curve and curve.remainder) or first.bound()
+    log_value, error, df = map(float, curve.at(target))
+    return Poisson(log_value, error, df, sum(state.tally.sizes))

@@ -1,1 +1,0 @@
-"""The automatic method for events of static models."""

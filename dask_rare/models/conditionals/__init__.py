@@ -1,0 +1,1 @@
+"""The laws behind `dask_rare.truncated`."""

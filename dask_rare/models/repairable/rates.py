@@ -1,0 +1,76 @@
+"""The moves of a repairable system, whose state is the number of failed components of each type."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_rare.arrays import Array, Floats
+from dask_rare.models.chains.transitions import Transitions
+from dask_rare.models.subject import Fingerprint
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Moves of several components at once: a row of ``members`` by type for each of ``rates``."""
+
+    members: Array
+    rates: Floats
+
+
+class Rates(Transitions):
+    """Single failures, group failures, single repairs and group repairs, in that order."""
+
+    def __init__(
+        self,
+        counts: Array,
+        failure: Floats,
+        repair: Floats,
+        shocks: Groups,
+        overhauls: Groups,
+        crews: int | None,
+    ) -> None:
+        self.counts, self.failure, self.repair = counts, failure, repair
+        self.shocks, self.overhauls, self.crews = shocks, overhauls, crews
+        single = np.eye(len(counts), dtype=np.int64)
+        #: What each kind of failure adds to a state, if enough components work.
+        self.damage = np.concatenate([single, shocks.members])
+        #: What each kind of repair takes from a state.
+        self.mending = np.concatenate([single, overhauls.members])
+        self._changes = np.concatenate([self.damage, -self.mending])
+
+    def failures(self, x: Array) -> Floats:
+        """The rate of each kind of failure."""
+        working = self.counts - x
+        strikes = (working > 0) @ (self.shocks.members.T > 0)
+        return np.hstack([working * self.failure, strikes * self.shocks.rates])
+
+    def repairs(self, x: Array) -> Floats:
+        """The rate of each kind of repair."""
+        served = x
+        if self.crews is not None:
+            waiting = x * (self.repair > 0)
+            served = np.clip(self.crews - (np.cumsum(waiting, axis=1) - waiting), 0, waiting)
+        ready = (x[:, None] >= self.overhauls.members).all(axis=2)
+        return np.hstack([served * self.repair, ready * self.overhauls.rates])
+
+    def __call__(self, x: Array) -> tuple[Array, Floats]:
+        successors = x[:, None] + self._changes
+        struck = successors[:, len(self.counts) : len(self.damage)]
+        np.minimum(struck, self.counts, out=struck)
+        return successors, np.hstack([self.failures(x), self.repairs(x)])
+
+    def require_states(self, name: str, states: Array) -> None:
+        if (states < 0).any() or (states > self.counts).any():
+            raise ValueError(f"{name} must count failures, from 0 to {self.counts.tolist()}")
+
+    def fingerprint(self) -> Fingerprint:
+        """Each number in a row of its own, so that a small rate is not compared with large ones."""
+        numbers: dict[str, Array] = {
+            "count": self.counts,
+            "failure rate": self.failure,
+            "repair rate": self.repair,
+            "number of crews": np.array([self.crews or 0]),
+            "group failure": np.column_stack([self.shocks.members, self.shocks.rates]),
+            "group repair": np.column_stack([self.overhauls.members, self.overhauls.rates]),
+        }
+        return {name: np.append(values, 0.0)[:, None] for name, values in numbers.items()}

@@ -1,0 +1,1 @@
+"""Laws to draw from in standard normal space, and their fitting."""

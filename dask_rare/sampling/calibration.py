@@ -1,0 +1,113 @@
+"""Put the comparisons of a combined event on one scale before a method climbs it.
+
+A small splitting run on each comparison measures how rare each of its scores is. A union then
+follows its parts in proportion to their probabilities, whatever their units and tails. The scales
+decide only how well a method works: the event itself is the same under any of them.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dask_rare.arrays import Floats
+from dask_rare.engine.method import Method, Summary
+from dask_rare.engine.run import Run
+from dask_rare.engine.task import Task
+from dask_rare.models.events import Combination
+from dask_rare.models.scale import Scale
+from dask_rare.models.subject import Question
+from dask_rare.records import record
+from dask_rare.results.estimates import Bound
+from dask_rare.sampling import mcmc
+from dask_rare.sampling.subset.simulation import SubsetSimulation, SubsetState
+
+_MOST_SEEDS, _CHAIN = 80, 5
+_SHARE_OF_BUDGET = 0.25
+#: The margin of a comparison that gives no sign of being reachable: too low to hide another's.
+_UNREACHABLE = -1e4
+
+
+@record("calibration")
+@dataclass(frozen=True)
+class Calibration:
+    """The ``scales`` found, the ``pilot`` on the next comparison, and the method's own state."""
+
+    scales: tuple[Scale, ...]
+    pilot: SubsetState
+    inner: Any
+
+
+def calibrated(
+    method: Method, question: Question, kernel: mcmc.KernelFunction | None = None
+) -> Method:
+    """``method``, preceded by calibration if the event is a combination."""
+    return _Calibrated(method, kernel) if isinstance(question.subject, Combination) else method
+
+
+@dataclass(frozen=True)
+class _Calibrated(Method):
+    method: Method
+    kernel: mcmc.KernelFunction | None
+
+    @classmethod
+    def fits(cls, question: Question) -> bool:
+        return isinstance(question.subject, Combination)
+
+    def start(self, run: Run) -> Calibration:
+        return Calibration((), SubsetState(), self.method.start(run))
+
+    def step(self, run: Run, state: Calibration) -> Calibration:
+        index, parts = len(state.scales), len(run.subject.comparisons())
+        if index == parts:
+            return replace(state, inner=self.method.step(run.viewing(state.scales), state.inner))
+        part, pilot = run.viewing(index), state.pilot
+        each = _SHARE_OF_BUDGET * (run.goal.max_calls or math.inf) / parts
+        # A pilot under way keeps its size, even if the budget has been raised since.
+        seeds = len(pilot.seeds) if pilot.seeds else int(min(max(each / 50, 4), _MOST_SEEDS))
+        simulation = SubsetSimulation(
+            seeds * _CHAIN, 1 / _CHAIN, mcmc.choose(run.subject.inputs, self.kernel)
+        )
+        if not pilot.levels or run.calls + simulation.cost(pilot) <= each * (index + 1):
+            pilot = simulation.advance(part, pilot)
+            if pilot.outcome is None:
+                return replace(state, pilot=pilot)
+        scale = _scale(pilot, part.subject.target)
+        if pilot.estimate().seen() and len(scale.scores) < 2:
+            scale = _scale_of_common(part, simulation) or scale
+        return Calibration((*state.scales, scale), SubsetState(), state.inner)
+
+    def summarise(self, run: Run, state: Calibration) -> Summary:
+        if len(state.scales) < len(run.subject.comparisons()):
+            return Summary(Bound(), settled=False)
+        return self.method.summarise(run.viewing(state.scales), state.inner)
+
+
+def _scale_of_common(part: Run, simulation: SubsetSimulation) -> Scale | None:
+    """A comparison too common to climb is scaled by its score's spread, if it has one.
+
+    It may still be what makes an intersection rare, like the far side of a narrow window.
+    """
+    n, target = simulation.survivors, part.subject.target
+    part.reserve(n)
+    scores = np.concatenate(part.collect(_some_scores, part.sizes(n, 1), simulation.kernel))
+    low, high = np.quantile(scores, [0.16, 0.84], method="nearest").tolist()
+    below = target - (high - low) / 2
+    return Scale((below, target), (-1.0, 0.0)) if -math.inf < below < target else None
+
+
+def _some_scores(task: Task, kernel: mcmc.Kernel) -> Floats:
+    return kernel.score(task, kernel.draw(task, task.size))
+
+
+def _scale(pilot: SubsetState, target: float) -> Scale:
+    scores = [level.score for level in pilot.levels]
+    logs = [level.estimate.log_point() for level in pilot.levels]
+    if not pilot.estimate().seen():
+        if len(scores) < 2:
+            return Scale(flat=_UNREACHABLE)
+        slope = (logs[-1] - logs[-2]) / (scores[-1] - scores[-2])
+        logs.append(logs[-1] + max(slope * (target - scores[-1]), _UNREACHABLE))
+        scores.append(target)
+    return Scale(tuple(scores), tuple(logs[-1] - log for log in logs), flat=logs[-1])

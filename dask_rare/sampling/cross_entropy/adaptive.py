@@ -1,0 +1,273 @@
+"""What the methods that fit their proposal share: search in rounds, then sample on fresh draws."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dask_rare import checks
+from dask_rare.engine.method import Method, Summary
+from dask_rare.engine.run import Run
+from dask_rare.models.events import Static
+from dask_rare.models.subject import Question
+from dask_rare.records import record
+from dask_rare.sampling import estimation, planning
+from dask_rare.sampling.calibration import calibrated
+from dask_rare.sampling.cross_entropy import elites
+from dask_rare.sampling.cross_entropy.elites import Elite, Round
+from dask_rare.sampling.estimation import Plain, Proposal, Sums
+from dask_rare.stats.weighted_mean import Draws
+
+_MOST_ROUNDS = 80
+_MOST_STALLS = 4
+_MOST_REFITS = 6
+_LEAST_PILOT = 100
+_FEW_INPUTS = 10
+#: A search that is stalling or short of calls settles for fitting to this many hits.
+_FEW_HITS = 20
+#: Refitting goes on while a round's effective sample size is below this share of its draws.
+_GOOD_SHARE = 0.1
+_LOG_SMALLEST = -680.0
+
+
+class Fitter(ABC):
+    """A family of proposals. A *fit* is a record that picks one member; None is the inputs' law."""
+
+    physical = False
+
+    @abstractmethod
+    def fit(self, run: Run, elite: Elite, before: Any, arrived: bool) -> Any:
+        """The fit to ``elite``. Until the search has ``arrived``, it should be fit to climb on."""
+
+    @abstractmethod
+    def proposal(self, fit: Any) -> Proposal: ...
+
+    @abstractmethod
+    def details(self, fit: Any) -> dict[str, Any]:
+        """The fit as users see it."""
+
+    def widened(self, run: Run, before: Any, stalls: int) -> Any:
+        """What to try after ``stalls`` rounds in which nothing stood out."""
+        return before
+
+    def doubts(self, run: Run, fit: Any, last: Round) -> tuple[str, ...]:
+        """Warnings about the final fit."""
+        return ()
+
+
+@record("importance_search")
+@dataclass(frozen=True)
+class CrossEntropyState:
+    """``first`` is the round drawn from the inputs' law. ``final`` is there once the search ends.
+
+    ``best`` is the highest level, and ``refits`` counts the fits to the question itself.
+    """
+
+    first: Sums
+    fit: Any = None
+    rounds: tuple[dict[str, Any], ...] = ()
+    best: float = -math.inf
+    stalls: int = 0
+    refits: int = 0
+    final: Sums | None = None
+    reason: str = ""
+    doubts: tuple[str, ...] = ()
+    failed: bool = False
+
+
+@dataclass(frozen=True)
+class Adaptive(Method):
+    """The multilevel search of Rubinstein and Kroese (2004), over the family of a subclass."""
+
+    n: int | None = None
+    pilot: int | None = None
+    keep: float = 0.2
+
+    def __post_init__(self) -> None:
+        self._normalise(keep=checks.fraction("keep", self.keep))
+        self._normalise(n=checks.size("n", self.n))
+        self._normalise(pilot=checks.size("pilot", self.pilot, 10))
+
+    @abstractmethod
+    def _fitter(self, run: Run) -> Fitter:
+        """The family for this run's inputs, or the error that says why there is none."""
+
+    @classmethod
+    def fits(cls, question: Question) -> bool:
+        return isinstance(question.subject, Static) and question.kind != "quantile"
+
+    def resolve(self, question: Question) -> Method:
+        return calibrated(self, question)
+
+    def start(self, run: Run) -> CrossEntropyState:
+        self._fitter(run)
+        run.require_memory(self._round_size(run), run.subject.inputs.dim, "pilot")
+        return CrossEntropyState(Sums(Draws(), plain=True))
+
+    def step(self, run: Run, state: CrossEntropyState) -> CrossEntropyState:
+        fitter = self._fitter(run)
+        proposal = Plain(fitter.physical) if state.fit is None else fitter.proposal(state.fit)
+        size = self._round_size(run)
+        if state.final is None and run.remaining < 2 * size:
+            state = _ended(run, state, "The budget allowed no further search.")
+        if state.final is not None:
+            return replace(state, final=estimation.advance(run, proposal, self.n, state.final))
+        settling = state.stalls > 1 or state.refits or _is_short(run, size)
+        enough = min(_FEW_HITS, self.keep * size / 2) if settling else math.inf
+        played = elites.play(run, proposal, size, self.keep, state.best, enough)
+        state = _recorded(run, state, played)
+        if reason := self._why_plain(run, state, played):
+            return _ended(run, replace(state, fit=None), reason)
+        return _refitted(run, fitter, state, played)
+
+    def summarise(self, run: Run, state: CrossEntropyState) -> Summary:
+        final, fitted = state.final, state.fit is not None
+        summary = replace(estimation.summary(run, self.n, state.first), settled=False, levels=())
+        if final is None:
+            warnings = (
+                (state.reason,) if state.failed else summary.warnings * summary.estimate.seen()
+            )
+            return replace(summary, settled=state.failed, levels=state.rounds, warnings=warnings)
+        last = estimation.summary(run, self.n, final)
+        if final.draws.hits or not fitted:
+            summary = last
+        elif run.remaining:
+            summary = replace(summary, settled=last.settled, warnings=last.warnings)
+        details = {
+            "chosen": "importance sampling" if fitted else "Monte Carlo",
+            "reason": state.reason,
+            "search_calls": final.spent,
+            **summary.details,
+            **(self._fitter(run).details(state.fit) if fitted else {}),
+        }
+        levels = planning.numbered([*state.rounds, *last.levels])
+        if levels:  # plain draws go on from the first round, which then counts
+            levels[0]["counted"] = not fitted
+        warnings = (*summary.warnings, *state.doubts)
+        if fitted and _was_starved(run, state.rounds[0]["draws"]):
+            warnings += (
+                "The search had few draws for so many inputs, so it may have lost a region of the "
+                "event. Raise pilot or max_calls, or check the result with Auto.",
+            )
+        return replace(summary, levels=levels, warnings=warnings, details=details)
+
+    def _round_size(self, run: Run) -> int:
+        if self.pilot:
+            return self.pilot
+        wanted = _usual_round(run) // (1 if run.question.kind == "probability" else 2)
+        affordable = (run.goal.max_calls or math.inf) / 24
+        return int(max(min(wanted, affordable), _LEAST_PILOT))
+
+    def _why_plain(self, run: Run, state: CrossEntropyState, played: Round) -> str:
+        """Why to draw from the inputs' own law after all; empty if there is no reason."""
+        draws, found = played.sums.draws, played.sums.estimate(run)
+        if played.elite is None or not draws.hits or draws.warnings():
+            return ""
+        if played.sums.plain:
+            if run.question.kind == "probability" and 2 * draws.hits > draws.count:
+                return "The event is common."
+            if found.relative_error() <= 1.7 * (run.goal.rel_error or 0):
+                return "Plain draws meet rel_error in fewer calls than a search would take."
+        elif run.question.kind == "expectation" and not _beats_plain(played.elite, draws):
+            return "The fitted proposal did no better than the inputs' own law."
+        return ""
+
+
+def _usual_round(run: Run) -> int:
+    dim = run.subject.inputs.dim
+    return min(max(2000, 100 * dim), 3000 + 25 * dim, 20_000)
+
+
+def _was_starved(run: Run, size: int) -> bool:
+    """Whether rounds of this size can lose a minor region without any sign of it."""
+    is_event = run.question.kind == "probability"
+    return is_event and run.subject.inputs.dim > _FEW_INPUTS and size < 0.7 * _usual_round(run)
+
+
+def _recorded(run: Run, state: CrossEntropyState, played: Round) -> CrossEntropyState:
+    elite, draws = played.elite, played.sums.draws
+    entry: dict[str, Any] = {"round": len(state.rounds), "draws": draws.count, "counted": False}
+    entry["effective_sample_size"] = draws.ess
+    if run.question.kind == "expectation":
+        entry["value"], rose = draws.mean().point(), elite is not None
+    else:
+        entry["threshold"] = run.subject.sign * played.level
+        entry["value"] = math.exp(min(elite.log_mean, 0.0)) if elite else 0.0
+        rose = elite is not None and (played.level > state.best or _arrived(run, played))
+    return replace(
+        state,
+        first=state.first if state.rounds else played.sums,
+        rounds=(*state.rounds, entry),
+        best=max(state.best, played.level) if rose else state.best,
+        stalls=0 if rose else state.stalls + 1,
+    )
+
+
+def _refitted(
+    run: Run, fitter: Fitter, state: CrossEntropyState, played: Round
+) -> CrossEntropyState:
+    elite, draws, arrived = played.elite, played.sums.draws, _arrived(run, played)
+    if elite is None:
+        fit = fitter.widened(run, state.fit, state.stalls)
+    else:
+        fit = fitter.fit(run, elite, state.fit, arrived)
+    state = replace(state, fit=fit, refits=state.refits + arrived)
+    is_good = state.refits > 1 and draws.ess >= _needed(run, fitter, state)
+    is_done = arrived and (is_good or state.refits >= _MOST_REFITS or _is_short(run, draws.count))
+    is_stuck = state.stalls >= _MOST_STALLS or len(state.rounds) >= _MOST_ROUNDS
+    if not (is_done or is_stuck or (elite and not arrived and elite.log_mean < _LOG_SMALLEST)):
+        return state
+    if draws.hits:
+        state = replace(state, doubts=fitter.doubts(run, fit, played))
+        return _ended(run, state, f"The proposal was fitted in {len(state.rounds)} rounds.")
+    if state.first.draws.hits or run.question.kind == "expectation":
+        return _ended(run, replace(state, fit=None), "The search found no better proposal.")
+    return replace(state, failed=True, reason=_failure(run, state))
+
+
+def _needed(run: Run, fitter: Fitter, state: CrossEntropyState) -> float:
+    """The effective sample size of the latest round at which refitting may stop."""
+    size, before = state.rounds[-1]["draws"], state.rounds[-2]["effective_sample_size"]
+    regions = 1 if state.fit is None else fitter.details(state.fit).get("regions", 1)
+    wanted = min(max(_GOOD_SHARE * size, 5 * regions * run.subject.inputs.dim), size / 3)
+    if state.refits > 2 and state.rounds[-1]["effective_sample_size"] < 1.25 * before:
+        wanted = _GOOD_SHARE * size / 3  # refitting has stopped paying
+    return min(wanted, run.goal.rel_error**-2 / 2) if run.goal.rel_error else wanted
+
+
+def _ended(run: Run, state: CrossEntropyState, reason: str) -> CrossEntropyState:
+    """The state from which to sample. Draws of the inputs' own law go on from the first round."""
+    final = Sums(Draws()) if state.fit is not None else replace(state.first, batches=())
+    return replace(state, final=replace(final, spent=run.calls - final.draws.count), reason=reason)
+
+
+def _arrived(run: Run, played: Round) -> bool:
+    """Whether the round's elite stands for the question itself, not for an easier one."""
+    is_event = run.question.kind == "probability"
+    return played.elite is not None and (not is_event or played.level >= run.subject.target)
+
+
+def _is_short(run: Run, size: int) -> bool:
+    """Whether another round would take the search past half of the budget."""
+    return run.calls + size > (run.goal.max_calls or math.inf) / 2
+
+
+def _beats_plain(elite: Elite, draws: Draws) -> bool:
+    """Compare the terms' variance with the score's own, which the same draws also show."""
+    unit = np.abs(elite.values).max()
+    values, weights = elite.values / unit, np.exp(elite.log_weights) / elite.draws
+    total = weights.sum() if draws.hits == draws.count else max(weights.sum(), 1.0)
+    mean = weights @ values / total
+    spread = weights @ (values - mean) ** 2 + (total - weights.sum()) * mean**2
+    return bool(draws.mean().error() / unit * math.sqrt(draws.count) <= math.sqrt(spread))
+
+
+def _failure(run: Run, state: CrossEntropyState) -> str:
+    highest = f" at the score {run.subject.sign * state.best:.6g}" if state.best > -math.inf else ""
+    return (
+        f"The search stalled{highest}, short of the event: the interval is only a bound. The event "
+        "is impossible, or the score gives no sign of it, or the family of proposals cannot follow "
+        "it. Try Auto or Splitting."
+    )

@@ -1,0 +1,95 @@
+"""The family of exponential twists of independent inputs."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dask_rare.arrays import Floats
+from dask_rare.models.inputs import Inputs
+from dask_rare.records import record
+from dask_rare.sampling.cross_entropy.denoising import denoised, nearest
+from dask_rare.sampling.cross_entropy.mixtures import ComponentFamily
+from dask_rare.stats.geometry import effective_sample_size
+from dask_rare.stats.tilting import tilts_of
+
+#: An input needs a twist once its normal score must move this far, beyond doubt.
+_NEEDED_SHIFT = 1.0
+
+
+@record("importance_twist")
+@dataclass(frozen=True)
+class Twist:
+    """The ``twists`` of the standardised inputs, and the ``means`` that they were fitted to."""
+
+    twists: Floats
+    means: Floats
+    log_normaliser: float
+
+
+class Twists(ComponentFamily):
+    """With ``strict``, the need to twist a heavy tail is an error. Otherwise it is left alone."""
+
+    def __init__(self, inputs: Inputs, strict: bool) -> None:
+        if inputs.marginals is None:
+            other = "CrossEntropy" if inputs.standard else "Splitting"
+            raise ValueError(
+                f"Twisting needs independent inputs given as SciPy distributions. Use {other}."
+            )
+        self.strict, columns = strict, dict[str, list[int]]()
+        for column, marginal in enumerate(inputs.marginals):
+            columns.setdefault(marginal.shape, []).append(column)
+        self.groups = [(tilts_of(inputs.marginals[c[0]]), np.array(c)) for c in columns.values()]
+        keys = inputs.names or range(inputs.size)
+        self.titles = [f"{key!r} ({law})" for key, law in zip(keys, inputs.marginals, strict=True)]
+        self.units = np.array([marginal.scale for marginal in inputs.marginals])
+        self.heavy = np.zeros((inputs.size, 2), bool)
+        for tilts, group in self.groups:
+            self.units[group] *= tilts.unit
+            self.heavy[group] = tilts.heavy
+
+    def fit(self, points: Floats, weights: Floats, before: Sequence[Any], arrived: bool) -> Twist:
+        values, count = self._values(points), effective_sample_size(weights)
+        means = weights @ values
+        variances = weights @ (values - means) ** 2 if count > 8 else np.ones(len(means))
+        errors = np.sqrt(np.where(variances > 1e-24, variances, 1.0) / count)
+        smooth = denoised(means, errors, nearest(means, [component.means for component in before]))
+        means = np.clip(smooth, (values.min(axis=0) + means) / 2, (values.max(axis=0) + means) / 2)
+        if self.strict:
+            self._refuse_heavy(weights @ points, count)
+        means[np.where(means > 0, self.heavy[:, 1], self.heavy[:, 0])] = 0.0
+        twists, log_normaliser = np.empty(len(means)), 0.0
+        for tilts, group in self.groups:
+            twists[group] = tilts.twists(means[group], count)
+            log_normaliser += float(tilts.log_normalisers(twists[group]).sum())
+        return Twist(twists, means, log_normaliser)
+
+    def draw(self, component: Twist, n: int, rng: np.random.Generator) -> Floats:
+        points = np.empty((n, len(component.twists)))
+        for tilts, group in self.groups if n else ():
+            points[:, group] = tilts.draw(component.twists[group], n, rng)
+        return points
+
+    def log_ratios(self, components: Sequence[Twist], points: Floats) -> list[Floats]:
+        values = self._values(points)
+        return [values @ component.twists - component.log_normaliser for component in components]
+
+    def details(self, component: Twist) -> dict[str, Any]:
+        return {"twist": tuple((component.twists / self.units).tolist())}
+
+    def _values(self, points: Floats) -> Floats:
+        values = np.empty(points.shape)
+        for tilts, group in self.groups:
+            values[:, group] = tilts.values(points[:, group])
+        return values
+
+    def _refuse_heavy(self, shifts: Floats, count: float) -> None:
+        needed = np.abs(shifts) > _NEEDED_SHIFT + 4 / math.sqrt(count)
+        for column in np.flatnonzero(needed & np.where(shifts > 0, *self.heavy.T[::-1])):
+            tail = "upper" if shifts[column] > 0 else "lower"
+            raise ValueError(
+                f"The event needs the {tail} tail of input {self.titles[column]}, which is too "
+                "heavy to twist: it has no moment generating function. Use CrossEntropy or Auto."
+            )

@@ -1,0 +1,1 @@
+"""The search for a design point: the likeliest point of one failure mode."""

@@ -1,0 +1,1 @@
+"""Directional sampling, with or without strata."""

@@ -1,0 +1,138 @@
+"""What a batch of rays found, in a size that does not grow with it, and the estimate from that."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import reduce
+
+import numpy as np
+
+from dask_rare.arrays import Floats
+from dask_rare.engine.task import Task
+from dask_rare.records import record
+from dask_rare.results.estimates import Bound, Estimate, LogStudent
+from dask_rare.results.sample import Sample
+from dask_rare.sampling.directions import radial, rays
+from dask_rare.sampling.directions.strata import Strata
+from dask_rare.stats.weighted_mean import Draws
+
+_MOST_HITS, _MOST_VALUES = 1024, 2**17
+#: The audits of each crossing, in the rays that count and in those that do not.
+_AUDITS = {True: 0.05, False: 1.0}
+#: With fewer effective directions than the first, the terms seen say nothing of those unseen.
+BLIND, FEW = 4.0, 15.0
+
+
+@record("skewed")
+@dataclass(frozen=True)
+class Skewed(LogStudent):
+    """A mean that a few terms dominate. Only the ``unseen`` directions' share bounds it above."""
+
+    unseen: Estimate = field(default_factory=Bound)
+
+    def interval(self, level: float) -> tuple[float, float]:
+        low, high = super().interval(level)
+        return low, min(high + self.unseen.interval(level)[1], 1.0)
+
+
+@record("ray_findings")
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """Sums over rays. A term is a ray's mass in the event, times the weight of its direction.
+
+    ``jumps`` sums half the squared steps from term to term, which leaves out the variance between
+    quadrants. ``bounded`` and ``gapped`` are the parts of the total from stretches with two ends
+    and from rays with a thin gap. ``unscanned`` is the most that can lie off the ends of the rays.
+    ``hits`` has rows of a mass, a weight and a direction, for some of the rays that hit.
+    """
+
+    draws: Draws = field(default_factory=Draws)
+    calls: int = 0
+    thorough: float = 0.0
+    jumps: float = 0.0
+    bounded: float = 0.0
+    gapped: float = 0.0
+    unscanned: float = 0.0
+    nearest: float = math.inf
+    squares: Floats = field(default_factory=lambda: np.zeros(1))
+    hits: Floats = field(default_factory=lambda: np.zeros((0, 1)))
+
+    @property
+    def total(self) -> float:
+        return self.draws.total * math.exp(self.draws.log_scale)
+
+    def merge(self, other: "Findings") -> "Findings":
+        names = "calls", "thorough", "jumps", "bounded", "gapped", "unscanned", "squares"
+        sums = {name: getattr(self, name) + getattr(other, name) for name in names}
+        hits = np.concatenate([x for x in (self.hits, other.hits) if len(x)] or [self.hits])
+        nearest = min(self.nearest, other.nearest)
+        return Findings(self.draws.merge(other.draws), nearest=nearest, hits=_few(hits), **sums)
+
+    def estimate(self) -> Estimate:
+        draws, unseen = self.draws, Bound(None, int(self.thorough))
+        if not draws.hits:
+            return unseen
+        total, effective = self.total, draws.ess
+        sampling = max(math.sqrt(self.jumps) / total, 1 / draws.count)
+        # Skewed terms that fall short also look steadier than they are.
+        sampling *= 1 + 2 / effective
+        figures = (
+            math.log(total / draws.count),
+            math.hypot(sampling, min(self.unscanned / total, 9)),
+        )
+        if effective < BLIND:
+            return Skewed(*figures, draws.df, unseen)
+        return LogStudent(*figures, draws.df)
+
+    def warnings(self) -> tuple[str, ...]:
+        effective = self.draws.ess
+        if not self.draws.hits or effective >= min(FEW, self.draws.count / 2):
+            return ()
+        return (
+            f"About {effective:.0f} of {self.draws.count:,} directions make the estimate, which is "
+            "probably too low, so the interval was widened. Use more directions; or, with more "
+            "than about ten inputs, another method.",
+        )
+
+
+def merged(parts: Iterable[Findings]) -> Findings:
+    return reduce(Findings.merge, parts, Findings())
+
+
+def _few(hits: Floats) -> Floats:
+    most = max(min(_MOST_HITS, _MOST_VALUES // hits.shape[1]), 16)
+    return hits if len(hits) <= most else hits[np.argsort(-hits[:, 0], kind="stable")[:most]]
+
+
+def origin_is_inside(task: Task) -> bool:
+    return bool(task.score(np.zeros((1, task.subject.inputs.dim)))[0] >= task.subject.target)
+
+
+def shoot(
+    task: Task, strata: Strata, scan: rays.Scan, counts: bool
+) -> tuple[Findings, Sample | None]:
+    """A block of rays. Those that count bring a sample of the event, and the others their hits."""
+    n, dim = task.size, task.subject.inputs.dim
+    directions, weights = strata.draw(n, dim, task.rng)
+    found = rays.measure(task, directions, weights, scan, _AUDITS[counts])
+    masses = found.masses.sum(axis=0)
+    terms = np.bincount(found.rays, masses, n)
+    hit, bounded = terms > 0, np.isfinite(found.ends[0]) & (found.ends[1] > 0)
+    hits = np.column_stack([terms[hit] / weights[hit], weights[hit], directions[hit]])
+    findings = Findings(
+        Draws.of(n, np.log(terms[hit])),
+        task.usage.calls,
+        found.thorough * len(strata.shares) * float(strata.shares.min()),
+        float((np.diff(terms, prepend=0.0, append=0.0) ** 2).sum() / 2),
+        float(masses[bounded].sum()),
+        float(terms[found.gapped].sum()),
+        n * radial.beyond(dim, scan.outer),
+        float(found.ends[1, bounded].min(initial=np.inf)),
+        terms[hit] @ directions[hit] ** 2,
+        hits[:0] if counts else _few(hits),
+    )
+    rows, which = np.nonzero(found.masses)
+    if not (counts and len(which)):
+        return findings, None
+    points = directions[found.rays[which]] * found.radii[rows, which, None]
+    return findings, task.sample(points, np.log(found.masses[rows, which]))

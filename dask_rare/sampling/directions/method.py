@@ -1,0 +1,232 @@
+"""What the directional methods share: learn from some rays, then count fresh ones."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from dask_rare import checks
+from dask_rare.engine.method import Method, Summary
+from dask_rare.engine.run import Run
+from dask_rare.models.events import Event
+from dask_rare.models.subject import Question
+from dask_rare.records import record
+from dask_rare.results.sample import Sample, pooled
+from dask_rare.sampling import planning
+from dask_rare.sampling.directions import findings, scans
+from dask_rare.sampling.directions.findings import Findings
+from dask_rare.sampling.directions.rays import Scan
+from dask_rare.sampling.directions.strata import Strata
+
+_DEFAULT_N = 5000
+_LEARNING = 96, 20_000
+_ENOUGH_HITS = 8
+_CALLS_PER_RAY = 3.0
+#: Fewer rays than this may all have been cheap by luck.
+_STEADY_COST = 30
+#: With ``rel_error`` and no budget, terms that a few still dominate after so many are given up.
+_PATIENCE = 1_000_000
+
+
+@record("directional")
+@dataclass(frozen=True)
+class DirectionalState:
+    """The rays that were ``learnt`` from, those ``counted``, and the settings of the next batch.
+
+    ``cost`` is the mean calls of a ray under those settings, or more.
+    """
+
+    scan: Scan | None = None
+    strata: Strata = field(default_factory=Strata)
+    learnt: Findings = field(default_factory=Findings)
+    counted: Findings = field(default_factory=Findings)
+    estimating: bool = False
+    cost: float = 1.0
+    sample: Sample | None = None
+    levels: tuple[dict[str, Any], ...] = ()
+
+
+@dataclass(frozen=True)
+class RaySampling(Method):
+    """Integrate the probability along random rays, in the strata that a subclass chooses."""
+
+    n: int | None = None
+    resolution: float | None = None
+
+    def __post_init__(self) -> None:
+        self._normalise(n=checks.size("n", self.n, 2))
+        if self.resolution is not None:
+            self._normalise(resolution=checks.positive("resolution", self.resolution))
+            if not 1e-3 <= self.resolution <= 1.25:
+                raise ValueError(f"resolution must be from 0.001 to 1.25, not {self.resolution}")
+
+    @classmethod
+    def fits(cls, question: Question) -> bool:
+        subject = question.subject
+        return isinstance(subject, Event) and subject.inputs.standard and not question.probability
+
+    def start(self, run: Run) -> DirectionalState:
+        return DirectionalState(strata=self._strata(run, Findings()))
+
+    def step(self, run: Run, state: DirectionalState) -> DirectionalState:
+        dim, scan = run.subject.inputs.dim, state.scan
+        if scan is None:
+            run.reserve(1)
+            (inside,) = run.collect(findings.origin_is_inside, (1,))
+            scan = scans.first(dim, inside, self.resolution)
+            return replace(state, scan=scan, cost=scans.full_cost(scan))
+        size = self._batch_size(run, state, scan)
+        run.reserve(size or math.inf)
+        sizes = run.sizes(size, dim + scan.points)
+        reports = run.collect(findings.shoot, sizes, state.strata, scan, state.estimating)
+        batch = findings.merged(found for found, _ in reports)
+        state = replace(state, levels=(*state.levels, _entry(state, scan, batch)))
+        if not state.estimating:
+            return self._learn(run, replace(state, learnt=state.learnt.merge(batch)), scan, batch)
+        sample = pooled([state.sample, *(sample for _, sample in reports)], run.rng())
+        state = replace(state, counted=state.counted.merge(batch), sample=sample)
+        return self._refitted(run, state, scan, batch)
+
+    def summarise(self, run: Run, state: DirectionalState) -> Summary:
+        best, count = _best(state), state.counted.draws.count
+        found, warnings = best.estimate(), best.warnings()
+        spent = (
+            not self.n and state.scan and self._affordable(run, state, state.scan) <= count / 100
+        )
+        settled = state.estimating and count > 1 and (spent or self._has_enough(run, count, best))
+        if not found.seen():
+            found = state.learnt.merge(state.counted).estimate()
+            unseen = "No ray met the event: the interval is only a bound. Try another method."
+            warnings = (unseen,) if settled else ()
+        if best.gapped > scans.NOTABLE * best.total:
+            warnings += (
+                "Rays cross the event's edge more often than the resolution can follow, "
+                "which biases the value. Give a lower resolution.",
+            )
+        endless = not (run.goal.max_calls or run.goal.max_time) and count >= _PATIENCE
+        final = endless and best.draws.ess < findings.FEW
+        details = self._details(run, state, best)
+        return Summary(
+            found, bool(settled), state.levels, state.sample, warnings, details, final=final
+        )
+
+    def _learning_share(self) -> float:
+        return 0.06
+
+    def _strata(self, run: Run, learnt: Findings) -> Strata:
+        return Strata()
+
+    def _details(self, run: Run, state: DirectionalState, best: Findings) -> dict[str, Any]:
+        details: dict[str, Any] = {"counted_draws": state.counted.draws.count}
+        details["hits"] = best.draws.hits
+        details["effective_sample_size"] = best.draws.ess
+        if state.scan:
+            details |= {"resolution": state.scan.step, "radius": state.scan.outer}
+        if best.draws.hits:
+            order = np.argsort(-best.squares, kind="stable")
+            details["ranking"] = named(run, order.tolist())
+            details["influence"] = tuple((best.squares[order] / best.squares.sum()).tolist())
+        return details
+
+    def _planned(self, run: Run) -> float:
+        """About how many rays will count."""
+        goal = run.goal
+        if self.n or not (goal.rel_error or goal.max_calls):
+            return self.n or _DEFAULT_N
+        needed = max(30 / goal.rel_error**2, _DEFAULT_N) if goal.rel_error else math.inf
+        return min(needed, (goal.max_calls or math.inf) / _CALLS_PER_RAY)
+
+    def _learning_rays(self, run: Run) -> int:
+        return int(
+            min(max(self._learning_share() * self._planned(run), _LEARNING[0]), _LEARNING[1])
+        )
+
+    def _size(self, run: Run) -> int | None:
+        return planning.size(run, self.n, _DEFAULT_N)
+
+    def _has_enough(self, run: Run, count: int, best: Findings) -> bool:
+        searched = best.draws.hits or self.n or count >= min(self._planned(run), _PATIENCE / 50)
+        return bool(searched) and planning.settled(run, self._size(run), count)
+
+    def _affordable(self, run: Run, state: DirectionalState, scan: Scan) -> float:
+        return scans.affordable(run, scan, state.cost, run.remaining)
+
+    def _batch_size(self, run: Run, state: DirectionalState, scan: Scan) -> int:
+        if not state.estimating:
+            wanted = max(self._learning_rays(run) / 3, state.learnt.draws.count / 3)
+            most = scans.affordable(run, scan, state.cost, run.remaining / 4)
+            return int(min(wanted, most or self._affordable(run, state, scan)))
+        done = state.counted.draws.count
+        wanted = planning.next_size(run, self._size(run), done, _best(state).estimate())
+        return int(min(wanted, max(3 * done, 1000), self._affordable(run, state, scan)))
+
+    def _learn(
+        self, run: Run, state: DirectionalState, scan: Scan, batch: Findings
+    ) -> DirectionalState:
+        after, learnt = self._refitted(run, state, scan, batch), state.learnt.draws
+        if not learnt.hits:
+            wider = scans.widened(scan, run.subject.inputs.dim, len(state.levels))
+            after = replace(after, scan=wider, cost=scans.full_cost(wider))
+        budget, wanted = run.goal.max_calls or math.inf, self._learning_rays(run)
+        steady = after.scan and after.scan.step == scan.step and learnt.hits >= _ENOUGH_HITS
+        if steady:
+            over = learnt.count + 2 >= wanted or run.calls >= 1.2 * self._learning_share() * budget
+        else:
+            patience = max(3 * wanted, min(self._planned(run) / 2, _LEARNING[1]))
+            over = learnt.count >= patience or run.calls >= 0.4 * budget
+        if not over:
+            return after
+        chosen = self._strata(run, state.learnt)
+        assert after.scan is not None
+        cost = max(after.cost, scans.full_cost(after.scan) if np.ptp(chosen.shares) else 0.0)
+        return replace(after, strata=chosen, estimating=True, cost=cost)
+
+    def _refitted(
+        self, run: Run, state: DirectionalState, scan: Scan, batch: Findings
+    ) -> DirectionalState:
+        best, cost = _best(state), batch.calls / batch.draws.count
+        if batch.draws.count < _STEADY_COST:
+            cost = max(cost, state.cost)
+        if state.counted.draws.ess < state.learnt.draws.ess:
+            best = state.learnt
+        if not best.draws.hits:
+            return replace(state, cost=cost)
+        ahead, fixed = self._planned(run), self.resolution is not None
+        after = scans.fitted(scan, run.subject.inputs.dim, best, batch, ahead, fixed)
+        swept = [(one.outer - one.inner) / one.step + 1 for one in (scan, after)]
+        alike = after.points <= scan.points + 1 and swept[1] <= swept[0] + 0.5
+        cost = max(cost, 0.0 if alike else scans.full_cost(after))
+        if after.step < scan.step and state.counted.calls < run.remaining:
+            state = _uncounted(state)
+        return replace(state, scan=after, cost=cost)
+
+
+def _best(state: DirectionalState) -> Findings:
+    """The counted rays; but if they have yet to hit, the others show that the event is there."""
+    return state.counted if state.counted.draws.hits else state.learnt.merge(state.counted)
+
+
+def _uncounted(state: DirectionalState) -> DirectionalState:
+    """Rays on a grid that has proved too coarse are only something to learn from."""
+    levels = tuple(entry | {"counted": False} for entry in state.levels)
+    learnt = state.learnt.merge(state.counted)
+    return replace(state, learnt=learnt, counted=Findings(), sample=None, levels=levels)
+
+
+def named(run: Run, columns: Sequence[int]) -> tuple[Any, ...]:
+    """Inputs by name if they have names, and else by index."""
+    names = run.subject.names or ()
+    return tuple(names[column] if column < len(names) else column for column in columns)
+
+
+def _entry(state: DirectionalState, scan: Scan, batch: Findings) -> dict[str, Any]:
+    return {
+        "round": len(state.levels),
+        "draws": batch.draws.count,
+        "hits": batch.draws.hits,
+        "value": batch.total / batch.draws.count,
+        "radius": scan.outer,
+        "counted": state.estimating,
+    }

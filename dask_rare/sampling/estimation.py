@@ -1,0 +1,141 @@
+"""Independent draws from a fixed law, weighed and averaged: the last stage of many methods."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dask_rare.arrays import Floats
+from dask_rare.engine.method import Summary
+from dask_rare.engine.run import Run
+from dask_rare.engine.task import OutOfBudget, Task
+from dask_rare.errors import ModelError
+from dask_rare.records import record
+from dask_rare.results.estimates import Binomial, Estimate
+from dask_rare.results.sample import Sample, pooled
+from dask_rare.sampling import planning
+from dask_rare.stats.weighted_mean import Draws, merged
+
+
+class Proposal(ABC):
+    """A law to draw from in place of the inputs'."""
+
+    #: Whether points are rows in physical units, rather than in standard normal space.
+    physical = False
+    #: Whether this is the inputs' own law, so that every weight is 1.
+    plain = False
+
+    @abstractmethod
+    def draw(self, task: Task, n: int, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
+        """``n`` points, their scores, and the logarithm of the inputs' density over this one."""
+
+
+class Plain(Proposal):
+    """The inputs' own law."""
+
+    plain = True
+
+    def __init__(self, physical: bool = False) -> None:
+        self.physical = physical
+
+    def draw(self, task: Task, n: int, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
+        points = task.subject.inputs.draw(n, rng)
+        if not self.physical:
+            return points, task.score(points), np.zeros(n)
+        x = task.physical(points)
+        return x, task.score_physical(x), np.zeros(n)
+
+
+@record("importance_sums")
+@dataclass(frozen=True)
+class Sums:
+    """The draws so far, a sample of the event, and a record of each batch."""
+
+    draws: Draws
+    sample: Sample | None = None
+    batches: tuple[dict[str, Any], ...] = ()
+    #: Whether the draws are from the inputs' own law.
+    plain: bool = False
+    #: The model calls that went before these draws.
+    spent: int = 0
+
+    def estimate(self, run: Run) -> Estimate:
+        if run.question.kind == "expectation":
+            return self.draws.mean()
+        return (
+            Binomial(self.draws.hits, self.draws.count) if self.plain else self.draws.probability()
+        )
+
+    def add(self, run: Run, reports: list[tuple[Draws, Sample | None]]) -> "Sums":
+        batch = replace(self, draws=merged(draws for draws, _ in reports))
+        sample = pooled([self.sample, *(sample for _, sample in reports)], run.rng())
+        entry = {"round": len(self.batches), "draws": batch.draws.count}
+        records = (*self.batches, entry | batch.estimate(run).figures())
+        return replace(self, draws=self.draws.merge(batch.draws), sample=sample, batches=records)
+
+
+def advance(run: Run, proposal: Proposal, n: int | None, sums: Sums) -> Sums:
+    """Add a batch, towards the size ``n`` or else the run's goal."""
+    if planning.is_hopeless(run, sums.draws, sums.estimate(run)):
+        raise OutOfBudget
+    size = planning.next_size(run, _size(run, n, sums), sums.draws.count, sums.estimate(run))
+    return sums.add(run, run.collect(_weigh, run.sizes(size, run.subject.inputs.dim), proposal))
+
+
+def summary(run: Run, n: int | None, sums: Sums) -> Summary:
+    draws, found = sums.draws, sums.estimate(run)
+    settled = planning.settled(run, _size(run, n, sums), draws.count)
+    if run.goal.rel_error and not (draws.hits or (sums.plain and found.seen())):
+        patience = run.goal.max_calls or planning.patience(run) // (1 if sums.plain else 10)
+        settled = settled and draws.count + sums.spent >= patience
+    details = draws.details()
+    if run.question.kind == "probability":
+        details = {"hits": draws.hits} if sums.plain else details
+        details["hit_fraction"] = draws.hits / max(draws.count, 1)
+    warnings = planning.warnings(run, draws, found, settled)
+    return Summary(found, settled, sums.batches, sums.sample, warnings, details)
+
+
+def values_of(subject: Any, scores: Floats, log_weights: Floats) -> Floats:
+    """What is averaged: 1 inside an event and 0 outside, or else the score itself."""
+    counted = log_weights > -np.inf
+    if subject.kind == "probability":
+        return (counted & (scores >= subject.target)).astype(float)
+    if np.isinf(scores[counted]).any():
+        raise ModelError("The score is infinite at some points, so it has no expectation.")
+    return np.where(counted, scores, 0.0)
+
+
+def log_sizes(values: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.log(np.abs(values))
+
+
+def report(
+    task: Task, proposal: Proposal, points: Floats, values: Floats, log_weights: Floats
+) -> tuple[Draws, Sample | None]:
+    """A block's sums. Draws of value 0 may be left out, and an expectation needs no points."""
+    draws = Draws.of(task.size, log_weights + log_sizes(values), np.sign(values))
+    if task.subject.kind == "expectation" or not draws.hits:
+        return draws, None
+    hit = values > 0
+    return draws, task.sample(points[hit], log_weights[hit], physical=proposal.physical)
+
+
+def _weigh(task: Task, proposal: Proposal) -> tuple[Draws, Sample | None]:
+    columns = 0 if task.subject.kind == "expectation" else None
+    kept = []
+    for tile in task.tiles(task.size, task.subject.inputs.dim):
+        points, scores, log_weights = proposal.draw(task, tile.stop - tile.start, task.rng)
+        values = values_of(task.subject, scores, log_weights)
+        rows = np.flatnonzero(values)
+        kept.append((points[rows, :columns], values[rows], log_weights[rows]))
+    return report(task, proposal, *map(np.concatenate, zip(*kept, strict=True)))
+
+
+def _size(run: Run, n: int | None, sums: Sums) -> int | None:
+    """A budget fixes the number of draws beforehand, though some may turn out to cost no call."""
+    if n is None and run.goal.max_calls and not run.goal.rel_error:
+        return max(run.goal.max_calls - sums.spent, 2)
+    return n

@@ -1,0 +1,1 @@
+"""Gibbs sampling from a user's full conditional laws."""

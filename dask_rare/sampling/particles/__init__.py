@@ -1,0 +1,1 @@
+"""Particle systems for the rare events of Markov processes."""

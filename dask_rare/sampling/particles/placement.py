@@ -1,0 +1,61 @@
+"""Place the next few levels by how high a pilot's particles climb before they are lost."""
+
+import math
+
+import numpy as np
+
+from dask_rare.arrays import Floats
+from dask_rare.engine.selection import Cut
+from dask_rare.sampling.particles.propagation import PathLevel
+from dask_rare.sampling.subset.levels import place
+
+_MOST = 4096
+#: A pilot places further levels as long as this many of its particles would pass them.
+_LEAST_PASSING = 24
+#: With an importance function, this share of a level's survivors is chosen by the score instead.
+_SCORE_SHARE = 1 / 6
+
+
+def size(n: int) -> int:
+    """The particles of a pilot for a population of ``n``."""
+    return min(max(n // 8, min(n // 2, 200), 8), _MOST)
+
+
+def levels(peaks: Floats, keep: float, *, guided: bool) -> tuple[PathLevel, ...]:
+    """At least one gate, each passed by about ``keep`` of the particles that passed the last.
+
+    ``peaks`` has each particle's highest score and importance; both are infinite in the event.
+    A misleading importance function would starve the true way to the event of particles. So a
+    ``guided`` gate also lets through the few with the highest score, and that way is always
+    climbed.
+    """
+    placed: list[PathLevel] = []
+    while not placed or (keep * len(peaks) >= _LEAST_PASSING and not placed[-1].last):
+        wanted = min(max(round(keep * len(peaks)), 1), len(peaks) - 1)
+        score, importance = peaks.T
+        if np.count_nonzero(score == np.inf) >= wanted:
+            level = PathLevel()
+        elif guided:
+            guard = _above(score, float(np.sort(score)[-1 - math.ceil(_SCORE_SHARE * wanted)]))
+            level = PathLevel(
+                guard, threshold(np.where(score >= guard, np.inf, importance), wanted)
+            )
+        else:
+            level = PathLevel(threshold(score, wanted))
+        placed.append(level)
+        peaks = peaks[(score >= level.score) | (importance >= level.importance)]
+    return tuple(placed)
+
+
+def threshold(values: Floats, wanted: int) -> float:
+    """A level that about ``wanted`` of the values reach, and never all, however they tie."""
+    value = float(np.sort(values)[-1 - wanted])
+    above, equal = np.count_nonzero(values > value), np.count_nonzero(values == value)
+    lowest, _ = place(Cut(value, np.array([above]), np.array([equal])), wanted, len(values))
+    return value if lowest == value > -math.inf else _above(values, value)
+
+
+def _above(values: Floats, value: float) -> float:
+    """The next finite value up, or else the next float, which a larger population may reach."""
+    higher = values[(values > value) & (values < np.inf)]
+    return float(higher.min()) if len(higher) else math.nextafter(value, math.inf)

@@ -1,0 +1,149 @@
+"""The inner loop: step a block's live particles until each passes a gate or is lost."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_rare.arrays import Array, Floats
+from dask_rare.engine.task import Task
+from dask_rare.models.process_events import ProcessEvent, evaluate
+from dask_rare.models.subject import Fingerprint
+from dask_rare.records import record
+
+RUNNING, PASSED, LOST = np.arange(3, dtype=np.int8)
+#: The most steps that a particle takes between two checkpoints.
+SEGMENT = 2000
+
+
+@record("path_level")
+@dataclass(frozen=True)
+class PathLevel:
+    """What a particle must reach next: a signed ``score``, an ``importance`` or a ``time``.
+
+    Any one of them will do, and so will the event, so every path to the event passes every gate.
+    With none of them, the gate is the event itself.
+    """
+
+    score: float = math.inf
+    importance: float = math.inf
+    time: int | None = None
+
+    @property
+    def last(self) -> bool:
+        return self == PathLevel()
+
+
+class _Live:
+    """The particles still moving. Those that leave are written back to where they came from."""
+
+    def __init__(self, event: ProcessEvent, x: Floats, t: Array, rows: Array) -> None:
+        self.all_x, self.all_t = x, t
+        self.x, self.t, self.rows = event.typed(x.take(rows, axis=0)), t[rows], rows.copy()
+        self._left: list[tuple[Array, Array, Array]] = []
+
+    def keep(self, going: Array) -> bool:
+        """Drop the rest, at a cost in proportion to their number. Whether any are left."""
+        (gone,) = (~going).nonzero()
+        if len(gone):
+            x, t, rows, count = self.x, self.t, self.rows, len(going) - len(gone)
+            self._left.append((rows[gone], x.take(gone, axis=0), t[gone]))
+            fillers = going[count:].nonzero()[0] + count
+            holes = gone[: len(fillers)]
+            x[holes], t[holes], rows[holes] = x.take(fillers, axis=0), t[fillers], rows[fillers]
+            self.x, self.t, self.rows = x[:count], t[:count], rows[:count]
+        return len(self.rows) > 0
+
+    def write_back(self) -> None:
+        parts = zip(*self._left, (self.rows, self.x, self.t), strict=True)
+        rows, x, t = map(np.concatenate, parts)
+        self.all_x[rows], self.all_t[rows] = x, t
+
+
+class Walk:
+    """One leg of a block's particles towards a gate. It changes ``x``, ``t`` and ``fate`` in place.
+
+    Attributes
+    ----------
+    peaks : (n, 2) array or None
+        If set, raised to each particle's highest score and importance, or infinity in the event.
+    watched : (n,) array of bool or None
+        If set, every new state of these particles is added to ``seen``, after its row and step.
+    """
+
+    def __init__(self, task: Task, level: PathLevel, x: Floats, t: Array, fate: Array) -> None:
+        self.task, self.level, self.x, self.t, self.fate = task, level, x, t, fate
+        self.event: ProcessEvent = task.subject
+        self.process = self.event.process
+        self.peaks: Floats | None = None
+        self.watched: Array | None = None
+        self.seen: list[Floats] = []
+
+    def go(self, rng: np.random.Generator) -> None:
+        (rows,) = (self.fate == RUNNING).nonzero()
+        if not len(rows):
+            return
+        event, live = self.event, _Live(self.event, self.x, self.t, rows)
+        evidence: Fingerprint = {}
+        taken = 0
+        while self._sift(live) and taken < SEGMENT:
+            if self.task.wants_fingerprint and not taken:
+                live.x, evidence = event.fingerprinted_step(live.x, live.t, rng, self.task)
+            else:
+                live.x = event.step(live.x, live.t, rng, self.task)
+            live.t += 1
+            taken += 1
+            if self.watched is not None:
+                self.note(live.rows, live.x, live.t)
+        live.write_back()
+        self._judge(rows, evidence)
+        self.fate[live.rows] = RUNNING
+
+    def note(self, rows: Array, x: Array, t: Array) -> None:
+        assert self.watched is not None
+        if len(at := self.watched[rows].nonzero()[0]):
+            self.seen.append(np.column_stack([rows[at] + self.task.start, t[at], x[at]]))
+
+    def _sift(self, live: _Live) -> bool:
+        """Let go of particles that need no further step. Whether any are left."""
+        event, level, x, t = self.event, self.level, live.x, live.t
+        until = level.time or self.process.horizon
+        if event.final:
+            going = t < until
+        else:
+            going = event.below(min(level.score, event.target), x, t)
+            if until:
+                going &= t < until
+        if self.process.stop:
+            going &= ~event.stopped(x, t)
+        if not live.keep(going):
+            return False
+        if self.peaks is not None:
+            self._raise(self.peaks, live)
+        if level.importance == math.inf:
+            return True
+        values = evaluate("importance", self.process.importance, live.x, live.t)
+        return live.keep(values < level.importance)
+
+    def _raise(self, peaks: Floats, live: _Live) -> None:
+        now = peaks.take(live.rows, axis=0)
+        np.maximum(now[:, 0], self.event.score(live.x, live.t), out=now[:, 0])
+        if self.process.importance:
+            np.maximum(now[:, 1], self.event.importance(live.x, live.t), out=now[:, 1])
+        peaks[live.rows] = now
+
+    def _judge(self, rows: Array, evidence: Fingerprint) -> None:
+        """The event wins over a stop at the same step. A gate reached as time runs out is lost."""
+        event, horizon = self.event, self.process.horizon or math.inf
+        x, t = event.typed(self.x.take(rows, axis=0)), self.t[rows]
+        hit = event.score(x, t) >= event.target
+        if event.final:
+            hit &= t == horizon
+        going = ~(hit | event.stopped(x, t) | (t >= horizon))
+        if self.level.importance < math.inf:
+            event.importance(x[going], t[going])  # NaN ended its walk, and is refused here
+        self.fate[rows] = np.where(hit if self.level.last else hit | going, PASSED, LOST)
+        if self.peaks is not None:
+            self.peaks[rows[hit]] = np.inf
+        if self.task.wants_fingerprint:
+            self.task.keep_fingerprint(evidence | event.fingerprinted_ends(x, t))

@@ -1,0 +1,223 @@
+"""A weighted population of a process, moved from gate to gate and resampled in between.
+
+A particle's ``weight`` and its ``chance`` of being copied are logarithms. A copy's weight is
+divided by the expected number of copies, so the mean weight of the particles in the event is an
+unbiased estimate, however the gates and the chances were chosen from the past.
+
+All its random numbers come from the swarm's own seed, so that a round can be played again.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from dask_rare.arrays import Array, Floats
+from dask_rare.engine.population import Population, split
+from dask_rare.engine.resampling import log_total
+from dask_rare.engine.run import Run
+from dask_rare.engine.task import Block, Task, stream
+from dask_rare.errors import ModelError
+from dask_rare.records import record
+from dask_rare.results.estimates import Binomial, Estimate
+from dask_rare.results.sample import Sample
+from dask_rare.sampling.particles.lineages import Trace
+from dask_rare.sampling.particles.pooling import from_genealogy
+from dask_rare.sampling.particles.propagation import LOST, PASSED, RUNNING, SEGMENT, PathLevel, Walk
+from dask_rare.stats import genealogy
+
+#: Without a horizon, a particle that takes this many steps towards one gate will never stop.
+PATIENCE = 100_000
+
+_BLOCK_ROWS = 2**14
+_PILOT_ROWS = 2**11
+_BLOCK_VALUES = 2**17
+_LEAST_BLOCK = 1024
+_MOST_BLOCKS = 512
+
+#: ``finish(task, fields)`` may add or replace a block's fields after a leg, and gives its report.
+Finish = Callable[[Task, dict[str, Array]], Any]
+
+
+@record("particle_system")
+@dataclass(frozen=True)
+class ParticleSystem:
+    """``n`` particles that have passed ``stage`` levels, and taken ``walked`` steps to the next.
+
+    With ``log_totals``, each block's total chance, they are resampled before they move on. They are
+    ``independent`` until that first changes anything. With ``paths``, each carries its ``line``:
+    its ancestor's row at each stage. ``trace`` follows such lines when a round is played again.
+    """
+
+    n: int
+    seed: int
+    paths: int = 0
+    trace: Trace | None = None
+    stage: int = 0
+    walked: int = 0
+    calls: int = 0
+    independent: bool = True
+    population: Population | None = None
+    log_totals: tuple[float, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Count:
+    """A block's particles that passed. At the last gate, a sample of their ``[t, x]`` and lines."""
+
+    passed: int
+    log_weight: float
+    weight_by_ancestor: genealogy.AncestorWeights
+    hits: Sample | None = None
+    lines: Sample | None = None
+
+
+@dataclass(frozen=True)
+class Passage:
+    """What the blocks report once every particle has passed a gate or been lost."""
+
+    passed: int
+    estimate: Estimate
+    counts: list[Count]
+    reports: list[Any]
+
+
+@dataclass(frozen=True)
+class _Segment:
+    level: PathLevel
+    position: tuple[int, int, int]
+    log_mean_chance: float | None
+    paths: int
+    watched: Array | None
+    is_pilot: bool
+    finish: Finish | None
+
+
+def block_sizes(run: Run, n: int, *, is_pilot: bool) -> tuple[int, ...]:
+    """Larger blocks than a model gets, since each step costs a block a fixed overhead.
+
+    They are larger still where stragglers or frequent selections add to that overhead. A pilot's
+    are small, because the whole population waits for it.
+    """
+    event = run.subject
+    rows = _BLOCK_ROWS * (2 if event.final or event.process.horizon is None else 1)
+    rows = _PILOT_ROWS if is_pilot else rows
+    wanted = -(-n // min(max(_BLOCK_VALUES // event.width, _LEAST_BLOCK), rows))
+    blocks = min(2 ** (wanted - 1).bit_length(), _MOST_BLOCKS)
+    return split(n, min(run.chunks or -(-n // blocks), n))
+
+
+def advance(
+    run: Run,
+    system: ParticleSystem,
+    level: PathLevel,
+    finish: Finish | None = None,
+    *,
+    is_pilot: bool = False,
+) -> tuple[ParticleSystem, Passage | None]:
+    """One segment towards ``level``. There is no passage while some particles are on their way."""
+    sizes, before = block_sizes(run, system.n, is_pilot=is_pilot), run.calls
+    source, log_mean = system.population, None
+    if source is not None and system.log_totals is not None:
+        totals, offset = system.log_totals, stream(system.seed, system.stage).random()
+        source = run.resample(source, sizes, itemgetter("chance"), totals, offset=offset)
+        log_mean = float(np.logaddexp.reduce(totals)) - math.log(system.n)
+    watched = system.trace.lines[:, system.stage] if system.trace else None
+    position = system.seed, system.stage, system.walked
+    segment = _Segment(level, position, log_mean, system.paths, watched, is_pilot, finish)
+    population, receipts = (
+        run.map(_set_out, sizes, segment) if source is None else run.map(_travel, source, segment)
+    )
+    running, seen, counts, reports = map(list, zip(*receipts, strict=True))
+    system = replace(
+        system,
+        population=population,
+        log_totals=None,
+        calls=system.calls + run.calls - before,
+        trace=system.trace and system.trace.extended(system.stage, seen),
+    )
+    if any(running):
+        _require_an_end(run, system.walked + SEGMENT, sum(running))
+        return replace(system, walked=system.walked + SEGMENT), None
+    passed = sum(count.passed for count in counts)
+    passage = Passage(passed, _estimate(system, passed, counts), counts, reports)
+    return replace(system, stage=system.stage + 1, walked=0), passage
+
+
+def _estimate(system: ParticleSystem, passed: int, counts: list[Count]) -> Estimate:
+    if system.independent or not passed:
+        return Binomial(passed, system.n)
+    log_value = np.logaddexp.reduce([count.log_weight for count in counts]) - math.log(system.n)
+    return from_genealogy(
+        float(log_value), [count.weight_by_ancestor for count in counts], system.n
+    )
+
+
+def _require_an_end(run: Run, walked: int, running: int) -> None:
+    if run.subject.process.horizon is None and walked >= PATIENCE:
+        raise ModelError(
+            f"The process seems never to stop: {running:,} particles are still running after "
+            f"{walked:,} steps. Check stop, or give a horizon, which may be as long as you like."
+        )
+
+
+def _set_out(task: Task, segment: _Segment) -> Block:
+    first = Block(
+        x=task.subject.starts(task.size, stream(*segment.position, task.index, 0)),
+        t=np.zeros(task.size, dtype=np.int64),
+        fate=np.full(task.size, RUNNING),
+        family=genealogy.eve_indices(task.start, task.size, task.total),
+        weight=np.zeros(task.size),
+    )
+    return _travel(task, first, segment)
+
+
+def _travel(task: Task, block: Block, segment: _Segment) -> Block:
+    fields = dict(block.fields) if segment.position[2] else _renewed(task, block, segment)
+    for name in {"x", "t", "fate", "peaks"} & fields.keys():
+        fields[name] = fields[name].copy()
+    walk = Walk(task, segment.level, fields["x"], fields["t"], fields["fate"])
+    walk.peaks = fields.get("peaks")
+    if segment.watched is not None:
+        rows = np.arange(task.size)
+        walk.watched = np.isin(rows + task.start, segment.watched)
+        if not any(segment.position[1:]):
+            walk.note(rows, walk.x, walk.t)
+    walk.go(stream(*segment.position, task.index))
+    report = segment.finish(task, fields) if segment.finish else None
+    running = int(np.count_nonzero(walk.fate == RUNNING))
+    seen = np.concatenate(walk.seen) if walk.seen else None
+    return Block((running, seen, _count(task, fields, segment), report), **fields)
+
+
+def _renewed(task: Task, block: Block, segment: _Segment) -> dict[str, Array]:
+    """A block's fields as it leaves one gate for the next."""
+    fields = dict(block.fields)
+    chance = fields.pop("chance", None)
+    if segment.log_mean_chance is not None:
+        fields["weight"] = fields["weight"] - chance + segment.log_mean_chance
+    fields["fate"] = np.where(fields["fate"] == LOST, LOST, RUNNING)
+    if segment.is_pilot:
+        fields["peaks"] = np.full((task.size, 2), -np.inf)
+    if segment.paths:
+        rows = np.arange(task.start, task.start + task.size, dtype=np.uint32)
+        fields["line"] = np.column_stack([fields["line"], rows] if "line" in fields else [rows])
+    return fields
+
+
+def _count(task: Task, fields: dict[str, Array], segment: _Segment) -> Count:
+    (rows,) = (fields["fate"] == PASSED).nonzero()
+    weights: Floats = fields["weight"][rows]
+    weight_by_ancestor = genealogy.weight_by_ancestor(fields["family"][rows], weights)
+    count = Count(len(rows), log_total(weights), weight_by_ancestor)
+    if not (segment.level.last and len(rows)) or segment.is_pilot:
+        return count
+    ends = np.column_stack([fields["t"][rows], fields["x"][rows]])
+    count = replace(count, hits=task.sample(ends, weights, physical=True))
+    if not segment.paths:
+        return count
+    lines = Sample(np.column_stack([ends, fields["line"][rows]]), weights)
+    return replace(count, lines=lines.thinned(segment.paths, task.rng))

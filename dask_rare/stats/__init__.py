@@ -1,0 +1,1 @@
+"""Estimators as plain NumPy. Nothing here knows of a run."""

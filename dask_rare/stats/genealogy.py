@@ -1,0 +1,73 @@
+"""Error bars from the ancestry of a particle system.
+
+The first population's particles are dealt into families, which descendants inherit. Families are
+nearly independent, so the spread of the final weight over them estimates the variance, correlation
+along chains and between levels included (Chan and Lai, 2013, "A general theory of particle filters
+in hidden Markov models and some applications"). It fails when a few families hold all the weight:
+the interval then takes a Student quantile on their effective number, and the result warns.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_rare.arrays import Array, Floats
+from dask_rare.results.estimates import LogStudent
+
+MOST_FAMILIES = 2048
+FEW_ANCESTORS = 8.0
+
+
+def eve_indices(start: int, size: int, total: int) -> Array:
+    """The Eve indices of ``size`` particles from row ``start`` of a first population."""
+    return (np.arange(start, start + size) * min(total, MOST_FAMILIES) // total).astype(np.int16)
+
+
+@dataclass(frozen=True)
+class AncestorWeights:
+    """A block's weight by family, as ``exp(log_scale) * weights``, for those that it holds."""
+
+    families: Array
+    weights: Floats
+    log_scale: float = 0.0
+
+
+def weight_by_ancestor(families: Array, log_weights: Floats | None = None) -> AncestorWeights:
+    """Add up a block's particles by family, each counting 1 unless it has a log-weight."""
+    totals: Array
+    if log_weights is None:
+        totals, scale = np.bincount(families), 0.0
+    elif (scale := float(log_weights.max(initial=-np.inf))) > -np.inf:
+        totals = np.bincount(families, np.exp(log_weights - scale))
+    else:
+        totals = np.zeros(0)
+    present = np.flatnonzero(totals)
+    return AncestorWeights(present.astype(np.int16), totals[present].astype(float), scale)
+
+
+def estimate(log_value: float, by_ancestor: Iterable[AncestorWeights], n: int) -> LogStudent:
+    """``log_value`` with the error that the blocks' by_ancestor imply, from ``n`` founders.
+
+    Its ``df`` is the effective number of ancestors, less one.
+    """
+    count = min(n, MOST_FAMILIES)
+    parts = [part for part in by_ancestor if len(part.families)]
+    top, totals = max(part.log_scale for part in parts), np.zeros(count)
+    for part in parts:
+        totals[part.families] += part.weights * math.exp(part.log_scale - top)
+    shares = totals / totals.sum()
+    at_first = np.diff(-(-np.arange(count + 1) * n // count)) / n
+    variance = ((shares - at_first) ** 2).sum() * count / max(count - 1, 1)
+    return LogStudent(log_value, math.sqrt(variance), float(1 / (shares**2).sum() - 1))
+
+
+def warnings(found: LogStudent, few: float = FEW_ANCESTORS) -> tuple[str, ...]:
+    """A warning if too few ancestors stand behind an estimate."""
+    if found.df + 1 >= few:
+        return ()
+    return (
+        f"Only about {found.df + 1:.0f} of the first particles have descendants in the event, "
+        "so the error bar is unreliable and a failure mode may have been lost. Raise n.",
+    )

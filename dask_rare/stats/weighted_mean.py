@@ -1,0 +1,167 @@
+"""The mean of independent weighted draws, and the checks on whether its error bar can be trusted.
+
+A block reduces its terms to one small `Draws`; the driver merges those in order. The tail check is
+that of Vehtari, Simpson, Gelman, Yao and Gabry (2024), "Pareto smoothed importance sampling", with
+the shape fitted after Zhang and Stephens (2009). The weights themselves are never smoothed.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from dask_rare.arrays import Floats
+from dask_rare.records import record
+from dask_rare.results.estimates import Bound, Estimate, LogStudent, Student
+
+MOST_LARGEST = 256
+FEW_EFFECTIVE = 50.0
+#: From this shape on the variance is infinite. The usual 0.7 holds for smoothed weights only.
+HEAVY_SHAPE = 0.5
+#: A heavy fitted tail matters only if one term holds this much of the variance.
+DOMINANT = 0.04
+
+
+@record("draws")
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Sums over ``count`` terms, ``hits`` of them not zero, in units of ``exp(log_scale)``.
+
+    ``deviations`` is the sum of squared distances from the mean. ``largest`` holds the logarithms
+    of the largest absolute terms, rising.
+    """
+
+    count: int = 0
+    hits: int = 0
+    log_scale: float = -math.inf
+    total: float = 0.0
+    absolute: float = 0.0
+    deviations: float = 0.0
+    fourths: float = 0.0
+    largest: Floats = field(default_factory=lambda: np.empty(0))
+
+    @classmethod
+    def of(cls, count: int, log_terms: Floats, signs: Floats | None = None) -> "Draws":
+        """``count`` draws whose terms are ``signs * exp(log_terms)``; those not listed are 0."""
+        listed = log_terms > -np.inf
+        if not listed.any():
+            return cls(count)
+        logs = log_terms[listed]
+        scale = float(logs.max())
+        sizes = np.exp(logs - scale)
+        terms = sizes if signs is None else sizes * signs[listed]
+        mean = terms.sum() / count
+        deviations = ((terms - mean) ** 2).sum() + (count - len(terms)) * mean**2
+        sums = terms.sum(), sizes.sum(), deviations, ((sizes * sizes) ** 2).sum()
+        total, absolute, deviations, fourths = map(float, sums)
+        largest = np.sort(logs)[-MOST_LARGEST:].copy()
+        return cls(count, len(logs), scale, total, absolute, deviations, fourths, largest)
+
+    def merge(self, other: "Draws") -> "Draws":
+        count, scale = self.count + other.count, max(self.log_scale, other.log_scale)
+        if scale == -math.inf:
+            return Draws(count)
+        mine, theirs = math.exp(self.log_scale - scale), math.exp(other.log_scale - scale)
+        gap = mine * self.total / max(self.count, 1) - theirs * other.total / max(other.count, 1)
+        between = gap**2 * self.count * other.count / count
+        return Draws(
+            count,
+            self.hits + other.hits,
+            scale,
+            mine * self.total + theirs * other.total,
+            mine * self.absolute + theirs * other.absolute,
+            mine**2 * self.deviations + theirs**2 * other.deviations + between,
+            mine**4 * self.fourths + theirs**4 * other.fourths,
+            np.sort(np.concatenate([self.largest, other.largest]))[-MOST_LARGEST:].copy(),
+        )
+
+    @property
+    def squares(self) -> float:
+        return self.deviations + self.total**2 / max(self.count, 1)
+
+    @property
+    def ess(self) -> float:
+        """How many equal terms would be as informative (Kish)."""
+        return self.absolute**2 / self.squares if self.hits else 0.0
+
+    @property
+    def df(self) -> float:
+        """How many terms stand behind the variance (Satterthwaite), less one."""
+        return self.squares**2 / self.fourths - 1 if self.hits else 0.0
+
+    @property
+    def dominance(self) -> float:
+        """The largest term's share of the variance."""
+        return (1 - abs(self.total) / self.count) ** 2 / self.deviations if self.deviations else 0.0
+
+    def _error_of_total(self) -> float:
+        if self.count < 2:
+            return math.inf
+        return math.sqrt(self.deviations * self.count / (self.count - 1))
+
+    def probability(self) -> Estimate:
+        """The mean of positive terms. With no hits the draws bound nothing."""
+        if not self.hits:
+            return Bound()
+        log_mean = self.log_scale + math.log(self.total / self.count)
+        # However alike the terms are, one more draw could have missed.
+        error = max(self._error_of_total() / self.total, 1 / self.count)
+        return LogStudent(log_mean, error, self.df)
+
+    def mean(self) -> Estimate:
+        """The mean of terms of either sign."""
+        if not self.hits:
+            return Student(0.0, 0.0 if self.count > 1 else math.inf)
+        unit = math.exp(self.log_scale) / self.count
+        return Student(unit * self.total, unit * self._error_of_total(), self.df)
+
+    def tail_shape(self) -> float:
+        """The generalised Pareto shape of the largest terms; the variance is finite below 0.5."""
+        size = int(min(self.hits / 5, 3 * math.sqrt(self.hits), len(self.largest) - 1))
+        if size < 10:
+            return math.nan
+        terms = np.exp(self.largest[-size - 1 :] - self.largest[-1])
+        return _pareto_shape(terms[1:] - terms[0])
+
+    def details(self) -> dict[str, Any]:
+        return {"effective_sample_size": self.ess, "tail_shape": self.tail_shape()}
+
+    def warnings(self) -> tuple[str, ...]:
+        """Why the error bar cannot be trusted, if the terms show a reason."""
+        if not self.hits:
+            return ()
+        if self.ess < min(FEW_EFFECTIVE, self.count / 2):
+            return (
+                f"The effective sample size is only {self.ess:.0f}: a few weights "
+                "dominate, so the error bar cannot be trusted.",
+            )
+        if self.dominance > DOMINANT and (shape := self.tail_shape()) > HEAVY_SHAPE:
+            return (
+                f"The weights have a heavy tail (Pareto shape {shape:.2f}, above {HEAVY_SHAPE}), "
+                "so the error bar cannot be trusted.",
+            )
+        return ()
+
+
+def merged(parts: Iterable[Draws]) -> Draws:
+    """The parts as one, added in the order given."""
+    return reduce(Draws.merge, parts, Draws())
+
+
+def _pareto_shape(excesses: Floats) -> float:
+    """The posterior mean of Zhang and Stephens, from rising excesses over a threshold."""
+    excesses = excesses[excesses > 1e-12]  # discrete inputs tie with the threshold
+    if (n := len(excesses)) < 5:
+        return math.nan
+    grid = np.arange(1, 31 + int(math.sqrt(n)))
+    quartile = excesses[int(n / 4 + 0.5) - 1]
+    rates = 1 / excesses[-1] + (1 - np.sqrt(len(grid) / (grid - 0.5))) / (3 * quartile)
+    rates = rates[np.abs(rates) > 1e-12]
+    shapes = np.log1p(-rates[:, None] * excesses).mean(axis=1)
+    likelihood = n * (np.log(-rates / shapes) - shapes - 1)
+    rate = (special.softmax(likelihood) * rates).sum()
+    return float((n * np.log1p(-rate * excesses).mean() + 5) / (n + 10))
