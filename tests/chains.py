@@ -104,8 +104,3 @@ def lumped(kinds, copies, rule):
 def ladder(up=1.0, down=2.0, start=1, **options):
     """A walk on the whole numbers."""
     return MarkovChain(start, lambda x: [(x + 1, up), (x - 1, down)], **options)
-
-
-def covers(result, truth, level=0.95):
-    low, high = result.confidence_interval(level)
-    return low <= truth <= high

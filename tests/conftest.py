@@ -1,6 +1,13 @@
+import signal
+
 import dask
 import pytest
 from distributed import Client, LocalCluster
+
+# A shell ignores SIGINT in its background jobs, and every child would inherit that. A handler is
+# not inherited, so with one the tests' children can be interrupted however the tests were started.
+if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import pytest
+from scipy import stats
 
 from tests import cases
 
@@ -49,6 +50,17 @@ def assert_agrees(result, truth, error):
     assert result.rel_error <= error
     low, high = result.confidence_interval(1 - 6.3e-5)
     assert low <= truth <= high, f"{result} misses {truth}"
+
+
+def covers(result, truth, level=0.95):
+    low, high = result.confidence_interval(level)
+    return low <= truth <= high
+
+
+def assert_covers(held):
+    """95% intervals that hold this seldom would do so by chance under once in 200 times."""
+    test = stats.binomtest(int(sum(held)), len(held), 0.95, alternative="less")
+    assert test.pvalue > 0.005, f"{sum(held)} of {len(held)} intervals hold"
 
 
 class Interruption(Exception):

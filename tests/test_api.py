@@ -46,7 +46,7 @@ def test_a_mean_that_was_never_seen_warns():
 def test_a_mean_of_zero_does_not_chase_a_relative_error_for_ever():
     with pytest.warns(dr.RareWarning, match="near 0"):
         result = dr.expectation(normal, dr.MonteCarlo(), rel_error=0.01, seed=0)
-    assert result.status == "budget"
+    assert result.status == "not_reached"
     assert abs(result.value) < 4 * result.standard_error < 0.002
 
 

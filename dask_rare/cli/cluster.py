@@ -6,6 +6,7 @@ import signal
 import ssl
 import threading
 from collections.abc import Iterator
+from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from typing import Any
 
@@ -92,12 +93,30 @@ def connected(
     # It would log tracebacks for a lost scheduler, which the run reports in one message.
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
-        client = Client(address, timeout=connect_timeout, security=security)
+        client = _connect(address, connect_timeout, security)
     except (OSError, ValueError) as error:
         reason = _reason(error, address, connect_timeout)
         raise RareError(f"Cannot connect to a Dask scheduler at {address}: {reason}") from None
-    with client:
+    with client, dask.config.set(scheduler=client):
         yield client
+
+
+def _connect(address: str, seconds: float, security: Security) -> Client:
+    """Dask's own timeout leaves out the handshake, so a peer that stays silent would hang it."""
+    future: Future[Client] = Future()
+
+    def connect() -> None:
+        try:
+            future.set_result(
+                Client(address, timeout=seconds, security=security, set_as_default=False)
+            )
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=connect, daemon=True).start()
+    if not wait([future], 2 * seconds + 1).done:  # Dask allows itself that long twice
+        raise TimeoutError("something listens there, but does not reply")
+    return future.result()
 
 
 def _encrypted(address: str) -> bool:

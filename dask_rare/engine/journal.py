@@ -27,6 +27,7 @@ from dask_rare.results.result import Result
 from dask_rare.storage.arrays import Damaged, StoredArray
 from dask_rare.storage.checkpoint import Checkpoint, Generation, read_owner
 from dask_rare.storage.files import Files
+from dask_rare.storage.upgrade import FORMAT
 
 
 def load_result(location: Any) -> Result:
@@ -51,6 +52,8 @@ class Journal:
         self.name = self._checkpoint.name
         #: The status in the newest whole generation, once one is known.
         self.status: str | None = None
+        #: The stored result, if it is of an older format.
+        self.old_result: Result | None = None
 
     @property
     def holds_a_run(self) -> bool:
@@ -87,7 +90,9 @@ class Journal:
                 run.scheduler.gather(population.per_block("restore", _count, boxes))
                 return population
 
-            return found.decode("state", load), found.decode("ledger"), found.decode("result")
+            result = found.decode("result")
+            self.old_result = result if found.format < FORMAT else None
+            return found.decode("state", load), found.decode("ledger"), result
 
         self._require_shared(run)
         if (found := self._checkpoint.newest(read)) is None:

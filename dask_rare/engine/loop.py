@@ -9,6 +9,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from dask_rare.engine import stopping
 from dask_rare.engine.interrupts import interruptible
 from dask_rare.engine.journal import Journal
 from dask_rare.engine.method import Choice, Summary
@@ -68,6 +69,12 @@ def _score_twice(task: Task) -> None:
     repeatable.check_scores(task.subject.models, task)
 
 
+def _still_stands(old: Result, now: Result, goal: Goal) -> bool:
+    """Whether the result of an earlier release meets the goal, and so keeps its very figures."""
+    is_met = old.rel_error <= goal.rel_error if goal.rel_error else now.status != "running"
+    return old.status == "complete" and is_met
+
+
 class _Loop:
     def __init__(
         self, run: Run, method: Choice, journal: Journal | None, show: Callable[[Result], None]
@@ -91,6 +98,9 @@ class _Loop:
         if state is None:
             state = self.method.start(run)
         result = self._result(state)
+        if journal and (old := journal.old_result) and _still_stands(old, result, run.goal):
+            self.show(old)
+            return old
         if journal and result.status == "running":
             journal.claim(run)
             if not journal.holds_a_run:
@@ -103,7 +113,7 @@ class _Loop:
                 run.begin_step()
                 state = self.method.step(run, state)
             except OutOfBudget:
-                result = self._result(state, "budget")
+                result = self._result(state, "max_time" if run.is_late else "max_calls")
             else:
                 run.ledger.steps += 1
                 result = self._result(state)
@@ -115,9 +125,9 @@ class _Loop:
         self.show(result)
         return result
 
-    def _result(self, state: Any, status: Status | None = None) -> Result:
+    def _result(self, state: Any, spent: str = "") -> Result:
         run, summary = self.run, self.method.summarise(self.run, state)
-        status = status or self._status(summary)
+        status, why = stopping.verdict(summary, run.goal, spent)
         ledger, kind = run.ledger, run.question.kind
         ledger.history = extended(ledger.history, ledger.steps, run.calls, summary.estimate, kind)
         return Result(
@@ -131,8 +141,8 @@ class _Loop:
             _sample=summary.sample,
             _width=run.subject.width,
             levels=summary.levels,
-            warnings=(*summary.warnings, *run.ledger.warnings, *self._warnings(summary, status)),
-            details=summary.details,
+            warnings=self._warnings(summary, status, why),
+            details=summary.details | summary.estimate.details() | ({"ended": why} if why else {}),
             names=run.subject.names,
             curve=summary.curve,
             paths=summary.paths,
@@ -149,17 +159,11 @@ class _Loop:
     def _margins(self) -> Margins | None:
         return margins_of(self.run.subject)
 
-    def _status(self, summary: Summary) -> Status:
-        if not summary.settled:
-            return "running"
-        if not summary.estimate.seen():
-            return "not_reached"
-        target = self.run.goal.rel_error
-        met = target is None or summary.estimate.relative_error() <= target
-        return "complete" if met or summary.final else "running"
-
-    def _warnings(self, summary: Summary, status: Status) -> list[str]:
-        estimate, ledger, messages = summary.estimate, self.run.ledger, []
+    def _warnings(self, summary: Summary, status: Status, why: str) -> tuple[str, ...]:
+        estimate, ledger = summary.estimate, self.run.ledger
+        messages = [*map(str, summary.warnings), *ledger.warnings]
+        if status == "not_reached" and estimate.seen():
+            messages.append(why)
         if ledger.failures:
             messages.append(
                 f"The score failed at {ledger.failures:,} of {ledger.calls:,} calls, "
@@ -172,4 +176,4 @@ class _Loop:
             )
         if estimate.point() == 0 and estimate.log_point() > -float("inf"):
             messages.append("The value is too small for a float: read log_value and rel_error.")
-        return messages
+        return tuple(messages)

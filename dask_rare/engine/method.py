@@ -13,6 +13,7 @@ from dask_rare.results.curve import TailCurve
 from dask_rare.results.estimates import Estimate
 from dask_rare.results.paths import Paths
 from dask_rare.results.sample import Sample
+from dask_rare.stats.diagnoses import Diagnosis
 
 
 @dataclass(frozen=True)
@@ -21,18 +22,18 @@ class Summary:
 
     ``settled`` says that the method has done what its settings ask. The run then ends, unless the
     event was seen and ``rel_error`` is not yet met: then ``step`` is called again, and adds work.
-    ``final`` says that more work cannot help, and ends a settled run all the same.
+    An ``obstacle`` is a clause that says why more work cannot help, and ends a settled run anyway.
     """
 
     estimate: Estimate
     settled: bool
     levels: tuple[dict[str, Any], ...] = ()
     sample: Sample | None = None
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[str | Diagnosis, ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
     curve: TailCurve | None = None
     paths: Paths | None = None
-    final: bool = False
+    obstacle: str = ""
 
 
 class Choice(ABC):

@@ -33,6 +33,10 @@ class Goal:
     max_calls: int | None = None
     max_time: float | None = None
 
+    @property
+    def has_budget(self) -> bool:
+        return bool(self.max_calls or self.max_time)
+
 
 @record("ledger")
 @dataclass
@@ -100,9 +104,13 @@ class Run:
         """Warnings about this sitting's use of the cluster, which no checkpoint keeps."""
         return tuple(self._invocation.advice)
 
+    @property
+    def is_late(self) -> bool:
+        return time.time() > self._invocation.deadline
+
     def begin_step(self) -> None:
         self._invocation.launches = 0
-        if time.time() > self._invocation.deadline:
+        if self.is_late:
             raise OutOfBudget
 
     def viewing(self, view: Any) -> "Run":

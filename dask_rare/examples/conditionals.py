@@ -85,9 +85,9 @@ def _lognormal_tail(means: Floats, spreads: Floats, correlation: float, cells: i
     return float(total)
 
 
-def portfolio(df: float = 12, loading: float = 0.25) -> Problem:
+def portfolio(freedom: float = 12, loading: float = 0.25) -> Problem:
     """A quarter of 250 loans default. The inputs are the market, the shock, and each loan's own."""
-    problem = static.portfolio(df, loading)
+    problem = static.portfolio(freedom, loading)
     own, barrier = (1 - loading**2) ** 0.5, 250**0.5 / 2
 
     def given(x: Floats, i: int, threshold: float) -> Any:
@@ -103,7 +103,7 @@ def portfolio(df: float = 12, loading: float = 0.25) -> Problem:
         if i == 0:
             return truncated.normal().above((barrier * root - deciding) / loading)
         largest = (np.maximum(deciding + loading * market, 0) / barrier) ** 2
-        return truncated.gamma(df / 2, 2 / df).below(largest)
+        return truncated.gamma(freedom / 2, 2 / freedom).below(largest)
 
     return Problem(problem.event, given, problem.probability)
 

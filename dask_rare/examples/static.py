@@ -227,10 +227,10 @@ def arrivals(inputs: int = 10, least: int = 60) -> Problem:
     return Problem(model >= least, stats.poisson.sf(least - 1, means.sum()))
 
 
-def portfolio(df: float = 12, loading: float = 0.25) -> Problem:
+def portfolio(freedom: float = 12, loading: float = 0.25) -> Problem:
     """A quarter of 250 loans default, under a Student copula (Botev, L'Ecuyer and Tuffin)."""
     own, barrier = (1 - loading**2) ** 0.5, 250**0.5 / 2
-    shock = stats.gamma(df / 2, scale=2 / df)
+    shock = stats.gamma(freedom / 2, scale=2 / freedom)
 
     def defaults(x: Floats) -> Floats:
         needed = (barrier * np.sqrt(x[:, 1]) - loading * x[:, 0]) / own

@@ -13,17 +13,19 @@ from dask_rare.arrays import Array, Floats
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.population import split
 from dask_rare.engine.run import Run
-from dask_rare.engine.task import OutOfBudget, Task
+from dask_rare.engine.task import Task
 from dask_rare.errors import ModelError
 from dask_rare.models.events import Static
 from dask_rare.models.subject import Question
 from dask_rare.records import record
-from dask_rare.results.estimates import Estimate, LogStudent, Student
+from dask_rare.results.estimates import Estimate, Student
 from dask_rare.results.sample import Sample
 from dask_rare.sampling.calibration import calibrated
 from dask_rare.sampling.gibbs import pool
 from dask_rare.sampling.gibbs.conditionals import Conditionals, log_target, own_rows
 from dask_rare.sampling.gibbs.pool import Pool
+from dask_rare.stats import allowances
+from dask_rare.stats.diagnoses import Diagnosis
 from dask_rare.stats.weighted_mean import Draws
 
 _DEFAULT_CHAINS = 10_000
@@ -52,16 +54,18 @@ class Ordinate:
     rounds: tuple[dict[str, Any], ...] = ()
 
     def estimate(self, run: Run) -> Estimate:
-        pairs, rounds = self.pairs, len(self.rounds)
-        if not pairs.hits:
+        if not self.pairs.hits:
             return pool.summary(run, self.first).estimate
-        log_value = self.log_target - pairs.log_scale - math.log(pairs.total / pairs.count)
-        own = pairs.deviations / pairs.total**2 * pairs.count / (pairs.count - 1)
-        error = math.sqrt(own + self.shared / rounds**2)
-        df = min(pairs.df, rounds * self.first.origins)
+        rounds, density = len(self.rounds), self.pairs.log_mean(may_miss=False)
+        density = density.widened(math.sqrt(self.shared) / rounds)
+        log_value, df = (
+            self.log_target - density.log_value,
+            min(density.df, rounds * self.first.origins),
+        )
         if run.question.kind == "probability":
-            return LogStudent(log_value, error, df)
-        return Student(self.sign * math.exp(log_value), math.exp(log_value) * error, df)
+            return replace(density, log_value=log_value, df=df)
+        size = math.exp(log_value)
+        return Student(self.sign * size, size * density.rel_error, df, density.allowance_share)
 
 
 @record("chib")
@@ -123,8 +127,6 @@ class Chib(Method):
         return ChibState(pool.start(run, conditionals, min(max(self._chains, 200), pool.MOST)))
 
     def step(self, run: Run, state: ChibState) -> ChibState:
-        if state.ordinate and _is_hopeless(run, state.ordinate):
-            raise OutOfBudget
         conditionals = Conditionals.of(self.conditionals, run.subject)
         if (points := state.pool.points) is not None:
             # The pool that chooses the anchor favours it, so that pool serves no round.
@@ -146,18 +148,17 @@ class Chib(Method):
         if (ordinate := state.ordinate) is None or not ordinate.rounds:
             return pool.summary(run, ordinate.first if ordinate else state.pool)
         found, points = ordinate.estimate(run), ordinate.first.points
-        warnings = (*ordinate.pairs.warnings(), *pool.doubts(ordinate.first, found))
+        warnings: tuple[str | Diagnosis, ...] = ordinate.pairs.diagnoses()
+        warnings += pool.doubts(ordinate.first, found)
         if not ordinate.pairs.hits:
             warnings = ("No chain reached Chib's point, so the result is that of the first stage.",)
-        elif _is_hopeless(run, ordinate):
-            warnings += ("The run was ended far short of rel_error. Give max_calls to go on.",)
         sample = None
         if points is not None and run.question.kind == "probability":
             sample = Sample(points, np.zeros(len(points)))
         levels = (*pool.entries(run, ordinate.first), *ordinate.rounds)
         details = {"rounds": len(ordinate.rounds), "point": tuple(ordinate.anchor.tolist())}
         return Summary(
-            found, True, levels, sample, warnings, details, final=not ordinate.pairs.hits
+            found, True, levels, sample, warnings, details, obstacle=_obstacle(run, ordinate)
         )
 
     def _round(
@@ -215,25 +216,26 @@ def _pairs(logs: Floats) -> Draws:
     return Draws.of(len(logs), np.logaddexp(*logs.T) - math.log(2))
 
 
-def _is_hopeless(run: Run, ordinate: Ordinate) -> bool:
-    goal = run.goal
-    if not goal.rel_error or goal.max_calls or goal.max_time or len(ordinate.rounds) < _PATIENCE:
-        return False
-    return ordinate.estimate(run).relative_error() > 3 * goal.rel_error
+def _obstacle(run: Run, ordinate: Ordinate) -> str:
+    if not ordinate.pairs.hits:
+        return "no chain reaches Chib's point"
+    if run.goal.has_budget or len(ordinate.rounds) < _PATIENCE:
+        return ""
+    is_far = ordinate.estimate(run).relative_error() > 3 * (run.goal.rel_error or math.inf)
+    return f"{_PATIENCE:,} rounds left it far short. Give max_calls to go on" * is_far
 
 
 def _pool_variance(logs: Floats, group: int, origins: float) -> float:
     """The relative variance due to the pool itself, which no number of groups averages away.
 
-    Two groups with the same starts are alike just as far as the chains remember those. And a
-    region as rare as one origin may be absent altogether.
+    Two groups with the same starts are alike just as far as the chains remember those.
     """
     origins = max(origins, 1.0)
     if logs.max() == -np.inf:
         return 0.0
     values = np.exp(logs - logs.max())
     remembered = group * max(float(np.cov(values.T / values.mean())[0, 1]), 0.0)
-    return remembered / origins + origins**-2
+    return remembered / origins + allowances.unseen_region(origins) ** 2
 
 
 def _targets(task: Task, points: Floats) -> tuple[Floats, Floats]:

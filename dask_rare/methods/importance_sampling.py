@@ -111,7 +111,7 @@ class ImportanceSampling(Method):
     def step(self, run: Run, state: Given) -> Given:
         law = self._law(run)
         state = replace(state, sums=estimation.advance(run, law, self.n, state.sums))
-        if state.above or state.sums.estimate(run).seen():
+        if state.above or state.sums.draws.hits or run.question.kind == "expectation":
             return state
         counts = run.collect(_count_heavy, run.sizes(_PROBES, run.subject.inputs.dim), law)
         return replace(state, above=tuple(np.sum(counts, axis=0).tolist()))

@@ -1,5 +1,6 @@
 """The `Splitting` method: climbs in independent rounds."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -9,33 +10,32 @@ from dask_rare.engine.run import Run
 from dask_rare.models.events import Combination, Event
 from dask_rare.models.subject import Question
 from dask_rare.records import record
-from dask_rare.results.curve import TailCurve
-from dask_rare.results.estimates import Bound, Estimate, LogStudent
-from dask_rare.sampling import mcmc, quantiles
+from dask_rare.results.estimates import Bound, LogStudent
+from dask_rare.sampling import mcmc, planning, quantiles
 from dask_rare.sampling.calibration import calibrated
-from dask_rare.sampling.replicates import Rounds
-from dask_rare.sampling.subset.levels import given_scores
+from dask_rare.sampling.replicates import Replicates
+from dask_rare.sampling.subset.levels import entries, given_scores
 from dask_rare.sampling.subset.simulation import SubsetSimulation, SubsetState
 from dask_rare.stats import curves, genealogy
 
-DEFAULT_N = 10_000
-#: A round that is sized by ``max_calls`` can afford this many levels.
-_LEVELS_AFFORDED = 40
+DEFAULT_N = 10_000  # leaves some tens of ancestors at 1e-12
+_LEVELS_AFFORDED = 40  # by a first round that max_calls sizes, for an event of unknown rarity
+_LEAST_N, _LEAST_LATER = 100, 500  # particles in a first round, and in a later one
+_MOST_N, _MOST_VALUES = 2**20, 2**26  # a round that the goal sizes must fit a laptop's memory
+_PER_LEVEL, _LEAST_FIRST = 600, 2000  # towards a quantile: enough to leave about twenty ancestors
+_LEAST_AFFORDED = 20  # particles, however small the budget: two seeds
+_ALL_AT_ONCE = 10  # a budget of up to this many usual rounds is spent as one
+_WORK_PER_LEVEL = 12  # calls times the variance of the depth in levels, over their number squared
 
 
 @record("splitting")
 @dataclass(frozen=True)
 class SplittingState:
-    """The ``subsets`` under way, the finished ``rounds``, the ``first`` of those, their ``curve``.
-
-    ``n`` is the particles of a round, where the method's settings leave that to the goal.
-    """
+    """The ``subsets`` under way, the finished ``rounds``, and the ``first`` of those."""
 
     subsets: SubsetState
-    rounds: Rounds
+    rounds: Replicates
     first: SubsetState | None = None
-    curve: TailCurve | None = None
-    n: int = 0
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,8 @@ class Splitting(Method):
     Parameters
     ----------
     n : int or None
-        Particles per level. With None, rounds are sized by ``max_calls``, and spend it unless
-        ``rel_error`` is met first.
+        Particles per level. With None, rounds are sized to meet ``rel_error``, or else to spend
+        ``max_calls``.
     keep : float
         The fraction of them that seeds the next level.
     levels : sequence of float, optional
@@ -96,63 +96,79 @@ class Splitting(Method):
         return calibrated(self, question, self.kernel)
 
     def start(self, run: Run) -> SplittingState:
-        n = self.n or int(min(max(run.remaining / _LEVELS_AFFORDED, 100), DEFAULT_N))
-        run.require_memory(n, run.subject.inputs.dim)
-        state = SplittingState(SubsetState(), Rounds(), n=n)
-        self._simulation(run, state)
-        return state
+        run.require_memory(n := self.n or self._first_size(run), run.subject.inputs.dim)
+        self._simulation(run, n)
+        return SplittingState(SubsetState(), Replicates())
 
     def step(self, run: Run, state: SplittingState) -> SplittingState:
-        simulation = self._simulation(run, state)
-        subsets = (simulation.repeating(state.first) if state.first else simulation).advance(
-            run, state.subsets
-        )
+        simulation = self._simulation(run, self.n or state.subsets.n or self._size(run, state))
+        repeated = simulation.repeating(state.first) if state.first else simulation
+        subsets = repeated.advance(run, state.subsets)
         if subsets.outcome is None:
             return replace(state, subsets=subsets)
-        curve, count = subsets.curve, len(state.rounds)
-        if state.curve and curve:
-            curve = curves.mixed(state.curve, curve, 1 / (count + 1))
-        outcome = subsets.outcome
-        if run.question.kind == "quantile":  # a round shows how rare the first one's answer is
-            outcome = _rarity(subsets.curve, quantiles.of(run, state.curve or curve).signed())
-        rounds = state.rounds.add(outcome, subsets.sample, run.rng())
-        first = state.first or replace(subsets, outcome=outcome, sample=None, curve=None)
-        return SplittingState(SubsetState(), rounds, first, curve, state.n)
+        found = subsets.outcome if run.question.kind == "probability" else None
+        first = state.first or replace(subsets, outcome=found, sample=None, curve=None)
+        n, passed = simulation.n, len(simulation.repeating(first).scores or ())
+        calls = n + passed * (n - simulation.survivors + 1)
+        rounds = state.rounds.add(run, n, calls, found, subsets.sample, subsets.curve)
+        return SplittingState(SubsetState(), rounds, first)
 
     def summarise(self, run: Run, state: SplittingState) -> Summary:
-        first, curve = state.first or state.subsets, state.curve or state.subsets.curve
-        found = state.rounds.estimate() if state.first else first.estimate()
-        warnings = genealogy.warnings(found) if isinstance(found, LogStudent) else ()
-        entries = (level.entry(index, run.subject) for index, level in enumerate(first.levels))
-        details = {"rounds": len(state.rounds)}
-        if isinstance(found, LogStudent) and found.df < (self.n or state.n) * len(state.rounds):
-            details["effective_ancestors"] = round(found.df + 1)
+        first, rounds = state.first or state.subsets, state.rounds
+        curve = rounds.curve or state.subsets.curve
+        found = rarity = rounds.estimate if rounds else first.estimate()
         if run.question.kind == "quantile":
             found = quantiles.of(run, curve)
-        summary = Summary(
+            rarity = found.rarity() if found.seen() else Bound()
+        details = {"rounds": len(rounds), "particles": rounds.particles or first.n}
+        if isinstance(rarity, LogStudent) and rarity.df < rounds.particles:
+            details["effective_ancestors"] = round(genealogy.ancestors(rarity))
+        is_stuck = first.reason and not found.seen()
+        return Summary(
             found,
-            settled=state.first is not None and not (found.seen() and self._has_more(run, state)),
-            levels=(*entries, *state.rounds.records()),
-            sample=state.rounds.sample,
-            warnings=(first.reason,) if first.reason and not found.seen() else warnings,
+            self._is_settled(run, state, found.seen()),
+            levels=(*entries(first.levels, run.subject), *rounds.records),
+            sample=rounds.sample,
+            warnings=(first.reason,) if is_stuck else genealogy.diagnoses(rarity),
             details=details,
             curve=curves.shown(curve, run.subject),
+            obstacle=quantiles.obstacle(run, found),
         )
-        return quantiles.concluded(run, summary)
 
-    def _has_more(self, run: Run, state: SplittingState) -> bool:
-        """Whether a budget that is to be spent allows another round."""
-        if self.n or run.goal.rel_error or not (run.goal.max_calls and state.first):
-            return False
-        return run.remaining >= state.n * len(state.first.levels)
+    def _is_settled(self, run: Run, state: SplittingState, is_seen: bool) -> bool:
+        if self.n or not is_seen or not run.goal.max_calls:
+            return bool(state.rounds)
+        if state.rounds:
+            return planning.is_spent(run, state.rounds, *_bounds(run, state))
+        # Further levels would only firm up the far end of a quantile's interval.
+        return self._simulation(run, state.subsets.n).cost(state.subsets) > run.remaining
 
-    def _simulation(self, run: Run, state: SplittingState) -> SubsetSimulation:
+    def _size(self, run: Run, state: SplittingState) -> int:
+        if not state.rounds:
+            return self._first_size(run)
+        summary = self.summarise(run, state)
+        return planning.next_round(run, state.rounds, summary, *_bounds(run, state))
+
+    def _first_size(self, run: Run) -> int:
+        if run.question.probability is None:
+            return int(min(max(run.remaining / _LEVELS_AFFORDED, _LEAST_N), DEFAULT_N))
+        levels, most = math.log(run.question.probability) / math.log(self.keep), _most(run)
+        usual = min(max(_PER_LEVEL * levels, _LEAST_FIRST), most)
+        # Fewer particles have a wider interval, whose far end takes more levels to reach.
+        spare = 0.5 + 2 * math.sqrt(_WORK_PER_LEVEL * levels**2 / max(run.remaining, 1))
+        affordable = run.remaining / (1 + (1 - self.keep) * math.floor(levels + spare))
+        spends_all = not run.goal.rel_error and affordable <= min(_ALL_AT_ONCE * usual, most)
+        return int(max(affordable if spends_all else min(usual, affordable), _LEAST_AFFORDED))
+
+    def _simulation(self, run: Run, n: int) -> SubsetSimulation:
         kernel = mcmc.choose(run.subject.inputs, self.kernel)
         scores = None if self.levels is None else given_scores(self.levels, run.subject)
-        return SubsetSimulation(self.n or state.n, self.keep, kernel, scores, traced=True)
+        return SubsetSimulation(n, self.keep, kernel, scores, traced=True)
 
 
-def _rarity(curve: TailCurve | None, score: float) -> Estimate:
-    if curve is None or not len(curve.scores) or not score <= curve.scores[-1]:
-        return Bound()
-    return LogStudent(*map(float, curve.at(score)))
+def _most(run: Run) -> int:
+    return max(min(_MOST_N, _MOST_VALUES // run.subject.inputs.dim), _LEAST_LATER)
+
+
+def _bounds(run: Run, state: SplittingState) -> tuple[int, int]:
+    return min(_LEAST_LATER, state.rounds.sizes[0]), _most(run)

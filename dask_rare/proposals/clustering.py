@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg, special
 
 from dask_rare.arrays import Array, Floats
+from dask_rare.proposals.shrinkage import fitting_weights
 from dask_rare.stats.geometry import effective_sample_size
 
 MOST_REGIONS = 24
@@ -21,18 +22,9 @@ _NEGLIGIBLE = 1e-6
 _APART = 3.0
 
 
-def clipped_weights(log_weights: Floats) -> Floats:
-    """Weights that sum to one, clipped where a few dominate (Koblents and Míguez, 2015)."""
-    weights = special.softmax(log_weights)
-    if 5 * effective_sample_size(weights) >= len(weights):
-        return weights
-    ceiling = np.sort(log_weights)[-math.isqrt(len(weights))]
-    return special.softmax(np.minimum(log_weights, ceiling))
-
-
 def split(points: Floats, log_weights: Floats, known: Floats | None) -> list[Array]:
     """The rows of each region. ``known`` rows are directions that told regions apart before."""
-    weights = clipped_weights(log_weights)
+    weights = fitting_weights(log_weights, points.shape[1])
     seen = _spread_out(points, weights, known)
     groups = [np.arange(len(points))]
     if seen.shape[1]:
@@ -52,7 +44,9 @@ def shares(points: Floats, log_weights: Floats, groups: list[Array], power: floa
     """
     weights = special.softmax(log_weights)
     masses = np.array([max(weights[rows].sum(), 1e-12) for rows in groups])
-    centres = np.array([clipped_weights(log_weights[rows]) @ points[rows] for rows in groups])
+    centres = np.array(
+        [fitting_weights(log_weights[rows], points.shape[1]) @ points[rows] for rows in groups]
+    )
     order = np.argsort(-masses, kind="stable")
     follows = centres @ centres[order].T >= 0.6 * (centres[order] ** 2).sum(axis=1)
     niches = follows.argmax(axis=1)

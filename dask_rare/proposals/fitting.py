@@ -56,6 +56,7 @@ def widest_direction(scaled: Floats) -> Floats:
 
 
 def _denoised_mean(mean: Floats, noise: float, normals: Floats) -> Floats:
+    """`denoise`, but towards the nearest of the unit rows ``normals``, if one is near."""
     known = np.zeros_like(mean)
     if len(normals):
         nearest = normals[np.argmax(normals @ mean)]

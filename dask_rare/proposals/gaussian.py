@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import gammaln
 
 from dask_rare.arrays import Floats
-from dask_rare.proposals.histograms import Histograms
 from dask_rare.records import record
 from dask_rare.stats.geometry import log_sum, squared_norms
 
@@ -145,12 +145,13 @@ class Gaussian:
 
 @dataclass(frozen=True)
 class Mixture:
-    """Parts, each with its defensive copies, drawn in proportion to positive ``shares``.
+    """Components, each with its defensive copies, drawn in proportion to positive ``shares``.
 
+    A component is anything with the ``dim``, ``draw_defended`` and ``log_ratio`` of a `Gaussian`.
     Defensive mixtures are due to Hesterberg (1995).
     """
 
-    components: tuple[Gaussian | Histograms, ...]
+    components: tuple[Any, ...]
     shares: Floats
 
     def draw(self, n: int, rng: np.random.Generator) -> Floats:

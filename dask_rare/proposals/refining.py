@@ -8,18 +8,16 @@ from dask_rare.arrays import Array, Floats
 from dask_rare.proposals.fitting import fit_gaussian, fit_shell, widest_direction
 from dask_rare.proposals.gaussian import Gaussian, Mixture
 from dask_rare.proposals.histograms import Histograms, fit_histograms
-from dask_rare.proposals.shrinkage import clipped, from_logs
+from dask_rare.proposals.shrinkage import FEWEST_POINTS, fitting_weights, from_logs
 from dask_rare.records import record
 from dask_rare.stats.geometry import effective_sample_size, log_sum, squared_norms
 
 MOST_MODES = 256
-FEWEST_POINTS = 8
 #: Up to this many inputs, a handful of points shows where a mode is.
 FEW_INPUTS = 10
 NEGLIGIBLE = 1e-4
 # Batches for which a mode may hold a negligible share before it is dropped.
 GRACE = 3
-DEFENSIVE_SHARE = 0.03
 
 
 @record("mode")
@@ -62,28 +60,6 @@ def mixture_of(modes: tuple[Mode, ...], evenness: float) -> Mixture:
     floor = np.maximum(masses, NEGLIGIBLE) ** 0.2
     shares = (1 - evenness) * masses + evenness * floor / floor.sum()
     return Mixture(tuple(mode.component for mode in modes), shares)
-
-
-def with_defence(mixture: Mixture, beta: float) -> Mixture:
-    """The mixture and wide laws that reach ``beta``, so that no direction is given up for good.
-
-    One is stretched alike in all directions. Where many parts lie in a few directions, another is
-    stretched in those alone, and fills the gaps between the parts.
-    """
-    dim = mixture.components[0].dim
-    defences, shares = [Gaussian.scaled(dim, np.sqrt(1 + beta**2 / dim))], [DEFENSIVE_SHARE]
-    centres = (
-        np.array([component.centre for component in mixture.components])
-        * np.sqrt(mixture.shares)[:, None]
-    )
-    spreads, directions = np.linalg.svd(centres, full_matrices=False)[1:]
-    wide = spreads > 1
-    if 1 < wide.sum() < min(len(centres) / 2, dim):
-        defences.append(Gaussian(directions[wide].T, 0 * spreads[wide], np.hypot(1, spreads[wide])))
-        shares.append(5 * DEFENSIVE_SHARE)
-    return Mixture(
-        (*mixture.components, *defences), np.append(mixture.shares * (1 - sum(shares)), shares)
-    )
 
 
 def first_modes(points: Floats, count: float, log_mass: float) -> tuple[Mode, ...]:
@@ -143,11 +119,6 @@ def refine(
     return _without_idle(refined)
 
 
-def _fitting_weights(log_weights: Floats, dim: int) -> Floats:
-    wanted = min(len(log_weights) / 4, max(dim, 2 * np.sqrt(len(log_weights))))
-    return clipped(log_weights, max(wanted, FEWEST_POINTS - 1))
-
-
 def _compete(
     modes: tuple[Mode, ...], ratios: Floats, points: Floats, log_masses: Floats, normals: Floats
 ) -> tuple[tuple[Mode, ...], Floats]:
@@ -158,7 +129,7 @@ def _compete(
     """
     if len(points) < 2 * FEWEST_POINTS:
         return modes, ratios
-    weights = _fitting_weights(log_masses, points.shape[1])
+    weights = fitting_weights(log_masses, points.shape[1])
     rivals: list[Gaussian | Histograms] = []
     if effective_sample_size(from_logs(log_masses)) < len(points) / 4:
         count, norms = effective_sample_size(weights), squared_norms(points)
@@ -217,7 +188,7 @@ def _refit(
         seen = float(np.logaddexp.reduce(log_masses, initial=mode.log_mass - 1))
         return [replace(mode, log_mass=seen)]
     log_mass, ess = float(log_sum(log_masses)), effective_sample_size(from_logs(log_masses))
-    weights = _fitting_weights(log_masses, points.shape[1])
+    weights = fitting_weights(log_masses, points.shape[1])
     if effective_sample_size(weights) < mode.ess / 2:
         return [replace(mode, log_mass=log_mass)]
     useful = weights > 1e-4 * weights.max()

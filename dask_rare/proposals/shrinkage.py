@@ -5,6 +5,7 @@ import numpy as np
 from dask_rare.arrays import Floats
 
 MANY_COORDINATES = 24
+FEWEST_POINTS = 8
 
 
 def from_logs(log_weights: Floats) -> Floats:
@@ -27,12 +28,18 @@ def clipped(log_weights: Floats, count: float) -> Floats:
     return from_logs(np.minimum(log_weights, ordered[enough[-1] if len(enough) else 0]))
 
 
+def fitting_weights(log_weights: Floats, dim: int) -> Floats:
+    """The weights, `clipped` to be worth as many points as a fit in ``dim`` inputs needs."""
+    wanted = min(len(log_weights) / 4, max(dim, 2 * np.sqrt(len(log_weights))))
+    return clipped(log_weights, max(wanted, FEWEST_POINTS - 1))
+
+
 def denoise(vector: Floats, noise: float) -> Floats:
     """Estimate a vector from a copy with independent errors of variance ``noise``.
 
     With many coordinates, their common law is estimated from the vector itself (Jiang and Zhang,
     2009), so inputs that do not matter go to zero and inputs that matter alike go to one value.
-    With few, the vector is shrunk towards zero as by James and Stein.
+    With few, those that noise could explain are shrunk towards zero as by James and Stein.
     """
     size, energy = len(vector), float(vector @ vector)
     if noise <= 1e-20 * energy or energy == 0:
@@ -40,7 +47,8 @@ def denoise(vector: Floats, noise: float) -> Floats:
     if energy < noise * (size + 2 * np.sqrt(2 * size)) and (vector**2).max() < 16 * noise:
         return np.zeros(size)
     if size < MANY_COORDINATES:
-        return vector * (1 - max(size - 2, 0) * noise / energy)
+        small = vector * (is_small := np.abs(vector) < (1 + np.sqrt(2 * np.log(size))) * noise**0.5)
+        return vector - small * min(max(is_small.sum() - 2, 0) / max(small @ small / noise, 1), 1)
     standard = vector / np.sqrt(noise)
     atoms = np.unique(np.round(2 * standard)) / 2
     if len(atoms) > min(size / 2, 200):

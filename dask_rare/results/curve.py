@@ -10,7 +10,7 @@ from scipy import special
 from dask_rare import checks
 from dask_rare.arrays import Array, Floats
 from dask_rare.records import record
-from dask_rare.results.estimates import SMALLEST, Estimate
+from dask_rare.results.estimates import SMALLEST, Bound, Estimate, LogStudent
 
 _MOST_DF = 1e9
 
@@ -83,6 +83,11 @@ class TailCurve:
         least = np.asarray(least, dtype=float)
         logs = np.where(least > self.scores[-1], -np.inf, self._between(least, self.logs))
         return logs, self._between(least, self.errors), self._between(least, self.dfs)
+
+    def estimate(self, least: float) -> Estimate:
+        """The probability of a signed score of at least ``least``; unknown past the last score."""
+        is_known = len(self.scores) and least <= self.scores[-1]
+        return LogStudent(*map(float, self.at(least))) if is_known else Bound()
 
     def edges(self, level: float, *, student: bool = True) -> tuple[Floats, Floats]:
         """The logarithms of the band's two edges at ``scores``. Neither rises."""

@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 from scipy import special
 
@@ -12,7 +13,14 @@ SMALLEST = math.ulp(0.0)
 
 
 class Estimate(ABC):
-    """A value, its standard error and its intervals."""
+    """A value, its standard error and its intervals.
+
+    ``name`` is what the field calls the interval. ``allowance_share`` is the part of the squared
+    error that is not sampling error: see `dask_rare.stats.allowances`.
+    """
+
+    name: ClassVar[str] = "bound"
+    allowance_share: float = 0.0
 
     @abstractmethod
     def point(self) -> float:
@@ -32,6 +40,24 @@ class Estimate(ABC):
 
     def relative_error(self) -> float:
         return self.error() / abs(self.point()) if self.point() else math.inf
+
+    def degrees_of_freedom(self) -> float:
+        """Of the standard error: the fewer, the less sure that error is."""
+        return getattr(self, "df", math.inf)
+
+    def widened(self, allowance: float) -> Self:
+        """With this much more relative error, added in quadrature. A bound stays as it is."""
+        return self
+
+    def _share_with(self, own: float, added: float) -> float:
+        total = math.hypot(own, added)
+        return 1 - (1 - self.allowance_share) * (own / total) ** 2 if 0 < total < math.inf else 0.0
+
+    def details(self) -> dict[str, Any]:
+        """The interval's name, and the two parts whose squares add up to the relative error's."""
+        error, share = self.relative_error(), self.allowance_share
+        parts = {"sampling_error": error * (1 - share) ** 0.5, "allowance": error * share**0.5}
+        return {"interval": self.name, **(parts if error < math.inf else {})}
 
     def figures(self) -> dict[str, float]:
         """As they stand in a record of ``Result.levels``."""
@@ -58,8 +84,12 @@ def _probability(log_value: float) -> float:
 class Binomial(Estimate):
     """Hits in independent trials, with the exact interval of Clopper and Pearson (1934)."""
 
+    name = "Clopper-Pearson"
     hits: int = 0
     trials: int = 0
+
+    def degrees_of_freedom(self) -> float:
+        return 2.0 * self.hits  # the trials up to a rare hit are a multiple of a chi-square with 2
 
     def point(self) -> float:
         return self.hits / max(self.trials, 1)
@@ -82,11 +112,24 @@ class Binomial(Estimate):
 @record("log_student")
 @dataclass(frozen=True)
 class LogStudent(Estimate):
-    """A probability whose logarithm has a Student error with ``df`` degrees of freedom."""
+    """A probability whose logarithm has a Student error with ``df`` degrees of freedom.
 
+    ``skew`` raises the logarithm of the interval's top, as `allowances.skewed` derives.
+    """
+
+    name = "log-Student"
     log_value: float
     rel_error: float
     df: float = math.inf
+    allowance_share: float = 0.0
+    skew: float = 0.0
+
+    def widened(self, allowance: float) -> Self:
+        share = self._share_with(self.rel_error, allowance)
+        return replace(self, rel_error=math.hypot(self.rel_error, allowance), allowance_share=share)
+
+    def details(self) -> dict[str, Any]:
+        return super().details() | ({"interval": "Cornish-Fisher"} if self.skew else {})
 
     def point(self) -> float:
         return _probability(self.log_value)
@@ -102,8 +145,8 @@ class LogStudent(Estimate):
 
     def interval(self, level: float) -> tuple[float, float]:
         half = student_quantile(level, self.df) * self.rel_error
-        centre = self.log_point()
-        return _probability(centre - half), max(_probability(centre + half), SMALLEST)
+        top = min(self.log_value + self.skew, 0.0) + half
+        return _probability(self.log_point() - half), max(_probability(top), SMALLEST)
 
 
 @record("bound")
@@ -131,11 +174,21 @@ class Bound(Estimate):
 @record("student")
 @dataclass(frozen=True)
 class Student(Estimate):
-    """A mean of either sign, with a Student interval."""
+    """A mean of either sign, with a Student interval. By default, one of which nothing is known."""
 
-    value: float
-    standard_error: float
+    name = "Student"
+    value: float = 0.0
+    standard_error: float = math.inf
     df: float = math.inf
+    allowance_share: float = 0.0
+
+    def widened(self, allowance: float) -> Self:
+        own, added = self.standard_error, allowance * abs(self.value)
+        share = self._share_with(own, added)
+        return replace(self, standard_error=math.hypot(own, added), allowance_share=share)
+
+    def seen(self) -> bool:
+        return self.value != 0 or self.standard_error < math.inf
 
     def point(self) -> float:
         return self.value
@@ -149,3 +202,20 @@ class Student(Estimate):
     def interval(self, level: float) -> tuple[float, float]:
         half = student_quantile(level, self.df) * self.standard_error
         return self.value - half, self.value + half
+
+
+@record("open_above")
+@dataclass(frozen=True)
+class OpenAbove(LogStudent):
+    """A probability that may lack a part which no draw met, and which ``missing`` bounds.
+
+    That bound is added to the interval's top, up to a known ``ceiling``.
+    """
+
+    name = "log-Student, open above"
+    missing: Estimate = field(default_factory=Bound)
+    ceiling: float = 1.0
+
+    def interval(self, level: float) -> tuple[float, float]:
+        low, high = super().interval(level)
+        return low, max(high, min(high + self.missing.interval(level)[1], self.ceiling))

@@ -21,9 +21,11 @@ from dask_rare.models.subject import Question
 from dask_rare.records import record
 from dask_rare.results.estimates import Bound
 from dask_rare.sampling import mcmc
-from dask_rare.sampling.subset.simulation import SubsetSimulation, SubsetState
+from dask_rare.sampling.subset.simulation import SubsetState, pilot
 
-_MOST_SEEDS, _CHAIN = 80, 5
+_LEAST_SEEDS, _MOST_SEEDS = 4, 80  # a scale need only be right to within a few times
+_CHAIN = 5  # states in a chain, so that each level keeps a fifth
+_CALLS_PER_SEED = 50  # what a dozen levels cost
 _SHARE_OF_BUDGET = 0.25
 #: The margin of a comparison that gives no sign of being reachable: too low to hide another's.
 _UNREACHABLE = -1e4
@@ -62,20 +64,17 @@ class _Calibrated(Method):
         index, parts = len(state.scales), len(run.subject.comparisons())
         if index == parts:
             return replace(state, inner=self.method.step(run.viewing(state.scales), state.inner))
-        part, pilot = run.viewing(index), state.pilot
+        part, subsets = run.viewing(index), state.pilot
         each = _SHARE_OF_BUDGET * (run.goal.max_calls or math.inf) / parts
-        # A pilot under way keeps its size, even if the budget has been raised since.
-        seeds = len(pilot.seeds) if pilot.seeds else int(min(max(each / 50, 4), _MOST_SEEDS))
-        simulation = SubsetSimulation(
-            seeds * _CHAIN, 1 / _CHAIN, mcmc.choose(run.subject.inputs, self.kernel)
-        )
-        if not pilot.levels or run.calls + simulation.cost(pilot) <= each * (index + 1):
-            pilot = simulation.advance(part, pilot)
-            if pilot.outcome is None:
-                return replace(state, pilot=pilot)
-        scale = _scale(pilot, part.subject.target)
-        if pilot.estimate().seen() and len(scale.scores) < 2:
-            scale = _scale_of_common(part, simulation) or scale
+        cost = subsets.n - subsets.n // _CHAIN
+        if not subsets.levels or run.calls + cost <= each * (index + 1):
+            seeds = int(min(max(each / _CALLS_PER_SEED, _LEAST_SEEDS), _MOST_SEEDS))
+            subsets = pilot(part, subsets, seeds * _CHAIN, 1 / _CHAIN, self.kernel)
+            if subsets.outcome is None:
+                return replace(state, pilot=subsets)
+        scale = _scale(subsets, part.subject.target)
+        if subsets.estimate().seen() and len(scale.scores) < 2:
+            scale = _scale_of_common(part, subsets.n // _CHAIN, self.kernel) or scale
         return Calibration((*state.scales, scale), SubsetState(), state.inner)
 
     def summarise(self, run: Run, state: Calibration) -> Summary:
@@ -84,14 +83,14 @@ class _Calibrated(Method):
         return self.method.summarise(run.viewing(state.scales), state.inner)
 
 
-def _scale_of_common(part: Run, simulation: SubsetSimulation) -> Scale | None:
+def _scale_of_common(part: Run, n: int, kernel: mcmc.KernelFunction | None) -> Scale | None:
     """A comparison too common to climb is scaled by its score's spread, if it has one.
 
     It may still be what makes an intersection rare, like the far side of a narrow window.
     """
-    n, target = simulation.survivors, part.subject.target
+    chosen, target = mcmc.choose(part.subject.inputs, kernel), part.subject.target
     part.reserve(n)
-    scores = np.concatenate(part.collect(_some_scores, part.sizes(n, 1), simulation.kernel))
+    scores = np.concatenate(part.collect(_some_scores, part.sizes(n, 1), chosen))
     low, high = np.quantile(scores, [0.16, 0.84], method="nearest").tolist()
     below = target - (high - low) / 2
     return Scale((below, target), (-1.0, 0.0)) if -math.inf < below < target else None
@@ -101,10 +100,10 @@ def _some_scores(task: Task, kernel: mcmc.Kernel) -> Floats:
     return kernel.score(task, kernel.draw(task, task.size))
 
 
-def _scale(pilot: SubsetState, target: float) -> Scale:
-    scores = [level.score for level in pilot.levels]
-    logs = [level.estimate.log_point() for level in pilot.levels]
-    if not pilot.estimate().seen():
+def _scale(subsets: SubsetState, target: float) -> Scale:
+    scores = [level.score for level in subsets.levels]
+    logs = [level.estimate.log_point() for level in subsets.levels]
+    if not subsets.estimate().seen():
         if len(scores) < 2:
             return Scale(flat=_UNREACHABLE)
         slope = (logs[-1] - logs[-2]) / (scores[-1] - scores[-2])

@@ -1,6 +1,8 @@
 """Independent draws from a fixed law, weighed and averaged: the last stage of many methods."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,13 +11,16 @@ import numpy as np
 from dask_rare.arrays import Floats
 from dask_rare.engine.method import Summary
 from dask_rare.engine.run import Run
-from dask_rare.engine.task import OutOfBudget, Task
+from dask_rare.engine.task import Task
 from dask_rare.errors import ModelError
 from dask_rare.records import record
 from dask_rare.results.estimates import Binomial, Estimate
 from dask_rare.results.sample import Sample, pooled
 from dask_rare.sampling import planning
+from dask_rare.stats.diagnoses import Diagnosis
 from dask_rare.stats.weighted_mean import Draws, merged
+
+_AIMED_PATIENCE = 0.1  # a proposal that was aimed at the event and never hits it is given up sooner
 
 
 class Proposal(ABC):
@@ -75,26 +80,53 @@ class Sums:
         return replace(self, draws=self.draws.merge(batch.draws), sample=sample, batches=records)
 
 
-def advance(run: Run, proposal: Proposal, n: int | None, sums: Sums) -> Sums:
-    """Add a batch, towards the size ``n`` or else the run's goal."""
-    if planning.is_hopeless(run, sums.draws, sums.estimate(run)):
-        raise OutOfBudget
+def advance(
+    run: Run,
+    source: Any,
+    n: int | None,
+    sums: Sums,
+    weigh: Callable[..., tuple[Draws, Sample | None]] | None = None,
+    width: int | None = None,
+) -> Sums:
+    """Add a batch, towards the size ``n`` or else the run's goal.
+
+    ``source`` is a `Proposal`, or else what the block function ``weigh`` draws from.
+    """
     size = planning.next_size(run, _size(run, n, sums), sums.draws.count, sums.estimate(run))
-    return sums.add(run, run.collect(_weigh, run.sizes(size, run.subject.inputs.dim), proposal))
+    sizes = run.sizes(size, run.subject.inputs.dim if width is None else width)
+    return sums.add(run, run.collect(weigh or _weigh, sizes, source))
 
 
-def summary(run: Run, n: int | None, sums: Sums) -> Summary:
+def summary(
+    run: Run, n: int | None, sums: Sums, *, defended: bool = False, blind: int | None = None
+) -> Summary:
+    """``defended`` is that of `Draws.diagnoses`. After ``blind`` draws with no hit, a run ends."""
     draws, found = sums.draws, sums.estimate(run)
     settled = planning.settled(run, _size(run, n, sums), draws.count)
-    if run.goal.rel_error and not (draws.hits or (sums.plain and found.seen())):
-        patience = run.goal.max_calls or planning.patience(run) // (1 if sums.plain else 10)
+    if run.goal.rel_error and not draws.hits:
+        usual = planning.patience(run) * (1 if sums.plain else _AIMED_PATIENCE)
+        patience = min(run.goal.max_calls or blind or usual, blind or math.inf)
         settled = settled and draws.count + sums.spent >= patience
     details = draws.details()
     if run.question.kind == "probability":
         details = {"hits": draws.hits} if sums.plain else details
         details["hit_fraction"] = draws.hits / max(draws.count, 1)
-    warnings = planning.warnings(run, draws, found, settled)
-    return Summary(found, settled, sums.batches, sums.sample, warnings, details)
+    warnings: tuple[str | Diagnosis, ...] = _no_spread(run, sums) if settled else ()
+    warnings += () if isinstance(found, Binomial) else draws.diagnoses(defended=defended)
+    obstacle = planning.obstacle(run, draws, found)
+    return Summary(found, settled, sums.batches, sums.sample, warnings, details, obstacle=obstacle)
+
+
+def _no_spread(run: Run, sums: Sums) -> tuple[str, ...]:
+    draws = sums.draws
+    if run.question.kind == "probability":
+        message = f"None of {draws.count:,} draws was in the event: the interval is only a bound."
+        return () if draws.hits else (message,)
+    message = (
+        f"The score was {draws.mean().point():.6g} at all {draws.count:,} draws. If it is not "
+        "that everywhere, the error bar cannot be trusted."
+    )
+    return (message,) if not draws.hits or (sums.plain and draws.is_constant) else ()
 
 
 def values_of(subject: Any, scores: Floats, log_weights: Floats) -> Floats:

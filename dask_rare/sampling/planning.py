@@ -1,24 +1,32 @@
-"""How many independent draws to make next, for methods that average them.
+"""How much to do next: the size of a batch of independent draws, or of a round of particles.
 
-Batches grow with what has been drawn, so a short run stays short and a long one fills a cluster,
-and a killed run loses a bounded share of its work.
+Both grow with what has been done, so a short run stays short and a long one fills a cluster, and a
+killed run loses a bounded share of its work.
 """
 
 import math
 from collections.abc import Iterable
 from typing import Any
 
+from dask_rare.engine import stopping
+from dask_rare.engine.method import Summary
 from dask_rare.engine.run import Run
 from dask_rare.results.estimates import Binomial, Estimate
+from dask_rare.sampling.replicates import Replicates
 from dask_rare.stats.weighted_mean import Draws
 
-DEFAULT_DRAWS = 100_000
-#: With ``rel_error``, an error bar from fewer draws than this is not acted on.
-LEAST_DRAWS = 1000
-
-_HOPELESS_ERROR = 0.2
-_FIRST = {True: 100_000, False: 2_000}
-_MOST = {True: 1_000_000_000, False: 1_000_000}
+DEFAULT_DRAWS = 100_000  # with no size and no goal
+LEAST_DRAWS = 1000  # with rel_error, fewer draws may have met none of the large weights
+_MARGIN = 1.05  # aim a little past the goal, so that the last step seldom just misses it
+_LEAST_GROWTH = 0.1  # every further look at the error is a chance to stop on a lucky one
+_BATCH_GROWTH = 3.0  # the most that a batch adds, since the error that sized it is rough
+_ROUND_GROWTH = 10.0  # more for a round, each of whose levels is a barrier
+_SLIGHT_ROUND = 1 / 40  # a round that adds less than this share is not worth its levels
+_HOPELESS_ERROR = 0.2  # an error above this, after all patience, will not come down in time
+_FIRST = {True: 100_000, False: 2_000}  # the largest first batch, by whether scores are vectorised
+_MOST = {True: 1_000_000_000, False: 1_000_000}  # the largest batch: what a kill may lose
+_PATIENCE = {True: 10_000_000, False: 100_000}  # draws after which a run with no budget may give up
+_TIMED_FIRST = 0.01  # with max_time the first batch is this much smaller: its speed is unknown
 
 
 def _planned(run: Run, n: int | None, done: int) -> float:
@@ -34,8 +42,7 @@ def _planned(run: Run, n: int | None, done: int) -> float:
 
 def size(run: Run, n: int | None, usual: int) -> int | None:
     """``n``, or a method's ``usual`` size if there is no goal either."""
-    goal = run.goal
-    return n or (None if goal.rel_error or goal.max_calls or goal.max_time else usual)
+    return n or (None if run.goal.rel_error or run.goal.has_budget else usual)
 
 
 def settled(run: Run, n: int | None, done: int) -> bool:
@@ -43,17 +50,51 @@ def settled(run: Run, n: int | None, done: int) -> bool:
     return done >= _planned(run, n, done)
 
 
+def _growth(run: Run, found: Estimate, warnings: Iterable[object], most: float) -> float:
+    """The work to add, as a share of that done so far, for the run loop to accept ``found``."""
+    if not run.goal.rel_error:
+        return most
+    lacking = _MARGIN * stopping.shortfall(found, run.goal.rel_error, warnings) - 1
+    return min(max(lacking, _LEAST_GROWTH), most)
+
+
 def next_size(run: Run, n: int | None, done: int, found: Estimate) -> int:
     """The size of the next batch after ``done`` draws gave ``found``; ends a run out of budget."""
     wanted = _planned(run, n, done) - done
     if wanted <= 0 and run.goal.rel_error:
-        excess = min(found.relative_error() / run.goal.rel_error, 10.0) ** 2 - 1
-        wanted = min(max(1.02 * excess, 0.05), 3.0) * done
-        wanted = math.ceil(wanted / (n or 1)) * (n or 1)
+        wanted = math.ceil(_growth(run, found, (), _BATCH_GROWTH) * done / (n or 1)) * (n or 1)
     vectorized = run.subject.vectorized
-    first = _FIRST[vectorized] // (100 if run.goal.max_time else 1)
+    first = _FIRST[vectorized] * (_TIMED_FIRST if run.goal.max_time else 1)
     run.reserve(1)
     return int(min(wanted, max(first, done // 2), _MOST[vectorized], run.remaining))
+
+
+def affordable(past: Replicates, calls: float, least: int, most: int) -> float:
+    """The particles that ``calls`` pay for; 0 if a round of them would add too little."""
+    particles = calls / past.cost
+    return particles if particles >= max(least, min(_SLIGHT_ROUND * past.particles, most)) else 0
+
+
+def is_spent(run: Run, past: Replicates, least: int, most: int) -> bool:
+    """False while ``max_calls`` or ``max_time`` is the only goal, and allows another round."""
+    spends = run.goal.has_budget and not run.goal.rel_error
+    return not (spends and affordable(past, run.remaining, least, most))
+
+
+def next_round(
+    run: Run,
+    past: Replicates,
+    summary: Summary,
+    least: int,
+    most: int,
+    calls: float | None = None,
+) -> int:
+    """The particles of the next round, for at most ``calls``; ends a run out of budget."""
+    most_growth = 1.0 if run.goal.max_time else _ROUND_GROWTH  # a round cut short is lost
+    wanted = _growth(run, summary.estimate, summary.warnings, most_growth) * past.particles
+    paid = affordable(past, run.remaining if calls is None else calls, least, most)
+    run.reserve(0 if paid else math.inf)
+    return int(min(max(wanted, least), most, paid))
 
 
 def numbered(entries: Iterable[dict[str, Any]]) -> tuple[dict[str, Any], ...]:
@@ -63,36 +104,15 @@ def numbered(entries: Iterable[dict[str, Any]]) -> tuple[dict[str, Any], ...]:
 
 def patience(run: Run) -> int:
     """With ``rel_error`` and no budget, the draws after which a run that gets nowhere ends."""
-    return 10_000_000 if run.subject.vectorized else 100_000
+    return _PATIENCE[run.subject.vectorized]
 
 
-def is_hopeless(run: Run, draws: Draws, found: Estimate) -> bool:
-    """Whether an unlimited run should end short of ``rel_error``. A count of hits gets there."""
-    goal = run.goal
-    if not goal.rel_error or goal.max_calls or goal.max_time or isinstance(found, Binomial):
-        return False
-    error = found.relative_error()
-    is_short = draws.count >= patience(run) and error > goal.rel_error
-    return is_short and (error > _HOPELESS_ERROR or bool(draws.warnings()))
-
-
-def warnings(run: Run, draws: Draws, found: Estimate, is_settled: bool) -> tuple[str, ...]:
-    """What a user should know of the estimate ``found`` from ``draws``."""
-    count, is_event = draws.count, run.question.kind == "probability"
-    if not draws.hits:
-        if not is_settled:
-            return ()
-        if is_event:
-            return (f"None of {count:,} draws was in the event: the interval is only a bound.",)
-        return (
-            f"The score was 0 at all {count:,} draws. If it is not 0 everywhere, the error bar "
-            "cannot be trusted.",
-        )
-    messages = () if isinstance(found, Binomial) else draws.warnings()
-    if is_hopeless(run, draws, found):
-        cause = "the proposal is poor" if is_event else "the mean is near 0 or has a heavy tail"
-        messages += (
-            f"The run was ended after {count:,} draws, far short of rel_error: {cause}. "
-            "Give max_calls to go on.",
-        )
-    return messages
+def obstacle(run: Run, draws: Draws, found: Estimate, most: int | None = None) -> str:
+    """Why a run with no budget should end after ``most`` draws. A count of hits never need."""
+    if run.goal.has_budget or isinstance(found, Binomial) or draws.count < (most or patience(run)):
+        return ""
+    if found.relative_error() <= _HOPELESS_ERROR and not draws.diagnoses():
+        return ""
+    is_event = run.question.kind == "probability"
+    cause = "the proposal is poor" if is_event else "the mean is near 0 or has a heavy tail"
+    return f"{draws.count:,} draws left it far short, since {cause}. Give max_calls to go on"

@@ -6,18 +6,17 @@ No density is estimated, and on a discrete score the ends are values that it tak
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from dask_rare.engine.method import Summary
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import Block, Task
 from dask_rare.models.events import LARGEST
 from dask_rare.records import record
 from dask_rare.results.curve import TailCurve
-from dask_rare.results.estimates import Estimate
+from dask_rare.results.estimates import Bound, Estimate
 from dask_rare.results.sample import Sample
 from dask_rare.stats import curves
 
@@ -32,8 +31,17 @@ _AMPLE = 20
 class Quantile(Estimate):
     """The score that is passed with ``probability``. Short of it, the furthest score seen."""
 
+    name = "inverted band"
     curve: TailCurve | None
     probability: float
+    allowance_share: float = 0.0
+
+    def rarity(self) -> Estimate:
+        """What the curve says of the probability of passing the value."""
+        return self.curve.estimate(self.signed()) if self.curve else Bound()
+
+    def degrees_of_freedom(self) -> float:
+        return self.rarity().degrees_of_freedom()
 
     def signed(self) -> float:
         """The value, signed like the curve's scores."""
@@ -79,8 +87,7 @@ class Quantile(Estimate):
 
     def odds_error(self) -> float:
         """The relative error of the odds of passing the quantile."""
-        assert self.curve is not None
-        return float(self.curve.at(self.signed())[1]) / (1 - self.probability)
+        return self.rarity().relative_error() / (1 - self.probability)
 
 
 def _in_units(score: float, sign: float) -> float:
@@ -99,18 +106,12 @@ def beyond(task: Task, block: Block, score: float, physical: bool) -> Sample | N
     return task.sample(points, physical=physical) if len(points) else None
 
 
-def concluded(run: Run, summary: Summary) -> Summary:
-    """The summary, made final if no budget would end a hunt for an error that cannot be had."""
-    found, goal = summary.estimate, run.goal
-    if not (isinstance(found, Quantile) and summary.settled and found.seen()):
-        return summary
-    if not goal.rel_error or found.relative_error() <= goal.rel_error:
-        return summary
-    reason = _obstacle(found, 0.0 if goal.max_calls or goal.max_time else goal.rel_error)
-    if not reason:
-        return summary
-    warning = f"rel_error={goal.rel_error:g} was not met: {reason}. The interval holds."
-    return replace(summary, final=True, warnings=(*summary.warnings, warning))
+def obstacle(run: Run, found: Estimate) -> str:
+    """Why no further work would bring a quantile to ``rel_error``, if none would."""
+    if not (isinstance(found, Quantile) and run.goal.rel_error and found.seen()):
+        return ""
+    reason = _obstacle(found, 0.0 if run.goal.has_budget else run.goal.rel_error)
+    return reason and f"{reason}. The interval holds"
 
 
 def _obstacle(found: Quantile, target: float) -> str:

@@ -1,80 +1,89 @@
-"""Pool independent rounds of a particle method into one estimate."""
+"""Pool the independent rounds of a particle method: their estimates, curves and samples."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from dask_rare.engine.run import Run
 from dask_rare.records import record
+from dask_rare.results.curve import TailCurve
 from dask_rare.results.estimates import Binomial, Bound, Estimate, LogStudent
 from dask_rare.results.sample import Sample, pooled
+from dask_rare.stats import curves, genealogy
 
-#: With more rounds than this, their own spread is a check on the errors that they claim.
-_FEW_ROUNDS = 4
+_FEW_ROUNDS = 4  # with more, their own spread is a check on the errors that they claim
 
 
-@record("rounds")
+@record("replicates")
 @dataclass(frozen=True)
-class Rounds:
-    """The estimates of finished rounds of equal size, and a sample of the event from them all."""
+class Replicates:
+    """Finished rounds of these ``sizes``, and the ``calls`` that another like each would take.
 
+    ``estimates`` is empty for a method that reads its answer off the mean ``curve``.
+    """
+
+    sizes: tuple[int, ...] = ()
+    calls: tuple[float, ...] = ()
     estimates: tuple[Estimate, ...] = ()
+    curve: TailCurve | None = None
     sample: Sample | None = None
 
     def __len__(self) -> int:
-        return len(self.estimates)
+        return len(self.sizes)
 
-    def add(self, found: Estimate, sample: Sample | None, rng: np.random.Generator) -> "Rounds":
-        if sample:
-            sample = sample.weighing(found.log_point())
-        return Rounds((*self.estimates, found), pooled([self.sample, sample], rng))
+    @property
+    def particles(self) -> int:
+        return sum(self.sizes)
 
-    def estimate(self) -> Estimate:
-        return self._estimate
+    @property
+    def cost(self) -> float:
+        """The calls for a particle, at least 1, in the largest round."""
+        size, calls = max(zip(self.sizes, self.calls, strict=True))
+        return max(calls / size, 1.0)
 
+    def add(
+        self,
+        run: Run,
+        n: int,
+        calls: float,
+        found: Estimate | None,
+        sample: Sample | None,
+        curve: TailCurve | None = None,
+    ) -> "Replicates":
+        sizes, estimates = (*self.sizes, n), (*self.estimates, found) if found else ()
+        if self.curve and curve:
+            curve = curves.mixed(self.curve, curve, n / sum(sizes))
+        *before, last = np.log(sizes) + ([one.log_point() for one in estimates] or 0.0)
+        earlier = self.sample and self.sample.weighing(np.logaddexp.reduce(before))
+        sample = pooled([earlier, sample and sample.weighing(last)], run.rng())
+        return Replicates(sizes, (*self.calls, calls), estimates, curve, sample)
+
+    @cached_property
     def records(self) -> tuple[dict[str, Any], ...]:
         """A record for each round after the first, whose levels stand for it."""
-        return self._records
-
-    # Both are asked for after every level, but change only with a round.
-    @cached_property
-    def _estimate(self) -> Estimate:
-        return pooled_estimate(self.estimates, [1] * len(self))
+        figures = [one.figures() for one in self.estimates] or [{}] * len(self)
+        rounds = enumerate(zip(self.sizes, figures, strict=True))
+        return tuple({"round": i, "particles": n, **more} for i, (n, more) in rounds if i)
 
     @cached_property
-    def _records(self) -> tuple[dict[str, Any], ...]:
-        return tuple(
-            {"round": index, **one.figures()}
-            for index, one in enumerate(self.estimates[1:], start=1)
-        )
-
-
-def ancestors(found: Estimate) -> float:
-    """The effective number of independent particles behind an estimate."""
-    if isinstance(found, LogStudent):
-        return min(found.df, 1e9) + 1
-    return found.hits if isinstance(found, Binomial) else 0
-
-
-def pooled_estimate(
-    found: Sequence[Estimate], sizes: Sequence[int], kind: type[LogStudent] = LogStudent
-) -> Estimate:
-    """The mean in proportion to ``sizes``. A round that missed counts as 0, as it must."""
-    plain = [one for one in found if isinstance(one, Binomial)]
-    if plain and len(plain) == len(found):
-        return Binomial(sum(one.hits for one in plain), sum(one.trials for one in plain))
-    if len(found) == 1 or not any(one.seen() for one in found):
-        return found[-1] if found else Bound()
-    due = np.divide(sizes, sum(sizes))
-    logs = np.array([one.log_point() for one in found]) + np.log(due)
-    log_value = float(np.logaddexp.reduce(logs))
-    shares = np.exp(logs - log_value)
-    errors = np.array([one.relative_error() if one.seen() else 0.0 for one in found])
-    variance = float(((shares * errors) ** 2).sum())
-    if (effective := 1 / (due**2).sum()) > _FEW_ROUNDS:
-        variance = max(variance, float(((shares - due) ** 2).sum() * effective / (effective - 1)))
-    counts = np.array([max(ancestors(one), 1) for one in found])
-    return kind(log_value, math.sqrt(variance), float(1 / (shares**2 / counts).sum() - 1))
+    def estimate(self) -> Estimate:
+        """The mean in proportion to the sizes. A round that missed counts as 0, as it must."""
+        found = self.estimates
+        plain = [one for one in found if isinstance(one, Binomial)]
+        if plain and len(plain) == len(found):
+            return Binomial(sum(one.hits for one in plain), sum(one.trials for one in plain))
+        if len(found) == 1 or not any(one.seen() for one in found):
+            return found[-1] if found else Bound()
+        due = np.divide(self.sizes, self.particles)
+        logs = np.array([one.log_point() for one in found]) + np.log(due)
+        log_value = float(np.logaddexp.reduce(logs))
+        shares = np.exp(logs - log_value)
+        errors = np.array([one.relative_error() if one.seen() else 0.0 for one in found])
+        variance = float(((shares * errors) ** 2).sum())
+        if (effective := 1 / (due**2).sum()) > _FEW_ROUNDS:
+            variance = max(variance, float(((shares - due) ** 2).sum() / (1 - 1 / effective)))
+        counts = np.array([max(genealogy.ancestors(one), 1) for one in found])
+        return LogStudent(log_value, math.sqrt(variance), float(1 / (shares**2 / counts).sum() - 1))

@@ -10,6 +10,7 @@ from dask_rare.models.events import Combination
 from dask_rare.models.subject import Question
 from dask_rare.results.curve import TailCurve
 from dask_rare.results.estimates import LogStudent
+from dask_rare.stats import allowances
 
 MOST_KNOTS = 256
 #: This many on each side of the answer are never thinned out.
@@ -53,8 +54,7 @@ def piece(
     each score, which are worth ``independent`` independent draws.
     """
     scores, fractions = scores[fractions > 0], fractions[fractions > 0]
-    # Two more misses than were seen, so that a fraction of 1 is not taken for certainty.
-    own = (1 - fractions + 2 / independent) / (fractions * independent)
+    own = (1 - fractions) / (fractions * independent) + allowances.unseen_misses(independent) ** 2
     logs, errors = base.log_value + np.log(fractions), np.sqrt(base.rel_error**2 + own)
     return TailCurve(sign, scores, logs, errors, np.full(len(scores), min(base.df, 1e9)))
 

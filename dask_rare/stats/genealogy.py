@@ -14,10 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_rare.arrays import Array, Floats
-from dask_rare.results.estimates import LogStudent
+from dask_rare.results.estimates import Binomial, Estimate, LogStudent
+from dask_rare.stats.diagnoses import FEW_ANCESTORS, Diagnosis, FewAncestors
 
 MOST_FAMILIES = 2048
-FEW_ANCESTORS = 8.0
 
 
 def eve_indices(start: int, size: int, total: int) -> Array:
@@ -48,7 +48,7 @@ def weight_by_ancestor(families: Array, log_weights: Floats | None = None) -> An
 
 
 def estimate(log_value: float, by_ancestor: Iterable[AncestorWeights], n: int) -> LogStudent:
-    """``log_value`` with the error that the blocks' by_ancestor imply, from ``n`` founders.
+    """``log_value`` with the error that the blocks' weights by ancestor imply, of ``n`` at first.
 
     Its ``df`` is the effective number of ancestors, less one.
     """
@@ -63,11 +63,14 @@ def estimate(log_value: float, by_ancestor: Iterable[AncestorWeights], n: int) -
     return LogStudent(log_value, math.sqrt(variance), float(1 / (shares**2).sum() - 1))
 
 
-def warnings(found: LogStudent, few: float = FEW_ANCESTORS) -> tuple[str, ...]:
-    """A warning if too few ancestors stand behind an estimate."""
-    if found.df + 1 >= few:
-        return ()
-    return (
-        f"Only about {found.df + 1:.0f} of the first particles have descendants in the event, "
-        "so the error bar is unreliable and a failure mode may have been lost. Raise n.",
-    )
+def ancestors(found: Estimate) -> float:
+    """The effective number of independent particles behind an estimate."""
+    if isinstance(found, LogStudent):
+        return min(found.df, 1e9) + 1
+    return found.hits if isinstance(found, Binomial) else 0
+
+
+def diagnoses(found: Estimate, few: float = FEW_ANCESTORS) -> tuple[Diagnosis, ...]:
+    """Whether too few ancestors stand behind an estimate."""
+    is_few = isinstance(found, LogStudent) and ancestors(found) < few
+    return (FewAncestors(ancestors(found), few),) if is_few else ()

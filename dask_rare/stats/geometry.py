@@ -15,6 +15,11 @@ def squared_norms(points: Floats) -> Floats:
     return np.einsum("ij,ij->i", points, points)
 
 
+def unit_rows(rows: Floats) -> Floats:
+    """The rows at length 1. Those of length 0 stay."""
+    return rows / np.maximum(np.sqrt(squared_norms(rows)), 1e-300)[:, None]
+
+
 def log_sum(terms: Floats) -> Floats:
     """``scipy.special.logsumexp`` over the first axis, for finite terms, at a fifth of its cost."""
     top = terms.max(axis=0)

@@ -19,7 +19,8 @@ from dask_rare.models.inputs.laws import FARTHEST, ClassicLaw, normal_score
 _HALF_GRID = np.r_[np.arange(0, 8, 1 / 16), np.arange(8, 36.01, 1 / 8)]
 _GRID = np.r_[-_HALF_GRID[:0:-1], _HALF_GRID]
 _MOST_ATOMS = 4000
-_LARGEST_TWIST = 40.0  # on the scale of arcsinh
+_LOG_LARGEST_TWIST = 400.0  # times any value below 1e100, that is still a float
+_TWIST_TOLERANCE = 1e-7  # relative; any twist gives exact weights, so this only costs variance
 
 
 class Tilts(ABC):
@@ -90,7 +91,7 @@ class CellTilts(Tilts):
     """
 
     def __init__(self, edges: Floats, values: Floats, marginal: Marginal) -> None:
-        self.edges, self.discrete, self.heavy = edges, marginal.discrete, _heavy_tails(marginal)
+        self.edges, self.discrete = edges, marginal.discrete
         low, high = np.r_[-np.inf, edges], np.r_[edges, np.inf]
         # Cells above the median are mirrored, so that all are measured in the lower tail.
         self.signs = np.where(low > -high, -1.0, 1.0)
@@ -98,7 +99,9 @@ class CellTilts(Tilts):
         log_through = special.log_ndtr(np.where(self.signs > 0, high, -low))
         with np.errstate(divide="ignore"):
             self.log_masses = log_through + np.log(-np.expm1(self.log_before - log_through))
-        masses = np.exp(self.log_masses)
+        masses, reach = np.exp(self.log_masses), marginal.quantiles.reach
+        seen = np.where((high >= reach[0]) & (low <= reach[1]), values, np.nan)
+        self.heavy = tuple(np.isinf(marginal.support) & heavy_tails(seen, self.log_masses))
         values = np.clip(values, -1e100, 1e100)
         if any(self.heavy):  # no twist goes there, and the mean need not exist
             ends = values[np.searchsorted(edges, [-8.0, 8.0])]
@@ -114,13 +117,9 @@ class CellTilts(Tilts):
         if self.discrete:  # a value that a few points happen to lack must still be drawn
             ends = self.cells[[0, -1]]
             means = np.clip(means, *(ends * count * ends**2 / (count * ends**2 + 2)))
-        found, step = np.zeros(len(means)), _LARGEST_TWIST
-        for _ in range(28):
-            step /= 2
-            logs = self._log_masses(np.sinh(found))
-            masses = np.exp(logs - logs.max(axis=1, keepdims=True))
-            found += step * np.sign(means * masses.sum(axis=1) - masses @ self.cells)
-        return np.where(means == 0, 0.0, np.sinh(found))
+        signs = np.sign(means)[:, None]
+        offsets = signs * (self.cells - means[:, None])
+        return signs[:, 0] * twist_sizes(self.log_masses, offsets, offsets)
 
     def log_normalisers(self, twists: Floats) -> Floats:
         return special.logsumexp(self._log_masses(twists), axis=1)
@@ -170,16 +169,39 @@ def _quantiles(marginal: Marginal, points: Floats) -> Floats:
     return marginal.quantiles.from_normal(np.clip(points, *marginal.quantiles.reach))
 
 
-def _heavy_tails(marginal: Marginal) -> tuple[bool, bool]:
-    """A tail has a moment generating function unless its logarithm falls ever more slowly."""
+def twist_sizes(log_masses: Floats, values: Floats, offsets: Floats) -> Floats:
+    """For each row, the twist of at least 0 towards ``values`` under which ``offsets`` has mean 0.
 
-    def is_heavy(side: int) -> bool:
-        if np.isfinite(marginal.support[side]):
-            return False
-        far = min(abs(marginal.quantiles.reach[side]), 36.0) * np.array([0.3, 0.55, 1.0])
-        with np.errstate(all="ignore"):
-            strides = np.abs(np.diff(_quantiles(marginal, far if side else -far)))
-            rates = -np.diff(special.log_ndtr(-far)) / strides
-        return not rates[1] >= 0.93 * rates[0] or not np.isfinite(strides).all()
+    That mean rises with the twist, so the twist's logarithm is found by bisection.
+    """
+    logs, step = np.zeros((len(offsets), 1)), _LOG_LARGEST_TWIST
+    while (step := step / 2) > _TWIST_TOLERANCE:
+        exponents = log_masses + np.exp(logs) * values
+        masses = np.exp(exponents - exponents.max(axis=1, keepdims=True))
+        logs -= step * np.sign((masses * offsets).sum(axis=1, keepdims=True))
+    return np.exp(logs[:, 0])
 
-    return is_heavy(0), is_heavy(1)
+
+def heavy_tails(values: Floats, log_masses: Floats) -> tuple[bool, bool]:
+    """Whether the lower tail of these cells, and the upper, has no moment generating function."""
+    return _is_heavy(-values, log_masses), _is_heavy(values, log_masses)
+
+
+def _is_heavy(values: Floats, log_masses: Floats) -> bool:
+    """Whether the logarithm of the upper tail falls ever more slowly, as far as the table sees."""
+    usable = np.isfinite(values) & (log_masses > -np.inf)
+    is_inner = np.arange(len(values)) % max(len(values) - 1, 1) > 0
+    order = np.lexsort((is_inner[usable], -values[usable]))
+    falling, depths = values[usable][order], -np.logaddexp.accumulate(log_masses[usable][order])
+    is_last = np.r_[falling[1:] < falling[:-1], True]  # of the cells that share a value
+    # The greatest value is a bound if it is met well before the table ends.
+    is_bounded = depths[0] > 1.1 * depths[is_last][0] + 3
+    if is_bounded or is_last.sum() < 8:
+        return False
+    rising, depths = falling[is_last][::-1], depths[is_last][::-1]
+    deepest = min(depths[-4], 650.0)
+    marks = np.searchsorted(depths, deepest * np.array([0.1, 0.3, 1.0]))
+    with np.errstate(all="ignore"):
+        near, far = np.diff(depths[marks]) / np.diff(rising[marks])
+    # A power of x beside an exponential tail slows it too, but less and less.
+    return bool(far < near * (1 - min(12 / deepest, 0.3)))

@@ -17,13 +17,19 @@ from scipy import special
 from dask_rare.arrays import Floats
 from dask_rare.records import record
 from dask_rare.results.estimates import Bound, Estimate, LogStudent, Student
+from dask_rare.stats import allowances
+from dask_rare.stats.diagnoses import (
+    FEW_EFFECTIVE,
+    MANY_EFFECTIVE,
+    Diagnosis,
+    FewEffective,
+    HeavyTail,
+)
 
-MOST_LARGEST = 256
-FEW_EFFECTIVE = 50.0
-#: From this shape on the variance is infinite. The usual 0.7 holds for smoothed weights only.
-HEAVY_SHAPE = 0.5
-#: A heavy fitted tail matters only if one term holds this much of the variance.
-DOMINANT = 0.04
+MOST_LARGEST = 256  # the terms that are kept for the fit of the tail
+HEAVY_SHAPE = 0.5  # from here the variance is infinite; the usual 0.7 is for smoothed weights
+DOMINANT = 0.04  # a heavy fitted tail matters only if one term holds this much of the variance
+EVEN = 8.0  # bounded weights are even while none is this many times their mean
 
 
 @record("draws")
@@ -61,6 +67,13 @@ class Draws:
         largest = np.sort(logs)[-MOST_LARGEST:].copy()
         return cls(count, len(logs), scale, total, absolute, deviations, fourths, largest)
 
+    @classmethod
+    def of_log_sums(cls, count: int, logs: Floats) -> "Draws":
+        """From the logarithms of the sums of positive terms' powers 1, 2 and 4, and the largest."""
+        total, squares, fourths = np.exp(logs[:3] - logs[3] * np.array([1, 2, 4])).tolist()
+        deviations = max(squares - total**2 / count, 0.0)
+        return cls(count, 1, float(logs[3]), total, total, deviations, fourths)
+
     def merge(self, other: "Draws") -> "Draws":
         count, scale = self.count + other.count, max(self.log_scale, other.log_scale)
         if scale == -math.inf:
@@ -89,35 +102,52 @@ class Draws:
         return self.absolute**2 / self.squares if self.hits else 0.0
 
     @property
-    def df(self) -> float:
-        """How many terms stand behind the variance (Satterthwaite), less one."""
-        return self.squares**2 / self.fourths - 1 if self.hits else 0.0
-
-    @property
     def dominance(self) -> float:
         """The largest term's share of the variance."""
         return (1 - abs(self.total) / self.count) ** 2 / self.deviations if self.deviations else 0.0
 
-    def _error_of_total(self) -> float:
-        if self.count < 2:
-            return math.inf
-        return math.sqrt(self.deviations * self.count / (self.count - 1))
+    @property
+    def sampling_error(self) -> float:
+        """The standard error of the total, in units of ``exp(log_scale)``."""
+        return math.sqrt(self.deviations / (1 - 1 / self.count)) if self.count > 1 else math.inf
+
+    def _error_bar(self, may_miss: bool) -> tuple[float, float]:
+        """The allowance, relative to the mean absolute term, and the degrees of freedom.
+
+        Those are Satterthwaite's: the squared sum of squares over the sum of fourth powers. Taken
+        about 0 that flatters nearly equal terms, so it is capped by its bound about the mean: twice
+        the whole variance over the largest term's part.
+        """
+        deviation = 1 - abs(self.total) / self.count
+        misses = may_miss * allowances.unseen_misses(self.count)
+        df = self.squares**2 / self.fourths - 1
+        if deviation > 0:
+            df = min(df, 2 + 2 * (self.deviations + (misses * self.absolute) ** 2) / deviation**2)
+        return math.hypot(allowances.next_largest(deviation, self.absolute), misses), df
+
+    def log_mean(self, *, may_miss: bool = True) -> LogStudent:
+        """The mean of positive terms, of which there are some. ``may_miss``: a draw can give 0."""
+        allowance, df = self._error_bar(may_miss)
+        log_value = self.log_scale + math.log(self.total / self.count)
+        return LogStudent(log_value, self.sampling_error / self.total, df).widened(allowance)
 
     def probability(self) -> Estimate:
-        """The mean of positive terms. With no hits the draws bound nothing."""
-        if not self.hits:
-            return Bound()
-        log_mean = self.log_scale + math.log(self.total / self.count)
-        # However alike the terms are, one more draw could have missed.
-        error = max(self._error_of_total() / self.total, 1 / self.count)
-        return LogStudent(log_mean, error, self.df)
+        """`log_mean`; or with no hits, a bound that says nothing."""
+        return self.log_mean() if self.hits else Bound()
 
-    def mean(self) -> Estimate:
-        """The mean of terms of either sign."""
+    def mean(self, *, may_miss: bool = False) -> Student:
+        """The mean of terms of either sign. Zeros alone say nothing of what the others bring."""
         if not self.hits:
-            return Student(0.0, 0.0 if self.count > 1 else math.inf)
+            return Student()
         unit = math.exp(self.log_scale) / self.count
-        return Student(unit * self.total, unit * self._error_of_total(), self.df)
+        allowance, df = self._error_bar(may_miss or self.is_constant)
+        found = Student(unit * self.total, unit * self.sampling_error, df)
+        return found.widened(allowance * self.absolute / (abs(self.total) or 1.0))
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the terms are equal but for rounding, and so show nothing of their variance."""
+        return self.deviations <= self.count * 1e-28
 
     def tail_shape(self) -> float:
         """The generalised Pareto shape of the largest terms; the variance is finite below 0.5."""
@@ -130,20 +160,19 @@ class Draws:
     def details(self) -> dict[str, Any]:
         return {"effective_sample_size": self.ess, "tail_shape": self.tail_shape()}
 
-    def warnings(self) -> tuple[str, ...]:
-        """Why the error bar cannot be trusted, if the terms show a reason."""
-        if not self.hits:
+    def diagnoses(self, *, defended: bool = False) -> tuple[Diagnosis, ...]:
+        """Why the error bar cannot be trusted, if the terms show a reason.
+
+        A ``defended`` proposal bounds its weights (Hesterberg, 1995), so their fitted tail does no
+        harm once they are even, or so many that the largest holds under half their sum of squares.
+        """
+        if self.hits and self.ess < (wanted := min(FEW_EFFECTIVE, self.count / 2)):
+            return (FewEffective(self.ess, wanted),)
+        is_ample = self.ess > MANY_EFFECTIVE and self.squares > 2
+        if defended and (is_ample or self.count < EVEN * self.absolute):
             return ()
-        if self.ess < min(FEW_EFFECTIVE, self.count / 2):
-            return (
-                f"The effective sample size is only {self.ess:.0f}: a few weights "
-                "dominate, so the error bar cannot be trusted.",
-            )
         if self.dominance > DOMINANT and (shape := self.tail_shape()) > HEAVY_SHAPE:
-            return (
-                f"The weights have a heavy tail (Pareto shape {shape:.2f}, above {HEAVY_SHAPE}), "
-                "so the error bar cannot be trusted.",
-            )
+            return (HeavyTail(self.ess, MANY_EFFECTIVE, shape),)
         return ()
 
 

@@ -7,6 +7,8 @@ So it holds however the classes change later: a new format adds a step, and edit
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from dask_rare import records
 
 Fields = dict[str, Any]
@@ -26,27 +28,30 @@ _RENAMED_IN_2 = {
     "swept:second_pass",
     "auto_tracer": "subspace_search part:component",
     "auto_weighing": "auto_adaptation search:multistart depth:beta counting:estimating",
+    "chain_open_above": "open_above bound:ceiling",
     "chain_paths": "chain_paths tallies:all_sums",
     "chain_tally": "chain_sums",
     "chib": "chib tally:ordinate",
     "chib_tally": "chib_ordinate",
     "climb": "subsets",
+    "curve_tally": "replicates",
     "directional": "directional counting:estimating",
     "gate": "path_level",
     "importance_blend": "importance_blend parts:components",
-    "last_particle": "last_particle scout:pilot",
+    "importance_normal": "gaussian",
+    "last_particle": "last_particle scout:pilot tally:rounds",
     "ledger": "ledger witnesses:fingerprints",
     "log_student": "log_student freedom:df",
-    "lopsided": "lopsided freedom:df",
+    "lopsided": "log_student freedom:df",
     "markov_chain_pool": "markov_chain_pool climb:subsets",
     "network_sweeps": "network",
     "path_plan": "path_plan gates:levels scouts:pilot",
     "poisson": "poisson freedom:df",
     "process_progress": "process sweep:replicate",
-    "quantile_ladders": "quantile_ladders climb:subsets",
+    "quantile_ladders": "splitting tally:rounds climb:subsets",
     "quantile_reweighing": "quantile_draws",
-    "quantile_search": "quantile_search reweighing:weighted",
-    "skewed": "skewed freedom:df",
+    "quantile_search": "quantile_search reweighing:weighted ladders:split",
+    "skewed": "open_above freedom:df unseen:missing",
     "splitting": "splitting climb:subsets",
     "student": "student freedom:df",
     "swarm": "particle_system",
@@ -59,7 +64,66 @@ _RENAMED_IN_2 = {
 def _to_2(name: str, fields: Fields) -> Fields:
     new_name, *pairs = _RENAMED_IN_2.get(name, name).split()
     keys = dict(pair.split(":") for pair in pairs)
-    return {"$record": new_name} | {keys.get(key, key): value for key, value in fields.items()}
+    fields = {keys.get(key, key): value for key, value in fields.items()}
+    return _record(new_name, **_reshaped(name, fields))
+
+
+def _reshaped(name: str, new: Fields) -> Fields:
+    """The renamed fields of a record of format 1, changed in place where a name is not enough."""
+    match name:
+        case "auto_exploration" | "quantile_ladders":
+            new["subsets"]["n"] = new.pop("n")
+        case "quantile_search":
+            new["pilot"]["n"] = new.pop("n")
+        case "calibration" if new["pilot"]["seeds"] is not None:
+            new["pilot"]["n"] = 5 * len(new["pilot"]["seeds"])
+        case "last_particle" if new["pilot"]:
+            new["pilot"]["n"] = new["calls"]
+        case "lopsided":
+            new["skew"] = 2 * new["rel_error"] ** 2
+        case "chain_open_above":  # the Poisson bound on unseen paths, as the limit of a binomial's
+            each = _record("student", value=2**50 * new.pop("unseen"), standard_error=0.0)
+            new |= new.pop("inner") | {"missing": _record("bound", outer=each, misses=2**50)}
+        case "curve_tally":
+            new["calls"] = np.multiply(new.pop("cost"), new["sizes"]).tolist()
+        case "splitting":
+            n = new["subsets"]["n"] = new.pop("n", 0)
+            count, levels = len(new["rounds"]["estimates"]), (new["first"] or {}).get("levels", ())
+            sizes = {"sizes": [n] * count, "calls": [n * len(levels)] * count}
+            new["rounds"] = _record("replicates", **new["rounds"], **sizes, curve=new.pop("curve"))
+        case "process_progress":
+            keys = {"sizes": "n", "calls": "calls", "estimates": "estimate"}
+            columns = {key: [one[old] for one in new["rounds"]] for key, old in keys.items()}
+            new["rounds"] = _record("replicates", **columns, sample=new.pop("hits"))
+        case "quantile_reweighing":
+            new |= _sums_behind(new.pop("tally"))
+        case "importance_normal":
+            return _with_centre_on_axes(**new)
+    return new
+
+
+def _record(name: str, /, **fields: Any) -> Fields:
+    return fields | {"$record": name}
+
+
+def _sums_behind(tally: Fields) -> Fields:
+    """The sums of powers of the weights that gave a curve. The fourths bound the largest weight."""
+    if (curve := tally["curve"]) is None:
+        return {}
+    totals = curve["logs"] + np.log(count := sum(tally["sizes"]))
+    squares = 2 * totals + np.log(curve["errors"] ** 2 + 1 / count)
+    fourths = 2 * squares - np.log1p(curve["dfs"])
+    sums = np.array([totals, squares, fourths, fourths / 4])
+    kept = {"sizes": tally["sizes"], "sample": tally["sample"]}
+    return kept | {"sign": curve["sign"], "scores": curve["scores"], "sums": sums}
+
+
+def _with_centre_on_axes(centre: Any, axes: Any, spreads: Any, scale: float) -> Fields:
+    """The same normal law, with one more axis if its centre lies off the others."""
+    off = centre - axes.T @ (axes @ centre)
+    if (length := np.linalg.norm(off)) > 1e-6:
+        axes, spreads = np.vstack([axes, off / length]), np.append(spreads, scale)
+    return {"axes": axes.T, "offsets": axes @ centre, "spreads": spreads, "scale": scale}
 
 
 _STEPS = (_to_2,)

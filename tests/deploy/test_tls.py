@@ -1,6 +1,7 @@
 """`dask scheduler` and `dask worker` with the certificates of deploy/tls, on loopback."""
 
 import shutil
+import socket
 import subprocess
 import sys
 import time
@@ -86,9 +87,16 @@ def test_a_scheduler_without_tls_is_not_used_when_tls_was_asked_for(address, run
     assert "does not speak TLS" in run(f"--scheduler {plain} {files('client')}").stderr
 
 
-def test_no_scheduler(run):
-    done = run(f"--scheduler 127.0.0.1:{free_port()} --connect-timeout 0.2")
-    assert (done.exit_code, "no answer in 0.2 s" in done.stderr) == (1, True)
+@pytest.mark.parametrize("listens", [False, True], ids=["a closed port", "a silent peer"])
+def test_no_scheduler(listens):
+    with socket.socket() as held:  # so that no other test's server takes the port meanwhile
+        held.bind(("127.0.0.1", 0))
+        if listens:
+            held.listen()
+        options = f"--scheduler 127.0.0.1:{held.getsockname()[1]} --connect-timeout 0.2"
+        command = [sys.executable, "-m", "dask_rare", "run", f"{DEPLOY}/model.py:event"]
+        done = subprocess.run(command + options.split(), capture_output=True, text=True, timeout=60)
+    assert (done.returncode, "no answer in 0.2 s" in done.stderr) == (1, True)
 
 
 @pytest.mark.parametrize("options", ["--connect-timeout 5", "--scheduler="])

@@ -24,9 +24,11 @@ def test_merged_blocks_agree_with_numpy(seed, cuts, offset):
     draws = merged(map(draws_of, np.split(terms, sorted(cuts))))
     assert (draws.count, draws.hits) == (600, np.count_nonzero(terms))
     assert draws.mean().point() == pytest.approx(terms.mean())
-    assert draws.mean().error() == pytest.approx(stats.sem(terms))
+    assert draws.mean().details()["sampling_error"] == pytest.approx(
+        stats.sem(terms) / abs(terms.mean())
+    )
     assert draws.ess == pytest.approx(np.abs(terms).sum() ** 2 / (terms**2).sum())
-    assert draws.df + 1 == pytest.approx((terms**2).sum() ** 2 / (terms**4).sum())
+    assert draws.fourths * np.abs(terms).max() ** 4 == pytest.approx((terms**4).sum())
     assert np.exp(draws.largest) == pytest.approx(np.sort(np.abs(terms))[-256:])
 
 
@@ -40,7 +42,7 @@ def test_terms_too_small_for_a_float_keep_their_logarithm():
 
 def test_no_hits_bound_nothing():
     draws = merged([Draws.of(10, np.empty(0)), Draws.of(5, np.full(5, -np.inf))])
-    assert (draws.count, draws.ess, draws.warnings()) == (15, 0, ())
+    assert (draws.count, draws.ess, draws.diagnoses()) == (15, 0, ())
     assert draws.probability().interval(0.95) == (0, 1)
 
 
@@ -93,7 +95,7 @@ BAD = {
 
 def warning_rate(terms, n):
     rng = np.random.default_rng(0)
-    return np.mean([bool(draws_of(terms(n, rng)).warnings()) for _ in range(60)])
+    return np.mean([bool(draws_of(terms(n, rng)).diagnoses()) for _ in range(60)])
 
 
 @pytest.mark.parametrize("n", [1000, 10_000])
@@ -108,3 +110,33 @@ def test_bad_weights_nearly_always_warn(n):
     rates = {name: warning_rate(terms, n) for name, terms in BAD.items()}
     assert np.mean(list(rates.values())) >= 0.93, rates
     assert min(rates.values()) >= 0.75, rates
+
+
+def test_the_allowance_is_the_largest_term_once_more_and_a_few_misses():
+    terms = np.r_[np.ones(99), 11.0]
+    found = draws_of(terms).probability()
+    parts = found.details()
+    assert parts["sampling_error"] == pytest.approx(stats.sem(terms) / 1.1)
+    assert parts["allowance"] == pytest.approx(math.hypot((11 - 1.1) / 110, 1.96 / 100))
+    assert math.hypot(parts["sampling_error"], parts["allowance"]) == pytest.approx(found.rel_error)
+
+
+def test_sums_of_powers_give_the_error_bar_of_the_terms_themselves():
+    """As a quantile's curve keeps them."""
+    logs = np.random.default_rng(0).standard_normal(40) - 900
+    sums = [*(np.logaddexp.reduce(power * logs) for power in (1, 2, 4)), logs.max()]
+    whole, kept = Draws.of(300, logs), Draws.of_log_sums(300, np.array(sums))
+    assert vars(kept.log_mean()) == pytest.approx(vars(whole.log_mean()))
+
+
+@pytest.mark.parametrize(("sigma", "n"), [(1.0, 30), (1.5, 100), (2.0, 500)])
+def test_intervals_hold_on_about_ten_effective_draws(sigma, n):
+    """Where the sampling error alone does not: the allowance is needed."""
+    rng, held, bare = np.random.default_rng(0), [], []
+    for _ in range(2000):
+        logs = rng.normal(-20 - sigma**2 / 2, sigma, n)
+        found = Draws.of(n, logs).log_mean()
+        gap = abs(found.log_value + 20)
+        held.append(gap <= stats.t.ppf(0.975, max(found.df, 1)) * found.rel_error)
+        bare.append(gap <= 1.96 * found.details()["sampling_error"])
+    assert np.mean(held) > 0.93 > 0.92 > np.mean(bare)

@@ -6,10 +6,23 @@ import shutil
 import pytest
 
 import dask_rare as dr
-from tests.fixtures import FOLDER, RUNS, TRUTH
+from dask_rare.storage.upgrade import FORMAT
+from tests.fixtures import FOLDER, RUNS, TRUTH, record_fields
 from tests.harness import assert_agrees
 
 STORES = sorted(FOLDER.glob("format-*/*.zarr"))
+
+
+def test_this_format_has_its_fixtures():
+    assert FOLDER / f"format-{FORMAT}" / "splitting-unfinished.zarr" in STORES
+
+
+def test_the_records_of_this_format_have_not_changed_without_an_upgrade():
+    """Also those that no store here holds: none may lose a field, or need a new one."""
+    now = record_fields()
+    for name, stored in json.loads((FOLDER / f"format-{FORMAT}/records.json").read_text()).items():
+        needed = {field for field, is_needed in now[name].items() if is_needed}
+        assert needed <= set(stored.split()) <= set(now[name]), name
 
 
 @pytest.mark.filterwarnings("ignore:Only about")

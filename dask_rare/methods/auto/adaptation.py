@@ -24,6 +24,7 @@ from dask_rare.methods.auto.exploration import (
     scaled_sigma_hits,
 )
 from dask_rare.methods.auto.multistart import MultiStart
+from dask_rare.proposals.defences import with_defence
 from dask_rare.proposals.gaussian import Mixture
 from dask_rare.proposals.refining import (
     FEW_INPUTS,
@@ -35,7 +36,6 @@ from dask_rare.proposals.refining import (
     mixture_of,
     mode_around,
     refine,
-    with_defence,
 )
 from dask_rare.records import record
 from dask_rare.results.sample import Sample, pooled
@@ -90,17 +90,14 @@ def learning_calls(run: Run, state: Adaptation) -> float:
 
 
 def least_counted(run: Run, state: Adaptation) -> int:
-    """The fewest counted draws to stop on, whatever their error seems to be.
-
-    Stopping at the first small error favours runs that have yet to draw their heavy weights.
-    """
+    """The draws that give the defensive components a fair chance to find a missed mode."""
     return min(max(planning.LEAST_DRAWS, (run.calls - state.counted.count) // 3), 4000)
 
 
 def begin(run: Run, explored: Exploration) -> Adaptation:
     """First guesses from the splitting run's points, and leads from those and from scouts."""
     started, points, seen = run.calls, explored.last.points, explored.subsets.estimate().seen()
-    betas = [reliability_index(explored.log_reached)]
+    betas = [reliability_index(explored.subsets.log_reached)]
     if not seen:
         betas = [max(blind, min(1.2 * betas[0], 1.5 * blind)) for blind in BLIND_BETAS]
     for beta in betas:
@@ -108,7 +105,7 @@ def begin(run: Run, explored: Exploration) -> Adaptation:
             break
     modes: tuple[Mode, ...] = ()
     if seen and len(points) > 1:
-        modes = first_modes(points, max(len(points) / 5, 4.0), explored.log_reached)
+        modes = first_modes(points, max(len(points) / 5, 4.0), explored.subsets.log_reached)
     elif len(wide_hits) >= 4 and points.shape[1] <= FEW_INPUTS:
         nearest = wide_hits.points[: max(len(wide_hits) // 4, 4)]
         log_mass = float(special.log_ndtr(-np.linalg.norm(nearest[0])))

@@ -36,7 +36,7 @@ def weigh(run: Run, mixture: Mixture, size: int, limit: float, most_hits: int) -
 
 def _weigh(task: Task, mixture: Mixture, limit: float, most_hits: int) -> Batch:
     points = mixture.draw(task.size, task.rng)
-    hits = points[_scores(task, points, limit) >= task.subject.target]
+    hits = points[clipped_scores(task, points, limit) >= task.subject.target]
     log_weights = mixture.log_weights(hits)
     return Batch(
         Draws.of(task.size, log_weights),
@@ -68,9 +68,9 @@ def _probe(
         if count
     ]
     points = np.concatenate(drawn)
-    return points, _scores(task, points, limit)
+    return points, clipped_scores(task, points, limit)
 
 
-def _scores(task: Task, points: Floats, limit: float) -> Floats:
+def clipped_scores(task: Task, points: Floats, limit: float) -> Floats:
     tiles = task.tiles(*points.shape)
     return np.concatenate([task.score(points[tile].clip(-limit, limit)) for tile in tiles])

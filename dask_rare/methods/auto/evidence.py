@@ -12,6 +12,7 @@ from dask_rare.methods.auto.exploration import Exploration
 from dask_rare.methods.auto.multistart import MultiStart
 from dask_rare.proposals.gaussian import Mixture
 from dask_rare.proposals.refining import Mode, is_undirected, masses_of
+from dask_rare.stats import allowances
 from dask_rare.stats.geometry import squared_norms
 from dask_rare.stats.weighted_mean import Draws
 
@@ -36,8 +37,8 @@ def strays(
     if not len(points) or not explored.subsets.estimate().seen():
         return points[:0], 0.0
     unseen = mixture.log_weights(points) > log_mass + math.log(calls)
-    relative = math.exp(min(explored.log_reached - log_mass, 10.0))
-    return points[unseen], math.log1p(float(unseen.mean()) * relative)
+    lost = float(unseen.mean()) * math.exp(min(explored.subsets.log_reached - log_mass, 10.0))
+    return points[unseen], allowances.missing_share(lost / (1 + lost))
 
 
 def unfollowed(multistart: MultiStart, modes: tuple[Mode, ...], explored: Exploration) -> float:
@@ -59,4 +60,4 @@ def unfollowed(multistart: MultiStart, modes: tuple[Mode, ...], explored: Explor
     fruitful = (multistart.found + 0.75) / (multistart.ended + 1)
     # Modes that were still turning up among the last scouts suggest others that no scout saw.
     unseen = multistart.wants_wide_hits * multistart.found / (total + multistart.found + 1) / 2
-    return -math.log1p(-min(fruitful * left / max(total, 1) + unseen, 0.95))
+    return allowances.missing_share(min(fruitful * left / max(total, 1) + unseen, 0.95))

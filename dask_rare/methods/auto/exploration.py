@@ -12,8 +12,7 @@ from dask_rare.methods.auto.draws import probe
 from dask_rare.methods.auto.multistart import Starts
 from dask_rare.proposals.gaussian import Gaussian
 from dask_rare.records import record
-from dask_rare.sampling import mcmc
-from dask_rare.sampling.subset.simulation import SubsetSimulation, SubsetState
+from dask_rare.sampling.subset.simulation import SubsetState, pilot
 from dask_rare.stats.geometry import reliability_index, squared_norms
 
 KEEP = 0.1
@@ -41,12 +40,11 @@ def scale_of(run: Run) -> float:
 @record("auto_exploration")
 @dataclass(frozen=True)
 class Exploration:
-    """A splitting run of ``n`` particles, with the survivors of its ``last`` level.
+    """A pilot by subset simulation, with the survivors of its ``last`` level.
 
     ``earlier`` holds some of every level before. They still show the modes that the run has lost.
     """
 
-    n: int
     subsets: SubsetState
     last: Starts
     earlier: Starts
@@ -57,20 +55,12 @@ class Exploration:
     def begin(cls, run: Run) -> "Exploration":
         scale, none = scale_of(run), Starts.none(run.subject.inputs.dim)
         n = min(max(scale / 100, min(scale / 40, 400), FEWEST_PARTICLES), 600, max(scale / 2, 2))
-        return cls(int(n), SubsetState(), none, none, none.points)
-
-    @property
-    def log_reached(self) -> float:
-        """The log-probability of the event if it was reached, or else of the last level."""
-        return self.subsets.levels[-1].estimate.log_point() if self.subsets.levels else 0.0
-
-    def simulation(self, run: Run) -> SubsetSimulation:
-        return SubsetSimulation(self.n, KEEP, mcmc.choose(run.subject.inputs, None))
+        return cls(SubsetState(n=int(n)), none, none, none.points)
 
     def is_over(self, run: Run) -> bool:
         """Whether the run has ended, or has had its share of the budget: climbers go on from it."""
         allowed = self.share * (run.calls + run.remaining)
-        spent = bool(self.subsets.levels) and run.calls + self.n > allowed
+        spent = bool(self.subsets.levels) and run.calls + self.subsets.n > allowed
         return self.subsets.outcome is not None or spent
 
     def second_try(self, run: Run) -> "Exploration | None":
@@ -81,17 +71,17 @@ class Exploration:
         n = int(min(LAST_LOOK[run.subject.vectorized], run.remaining) / (passed + 3))
         n = min(n, 2**24 // run.subject.inputs.dim)
         # More particles may find a way off a plateau, but not past a score that stalls far out.
-        if n < 3 * self.n or passed >= 20:
+        if n < 3 * self.subsets.n or passed >= 20:
             return None
-        return replace(Exploration.begin(run), n=n, share=math.inf)
+        return replace(Exploration.begin(run), subsets=SubsetState(n=n), share=math.inf)
 
     def advance(self, run: Run) -> "Exploration":
-        subsets = self.simulation(run).advance(run, self.subsets)
+        subsets = pilot(run, self.subsets, self.subsets.n, KEEP)
         if subsets.seeds is None or not run.subject.inputs.standard:
             return replace(self, subsets=subsets)
         seeds = run.subsample(subsets.seeds, MOST_SURVIVORS)
         points = run.rng().permutation(seeds["point"])
-        beta = 0.6 * reliability_index(subsets.levels[-1].estimate.log_point())
+        beta = 0.6 * reliability_index(subsets.log_reached)
         earlier = self.last.first(STARTS_PER_LEVEL).joined(self.earlier)
         earlier = earlier.first(MOST_VALUES // points.shape[1])
         hits = seeds["point"][seeds["score"] >= run.subject.target]

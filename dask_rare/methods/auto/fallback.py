@@ -53,7 +53,8 @@ class Fallback:
             and settled
             and before.estimate.interval(0.99)[0] > summary.estimate.interval(0.99)[1]
         ):
-            return replace(before, settled=True, final=True, warnings=(*before.warnings, _LOST))
+            warnings, obstacle = (*before.warnings, _LOST), "splitting has lost a mode"
+            return replace(before, settled=True, warnings=warnings, obstacle=obstacle)
         chosen = "Monte Carlo" if self.n is None else "splitting"
         details = {"chosen": chosen, "reason": self.reason, **summary.details}
         return replace(summary, settled=settled, details=details)

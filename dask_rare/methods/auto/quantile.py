@@ -11,12 +11,16 @@ from typing import Any
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
 from dask_rare.methods.auto.quantile_draws import QuantileDraws
-from dask_rare.methods.auto.quantile_splitting import FittedSplitting, Ladders
+from dask_rare.methods.auto.summaries import doubts
+from dask_rare.methods.splitting import Splitting, SplittingState
+from dask_rare.models.events import Comparison
 from dask_rare.models.subject import Question
 from dask_rare.records import record
 from dask_rare.results.curve import TailCurve
-from dask_rare.sampling import mcmc, quantiles
-from dask_rare.sampling.subset.simulation import SubsetSimulation, SubsetState
+from dask_rare.sampling import quantiles
+from dask_rare.sampling.subset import simulation
+from dask_rare.sampling.subset.levels import entries
+from dask_rare.sampling.subset.simulation import SubsetState
 from dask_rare.stats import curves
 
 _COMMON = 0.01
@@ -28,8 +32,6 @@ _MARGIN = 2.0
 _MOST_FITS = 3
 #: Splitting's calls times squared error in the probability, over its squared logarithm.
 _SPLITTING_WORK = 10.0
-#: No run stops for ``rel_error`` while the probability's error is above this.
-_ROUGH = 0.1
 
 
 @record("quantile_search")
@@ -37,15 +39,14 @@ _ROUGH = 0.1
 class QuantileState:
     """The stage under way is the last that is not None. ``reason`` says why it is splitting.
 
-    The ``pilot`` has ``n`` particles. ``curve`` is the best that the earlier stages left.
+    ``curve`` is the best that the earlier stages left.
     """
 
     pilot: SubsetState
-    n: int = 0
     curve: TailCurve | None = None
     fits: int = 0
     weighted: QuantileDraws | None = None
-    ladders: Ladders | None = None
+    split: SplittingState | None = None
     reason: str = ""
 
 
@@ -53,34 +54,32 @@ class QuantileState:
 class QuantileSearch(Method):
     @classmethod
     def fits(cls, question: Question) -> bool:
-        return FittedSplitting.fits(question)
+        return question.kind == "quantile" and isinstance(question.subject, Comparison)
 
     def start(self, run: Run) -> QuantileState:
         return QuantileState(SubsetState())
 
     def step(self, run: Run, state: QuantileState) -> QuantileState:
-        if not (state.n or state.ladders) and (reason := _reason_to_split(run)):
+        if not (state.pilot.n or state.split) and (reason := _reason_to_split(run)):
             state = _splitting(run, state, reason)
-        if state.ladders:
-            return replace(state, ladders=FittedSplitting().step(run, state.ladders))
+        if state.split:
+            return replace(state, split=Splitting(None).step(run, state.split))
         if state.weighted is None:
             return _piloted(run, state)
         return _reviewed(run, replace(state, weighted=state.weighted.advance(run)))
 
     def summarise(self, run: Run, state: QuantileState) -> Summary:
         found = quantiles.of(run, _curve(run, state))
-        levels = tuple(
-            one.entry(index, run.subject) for index, one in enumerate(state.pilot.levels)
-        )
+        levels = entries(state.pilot.levels, run.subject)
         details = {"chosen": "splitting", "reason": state.reason or "The search has only begun."}
         summary = Summary(found, False, levels, details=details, curve=found.curve)
-        if state.ladders:
-            split = FittedSplitting().summarise(run, state.ladders)
+        if state.split:
+            split = Splitting(None).summarise(run, state.split)
             if split.settled or split.estimate.seen() or not found.seen():
                 summary = replace(split, details=details | split.details)
-        elif state.weighted and state.weighted.tally.sizes:
+        elif state.weighted and state.weighted.sizes:
             summary = _weighed(run, state.weighted, summary)
-        return quantiles.concluded(run, summary)
+        return replace(summary, obstacle=quantiles.obstacle(run, summary.estimate))
 
 
 def _probability(run: Run) -> float:
@@ -99,13 +98,13 @@ def _reason_to_split(run: Run) -> str:
 
 
 def _splitting(run: Run, state: QuantileState, reason: str) -> QuantileState:
-    ladders = FittedSplitting().start(run)
-    return replace(state, curve=_curve(run, state), weighted=None, ladders=ladders, reason=reason)
+    split = Splitting(None).start(run)
+    return replace(state, curve=_curve(run, state), weighted=None, split=split, reason=reason)
 
 
 def _curve(run: Run, state: QuantileState) -> TailCurve | None:
     """The weighted draws' curve, continued towards common scores by the earlier one."""
-    drawn = state.weighted.curve() if state.weighted else None
+    drawn = state.weighted.curve if state.weighted else None
     if drawn is None or state.curve is None:
         return drawn or state.curve
     below = state.curve.take(
@@ -118,13 +117,13 @@ def _curve(run: Run, state: QuantileState) -> TailCurve | None:
 def _piloted(run: Run, state: QuantileState) -> QuantileState:
     wanted = math.log(_MARGIN * _probability(run))
     affordable = _PILOT_SHARE * run.remaining / (1 + wanted / math.log(_PILOT_KEEP))
-    n = state.n or int(min(affordable, _MOST_PILOT))
-    simulation = SubsetSimulation(n, _PILOT_KEEP, mcmc.choose(run.subject.inputs), traced=True)
-    pilot = simulation.advance(run, state.pilot)
-    state = replace(state, pilot=pilot, n=n, curve=pilot.curve)
-    if pilot.outcome is None and pilot.levels[-1].estimate.log_point() > wanted:
+    pilot = simulation.pilot(
+        run, state.pilot, min(affordable, _MOST_PILOT), _PILOT_KEEP, traced=True
+    )
+    state = replace(state, pilot=pilot, curve=pilot.curve)
+    if pilot.outcome is None and pilot.log_reached > wanted:
         return state
-    state = replace(state, pilot=SubsetState(pilot.levels))
+    state = replace(state, pilot=SubsetState(pilot.levels, n=pilot.n))
     if pilot.reason:
         return _splitting(run, state, "A small splitting run could not climb the score.")
     return _refitted(run, state)
@@ -148,10 +147,10 @@ def _reviewed(run: Run, state: QuantileState) -> QuantileState:
         return _splitting(run, state, stage.stages.fallen.reason)
     if stage.stages.stuck:
         return _splitting(run, state, "No point in the tail was found to fit a mixture to.")
-    if (curve := stage.tally.curve) is None:
+    if (curve := stage.curve) is None:
         return state
-    found, draws = quantiles.of(run, curve), sum(stage.tally.sizes)
-    error = found.odds_error() if found.seen() else math.inf
+    found, draws = quantiles.of(run, curve), sum(stage.sizes)
+    error = stage.beyond(found.signed()).log_mean().rel_error if found.seen() else math.inf
     if not _serves(run, stage, curve) and state.fits < _MOST_FITS and run.remaining > 4 * run.calls:
         return _refitted(run, state)
     rival = _SPLITTING_WORK * depth**2
@@ -170,37 +169,25 @@ def _serves(run: Run, stage: QuantileDraws, curve: TailCurve) -> bool:
 
 
 def _is_met(run: Run, stage: QuantileDraws) -> bool:
-    return quantiles.of(run, stage.curve()).relative_error() <= (run.goal.rel_error or 0.0)
+    return quantiles.of(run, stage.curve).relative_error() <= (run.goal.rel_error or 0.0)
 
 
 def _weighed(run: Run, stage: QuantileDraws, summary: Summary) -> Summary:
-    found, goal = quantiles.of(run, stage.tally.curve), run.goal
-    assert found.curve is not None
-    error, warnings = found.odds_error(), []
-    if error > 1.5 * _ROUGH:
-        warnings.append(
-            f"Only about {1 / error**2:.0f} weighted draws make the estimate, so the error bar "
-            "cannot be trusted. Raise max_calls."
-        )
-    if stage.unexplained > error / 2:
-        warnings.append(
-            "Some points in the tail lie outside every mode that was fitted. The error bar was "
-            "widened for that."
-        )
+    found = quantiles.of(run, summary.curve)
+    draws = stage.beyond(found.signed())
+    share = draws.log_mean().widened(stage.unexplained).allowance_share
     details: dict[str, Any] = {
         "chosen": "importance sampling",
         "reason": "A mixture fitted near the quantile needs fewer calls than splitting would.",
-        "counted_draws": sum(stage.tally.sizes),
+        "counted_draws": draws.count,
     }
-    batches = tuple({"round": i, "draws": n} for i, n in enumerate(stage.tally.sizes, start=1))
-    enough = not run.remaining or (goal.rel_error is not None and error <= _ROUGH)
-    settled = enough and summary.estimate.seen()
-    levels, sample = (*summary.levels, *batches), stage.tally.sample
-    return replace(
-        summary,
-        settled=settled,
-        levels=levels,
-        sample=sample,
-        warnings=tuple(warnings),
-        details=details,
+    batches = tuple({"round": i, "draws": n} for i, n in enumerate(stage.sizes, start=1))
+    return Summary(
+        replace(found, allowance_share=share),
+        found.seen() and (not run.remaining or run.goal.rel_error is not None),
+        (*summary.levels, *batches),
+        stage.sample,
+        doubts(draws, stage.unexplained),
+        details,
+        summary.curve,
     )

@@ -70,7 +70,9 @@ class AdaptiveMixture(Method):
                 return Stages(explored, adapted)
         if explored.subsets.estimate().seen():
             return _fall_back(run, Stages(explored), "No mixture could be fitted to the event.")
-        if explored.n < FEWEST_PARTICLES:  # so few are stopped by chance, and show no plateau
+        if (
+            explored.subsets.n < FEWEST_PARTICLES
+        ):  # so few are stopped by chance, and show no plateau
             run.reserve(math.inf)
         return Stages(explored, stuck=True)
 
@@ -93,15 +95,17 @@ class AdaptiveMixture(Method):
 def _is_outgrown(run: Run, explored: Exploration) -> bool:
     """Whether a resumed run has so much more to spend that it should look for modes afresh."""
     is_common = explored.subsets.estimate().point() >= COMMON
-    has_room = run.remaining > 4 * run.calls and Exploration.begin(run).n >= 2 * explored.n
+    has_room = (
+        run.remaining > 4 * run.calls and Exploration.begin(run).subsets.n >= 2 * explored.subsets.n
+    )
     return has_room and not is_common
 
 
 def _log_value(explored: Exploration, adapted: Adaptation | None) -> float:
     """The best guess so far at the log-probability of an event that splitting has reached."""
     if adapted is None or adapted.last.ess < LEAST_EFFECTIVE:
-        return explored.log_reached
-    return max(explored.log_reached, adapted.last.probability().log_point())
+        return explored.subsets.log_reached
+    return max(explored.subsets.log_reached, adapted.last.probability().log_point())
 
 
 def _fall_back(run: Run, state: Stages, reason: str) -> Stages:

@@ -8,17 +8,19 @@ from dask_rare.engine.run import Run
 from dask_rare.methods.auto.adaptation import Adaptation, least_counted
 from dask_rare.methods.auto.exploration import Exploration
 from dask_rare.results.estimates import LogStudent
+from dask_rare.sampling.subset.levels import entries
 from dask_rare.stats import genealogy
+from dask_rare.stats.diagnoses import Diagnosis
 from dask_rare.stats.weighted_mean import Draws
 
 #: Fewer effective draws than this say nothing reliable, even about their own error.
 LEAST_EFFECTIVE = 8
-#: A run does not stop for ``rel_error`` on fewer effective draws than this.
-ENOUGH_EFFECTIVE = 100
-#: Nor on fewer than this, while their weights have a heavy tail.
-MANY_EFFECTIVE = 1000
 #: With no budget, draws that are still worth only a few after this many are given up.
 MOST_FUTILE = 3_000_000
+_UNEXPLAINED = (
+    "Some points in the event lie outside every mode that was fitted, so the value may be "
+    "too low. The error bar was widened for that; a larger max_calls may narrow it."
+)
 
 
 def of_exploration(run: Run, explored: Exploration) -> Summary:
@@ -27,9 +29,9 @@ def of_exploration(run: Run, explored: Exploration) -> Summary:
     return Summary(
         found,
         settled=False,
-        levels=tuple(level.entry(index, run.subject) for index, level in enumerate(subsets.levels)),
+        levels=entries(subsets.levels, run.subject),
         sample=subsets.sample,
-        warnings=genealogy.warnings(found) if isinstance(found, LogStudent) else (),
+        warnings=genealogy.diagnoses(found),
         details={"chosen": "splitting", "reason": "Only the exploration has a usable estimate."},
     )
 
@@ -41,18 +43,10 @@ def of_adaptation(run: Run, adapted: Adaptation, explored: Summary) -> Summary:
     worse = explored.estimate.relative_error() < 1.7 * found.relative_error()
     larger = found.log_point() > explored.estimate.log_point() + math.log(10)
     too_few = draws.ess < LEAST_EFFECTIVE and worse and not larger
-    futile = run.goal.max_calls is None and _is_futile(run, adapted)
+    obstacle = "" if run.goal.max_calls else _obstacle(run, adapted)
     if too_few or not isinstance(found, LogStudent):
-        return replace(explored, settled=futile, final=futile)
-    warnings = _doubts(draws)
-    if adapted.unexplained > found.rel_error / 2:
-        warnings += (
-            "Some points in the event lie outside every mode that was fitted, so the value may be "
-            "too low. The error bar was widened for that; a larger max_calls may narrow it.",
-        )
-    # A few effective draws tend to miss the heaviest weights, and so understate their own error.
-    error = math.hypot(found.rel_error, min(3 / draws.ess, 1.0), adapted.unexplained)
-    found = replace(found, rel_error=error)
+        return replace(explored, settled=bool(obstacle), obstacle=obstacle)
+    warnings = doubts(draws, adapted.unexplained)
     details = {
         "chosen": "importance sampling",
         "reason": "The fitted mixture needs fewer calls than splitting or Monte Carlo would.",
@@ -62,33 +56,34 @@ def of_adaptation(run: Run, adapted: Adaptation, explored: Summary) -> Summary:
         **draws.details(),
     }
     sample = adapted.sample or explored.sample
-    settled = futile or _is_settled(run, adapted)
-    return Summary(found, settled, (), sample, warnings, details, final=futile)
+    settled = bool(obstacle) or _is_settled(run, adapted)
+    return Summary(
+        found.widened(adapted.unexplained),
+        settled,
+        (),
+        sample,
+        warnings,
+        details,
+        obstacle=obstacle,
+    )
 
 
-def _doubts(draws: Draws) -> tuple[str, ...]:
-    """Among many effective draws, a long tail matters only if one weight dominates the error."""
-    return () if draws.ess > MANY_EFFECTIVE and draws.squares > 2 else draws.warnings()
+def doubts(draws: Draws, unexplained: float) -> tuple[str | Diagnosis, ...]:
+    """Warnings about draws of a mixture whose missing modes may add ``unexplained``."""
+    is_lacking = unexplained > draws.probability().relative_error() / 2
+    return (*draws.diagnoses(defended=True), *[_UNEXPLAINED] * is_lacking)
 
 
-def _is_futile(run: Run, adapted: Adaptation) -> bool:
-    """Whether more draws cannot bring the error down to the target. The result then warns."""
+def _obstacle(run: Run, adapted: Adaptation) -> str:
+    """Why more draws cannot bring the error down to the target, if they cannot."""
     counted = adapted.counted
     if counted.ess < LEAST_EFFECTIVE:
-        return counted.count > MOST_FUTILE
+        return "a few weights dominate however many are drawn" * (counted.count > MOST_FUTILE)
     floor = max(run.goal.rel_error or 0.0, 10 * counted.probability().relative_error())
-    return adapted.unexplained > 0.9 * floor
+    return "the mixture lacks some of the event's modes" * (adapted.unexplained > 0.9 * floor)
 
 
 def _is_settled(run: Run, adapted: Adaptation) -> bool:
-    counted, target = adapted.counted, run.goal.rel_error
-    if not adapted.estimating or adapted.multistart.searches or target is None:
+    if not adapted.estimating or adapted.multistart.searches or run.goal.rel_error is None:
         return False
-    # An error that rests on a handful of weights has to beat the target by a margin.
-    steady = counted.df >= 10 or counted.probability().relative_error() <= 0.7 * target
-    enough = counted.ess >= (MANY_EFFECTIVE if _doubts(counted) else ENOUGH_EFFECTIVE)
-    return (
-        steady
-        and enough
-        and counted.count >= min(least_counted(run, adapted), counted.count + run.remaining)
-    )
+    return adapted.counted.count >= least_counted(run, adapted) or not run.remaining

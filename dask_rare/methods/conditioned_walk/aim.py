@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from dask_rare.arrays import Array, Floats
 from dask_rare.methods.conditioned_walk.guide import Guide, Lattice, corridor
+from dask_rare.stats.tilting import twist_sizes
 
 #: Products in the convolution for one term. More are spent only where the chance needs them.
 _USUAL_WORK = 2e5
@@ -64,15 +65,10 @@ class Aim:
         is_top = self.values == self.values[-1]
         if self.low + self.span >= self.terms * self.values[-1]:
             offsets = is_top - (1 - 0.01 / self.terms)
-
-        def excess(log_twist: float) -> float:
-            logs = self.log_masses + self._exponents(math.exp(log_twist))
-            return float(special.softmax(logs) @ offsets)
-
-        if self.low == -math.inf or excess(-400.0) >= 0:
+        if self.low == -math.inf or special.softmax(self.log_masses) @ offsets >= 0:
             return self
-        root = optimize.brentq(excess, -400.0, 400.0, xtol=1e-7) if excess(400.0) > 0 else 400.0
-        return replace(self, twist=math.exp(root))
+        (twist,) = twist_sizes(self.log_masses, self._exponents(1.0), offsets[None])
+        return replace(self, twist=float(twist))
 
     def capped(self) -> "Aim":
         """A term that reaches an endless interval by itself need be no larger."""

@@ -1,7 +1,7 @@
 """Importance sampling of a long sum, each term drawn nearly as it is given the event."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -10,7 +10,7 @@ import numpy as np
 from dask_rare import checks
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
-from dask_rare.engine.task import OutOfBudget, Task
+from dask_rare.engine.task import Task
 from dask_rare.errors import ModelError
 from dask_rare.methods.conditioned_walk.routes import Plan, plan
 from dask_rare.methods.conditioned_walk.walk import UNAIMED, Walks, walk
@@ -20,7 +20,7 @@ from dask_rare.models.subject import Question
 from dask_rare.records import record
 from dask_rare.results.estimates import Bound, Estimate, LogStudent
 from dask_rare.results.sample import Sample, capacity
-from dask_rare.sampling import planning
+from dask_rare.sampling import estimation, planning
 from dask_rare.sampling.estimation import Sums
 from dask_rare.stats.weighted_mean import Draws
 
@@ -31,8 +31,6 @@ _PATIENCE = 30_000
 _TILE, _BLOCK_TERMS = 16_384, 2**25
 #: An estimate this many times above or below the guide's own figure shows that the guide is poor.
 _ASTRAY = 3.0
-#: Weights are even while none is this many times their mean.
-_EVEN = 10.0
 
 # A plan follows from the event alone, so no checkpoint need hold it.
 _plans: "WeakKeyDictionary[Question, Plan]" = WeakKeyDictionary()
@@ -43,12 +41,9 @@ _plans: "WeakKeyDictionary[Question, Plan]" = WeakKeyDictionary()
 class Walked(Sums):
     def estimate(self, run: Run) -> Estimate:
         found, count, planned = self.draws.probability(), self.draws.count, _plan(run.question)
-        if isinstance(found, LogStudent):
-            # Weights can be so alike that the variance lies in a few misses, not yet seen.
-            return LogStudent(found.log_value, math.hypot(found.rel_error, 2 / count), found.df)
         if not planned.routes:
             return Bound(LogStudent(planned.log_rest, 0.0))
-        if any(route.guide or route.aim.twist for route in planned.routes):
+        if found.seen() or any(route.guide or route.aim.twist for route in planned.routes):
             return found
         return Bound(misses=int(count * (1 - UNAIMED) * planned.shares.min()))
 
@@ -101,32 +96,20 @@ class ConditionedWalk(Method):
         return Walked(Draws())
 
     def step(self, run: Run, state: Walked) -> Sums:
-        found = state.estimate(run)
-        if planning.is_hopeless(run, state.draws, found):
-            raise OutOfBudget
-        size = planning.next_size(run, self._size(run), state.draws.count, found)
         # A walk keeps no terms, so their number bounds a block's time and not its memory.
         width = run.subject.width * 2**22 // _BLOCK_TERMS
-        return state.add(run, run.collect(_walk_block, run.sizes(size, width), _plan(run.question)))
+        return estimation.advance(
+            run, _plan(run.question), self._size(run), state, _walk_block, width
+        )
 
     def summarise(self, run: Run, state: Walked) -> Summary:
-        planned, draws, found = _plan(run.question), state.draws, state.estimate(run)
-        if not planned.routes:
+        if not (planned := _plan(run.question)).routes:
             message = "No mean of the terms lies in the event, as far as a float can tell."
-            return Summary(found, True, warnings=(message,))
-        settled = planning.settled(run, self._size(run), draws.count)
-        if run.goal.rel_error and not draws.hits:
-            settled = settled and draws.count >= min(_PATIENCE, run.goal.max_calls or _PATIENCE)
-        details = {
-            **draws.details(),
-            "hit_fraction": draws.hits / max(draws.count, 1),
-            "twist": tuple(route.sign * route.aim.twist for route in planned.routes),
-        }
-        # The tail of weights that are all much alike has a shape, but does no harm.
-        is_even = draws.hits and draws.count < _EVEN * draws.total and draws.hits >= draws.count / 2
-        warnings = () if is_even else planning.warnings(run, draws, found, settled)
-        warnings += _doubts(planned, found)
-        return Summary(found, settled, state.batches, state.sample, warnings, details)
+            return Summary(state.estimate(run), True, warnings=(message,))
+        summary = estimation.summary(run, self._size(run), state, defended=True, blind=_PATIENCE)
+        twists = tuple(route.sign * route.aim.twist for route in planned.routes)
+        warnings = (*summary.warnings, *_doubts(planned, summary.estimate))
+        return replace(summary, warnings=warnings, details=summary.details | {"twist": twists})
 
     def _size(self, run: Run) -> int | None:
         return planning.size(run, self.n, DEFAULT_DRAWS)

@@ -14,7 +14,7 @@ from dask_rare.errors import ModelError
 from dask_rare.methods.conditioned_walk.survey import Survey, physical, terms_at
 from dask_rare.models.inputs import Marginal, Warn
 from dask_rare.models.mean import SampleMean
-from dask_rare.stats.tilting import CellTilts
+from dask_rare.stats.tilting import CellTilts, heavy_tails
 
 #: A term may be infinite or NaN on this little mass through rounding alone, as ``log(1 - x)`` is.
 _ROUNDED_MASS = 1e-12
@@ -75,8 +75,7 @@ def listed(model: SampleMean) -> Table | None:
         return None
     raw, is_open = terms_at(model, atoms), np.zeros(len(atoms), bool)
     is_open[[0, -1]] = np.isinf(model.law.support)
-    is_endless = bool(is_open.any())
-    heavy = is_endless and _is_heavy(-raw, log_masses), is_endless and _is_heavy(raw, log_masses)
+    heavy = heavy_tails(raw, log_masses) if is_open.any() else (False, False)
     values = _filled(raw, log_masses, atoms)
     return Table(model.law, log_masses, values, values, values, is_open, heavy, atoms=atoms)
 
@@ -87,7 +86,7 @@ def sliced(survey: Survey) -> Table:
     starts = np.r_[edges[0], edges]
     slices = CellTilts(edges, starts, model.law)
     raw, log_masses = np.r_[at_edges[0], survey.terms[1::2], at_edges[-1]], slices.log_masses
-    heavy = _is_heavy(-raw, log_masses), _is_heavy(raw, log_masses)
+    heavy = heavy_tails(raw, log_masses)
     values = _filled(raw, log_masses, physical(model, starts))
     # A cell that was halved to the last holds a jump or a pole, which its ends do not describe.
     is_open = np.r_[True, survey.is_finest, True]
@@ -109,23 +108,3 @@ def _filled(values: Floats, log_masses: Floats, x: Floats) -> Floats:
     finite = np.flatnonzero(is_finite)
     nearest = np.rint(np.interp(np.arange(len(values)), finite, np.arange(len(finite))))
     return np.clip(values[finite[nearest.astype(int)]], -_HUGE, _HUGE)
-
-
-def _is_heavy(values: Floats, log_masses: Floats) -> bool:
-    """Whether the logarithm of the upper tail falls ever more slowly, as far as the table sees."""
-    usable = np.isfinite(values) & (log_masses > -np.inf)
-    is_inner = np.arange(len(values)) % max(len(values) - 1, 1) > 0
-    order = np.lexsort((is_inner[usable], -values[usable]))
-    falling, depths = values[usable][order], -np.logaddexp.accumulate(log_masses[usable][order])
-    is_last = np.r_[falling[1:] < falling[:-1], True]  # of the cells that share a value
-    # The greatest value is a bound if it is met well before the table ends.
-    is_bounded = depths[0] > 1.1 * depths[is_last][0] + 3
-    if is_bounded or is_last.sum() < 8:
-        return False
-    rising, depths = falling[is_last][::-1], depths[is_last][::-1]
-    deepest = min(depths[-4], 650.0)
-    marks = np.searchsorted(depths, deepest * np.array([0.1, 0.3, 1.0]))
-    with np.errstate(all="ignore"):
-        near, far = np.diff(depths[marks]) / np.diff(rising[marks])
-    # A power of x beside an exponential tail slows it too, but less and less.
-    return bool(far < near * (1 - min(12 / deepest, 0.3)))

@@ -20,7 +20,6 @@ from dask_rare.models.process_events import ProcessEvent
 from dask_rare.models.subject import Question
 from dask_rare.results.estimates import Estimate
 from dask_rare.sampling.particles.method import DEFAULT_SIZE, ParticleMethod, Replicate
-from dask_rare.sampling.particles.pooling import from_genealogy
 from dask_rare.sampling.particles.propagation import PathLevel
 from dask_rare.sampling.particles.system import ParticleSystem, Passage, advance
 from dask_rare.stats import genealogy
@@ -185,4 +184,4 @@ def _enclosing(run: Run, system: ParticleSystem, ends: Block) -> Estimate | None
         return None
     log_value = log_total(ends["weight"][best]) - math.log(len(ends))
     weight_by_ancestor = genealogy.weight_by_ancestor(ends["family"][best], ends["weight"][best])
-    return from_genealogy(log_value, [weight_by_ancestor], system.n)
+    return genealogy.estimate(log_value, [weight_by_ancestor], system.n)

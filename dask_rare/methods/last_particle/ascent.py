@@ -17,7 +17,7 @@ from dask_rare.results.sample import Sample, pooled
 from dask_rare.sampling.mcmc import Kernel, pooled_spread
 from dask_rare.sampling.subset import levels
 from dask_rare.sampling.subset.levels import Level
-from dask_rare.stats import curves
+from dask_rare.stats import allowances, curves
 
 FIRST_MOVES = 15.0
 _MOVES = 8.0, 60.0
@@ -75,8 +75,11 @@ class Ascent:
         return found
 
     def bound(self, misses: int = 0) -> Bound:
-        widening = math.sqrt(max(self.mixing.inflation, self.mixing.dispersion))
-        return Bound(replace(self.base, rel_error=self.base.rel_error * widening), misses)
+        """The bound from ``misses`` particles above the floor, which are worth less if alike."""
+        factor = max(self.mixing.inflation, self.mixing.dispersion)
+        return Bound(
+            self.base.widened(self.base.rel_error * (factor - 1) ** 0.5), int(misses / factor)
+        )
 
     def corrected(self) -> TailCurve | None:
         usable = self.curve is not None and len(self.curve.scores)
@@ -178,7 +181,9 @@ def _counted(
     scores = curves.knots(left, ceiling)
     before = np.searchsorted(values, scores)
     logs = base.log_value + np.append(0.0, np.cumsum(falls))
-    errors = np.sqrt((base.rel_error**2 or 2 / n**2) + np.append(0.0, np.cumsum(variances)))
+    errors = np.sqrt(
+        (base.rel_error or allowances.unseen_misses(n)) ** 2 + np.append(0.0, np.cumsum(variances))
+    )
     piece = TailCurve(run.subject.sign, scores, logs[before], errors[before], 0 * scores + 1e9)
     piece = piece.take(curves.spaced(piece.logs, _GAP) | (scores == ceiling))
     level = Level(ceiling, math.exp(falls.sum()), LogStudent(float(logs[-1]), float(errors[-1])))

@@ -14,12 +14,12 @@ from dask_rare.models.subject import Question
 from dask_rare.records import record
 from dask_rare.results.estimates import Bound, Estimate
 from dask_rare.results.sample import pooled
-from dask_rare.sampling import mcmc, quantiles
+from dask_rare.sampling import mcmc, planning, quantiles
 from dask_rare.sampling.calibration import calibrated
-from dask_rare.sampling.curve_rounds import Tally
 from dask_rare.sampling.mcmc import KernelFunction
-from dask_rare.sampling.subset import levels
-from dask_rare.sampling.subset.simulation import SubsetSimulation, SubsetState
+from dask_rare.sampling.replicates import Replicates
+from dask_rare.sampling.subset import levels, simulation
+from dask_rare.sampling.subset.simulation import SubsetState
 from dask_rare.stats import curves
 
 _DEFAULT_N, _LEAST_N, _MOST_N = 1000, 200, 2**18
@@ -39,7 +39,7 @@ class LastParticleState:
     The ``pilot`` is a small splitting run that tells how deep the event lies.
     """
 
-    tally: Tally
+    rounds: Replicates
     pilot: SubsetState | None = None
     ascent: Ascent | None = None
     calls: int = 0
@@ -99,12 +99,12 @@ class LastParticle(Method):
     def start(self, run: Run) -> LastParticleState:
         run.require_memory(self.n or 1, run.subject.inputs.dim)
         has_pilot = self.n is None and run.question.kind == "probability"
-        return LastParticleState(Tally(), SubsetState() if has_pilot else None)
+        return LastParticleState(Replicates(), SubsetState() if has_pilot else None)
 
     def step(self, run: Run, state: LastParticleState) -> LastParticleState:
         kernel = mcmc.choose(run.subject.inputs, self.kernel)
         if state.pilot and state.pilot.outcome is None:
-            return _piloted(run, state, kernel)
+            return _piloted(run, state, self.kernel)
         if state.ascent is None:
             begun = Ascent(self._size(run, state), kernel.first_step)
             return replace(state, calls=run.calls, ascent=ascents.begun(run, begun, kernel))
@@ -117,41 +117,44 @@ class LastParticle(Method):
         return replace(state, ascent=ascent)
 
     def summarise(self, run: Run, state: LastParticleState) -> Summary:
-        first, tally = state.first or state.ascent, state.tally
+        first, rounds = state.first or state.ascent, state.rounds
         if first is None:
             return _pilot_summary(run, state)
-        curve = tally.curve if state.first else first.corrected()
+        curve = rounds.curve if state.first else first.corrected()
         found = _estimate(run, state, first)
         if state.first:
-            settled = bool(self.n) or not found.seen() or tally.has_spent(run, _LEAST_N)
+            settled = (
+                bool(self.n)
+                or not found.seen()
+                or planning.is_spent(run, rounds, _LEAST_N, _MOST_N)
+            )
         else:  # what is left of the ascent would only firm up a quantile's far end
             settled = not self.n and found.seen() and first.replacements() * 2 > run.remaining
         warnings = state.warnings if state.first else first.mixing.warnings()
-        entries = (level.entry(index, run.subject) for index, level in enumerate(first.levels))
         details = {
-            "particles": sum(tally.sizes) or first.n,
-            "rounds": len(tally.sizes),
+            "particles": rounds.particles or first.n,
+            "rounds": len(rounds),
             "sub_populations": len(first.mixing.sizes),
             "moves": self.moves or round(first.moves),
             "dispersion": first.mixing.dispersion,
             "memory": first.mixing.memory,
         }
-        summary = Summary(
+        return Summary(
             found,
             settled,
-            levels=(*entries, *tally.records()),
-            sample=tally.sample,
+            levels=(*levels.entries(first.levels, run.subject), *rounds.records),
+            sample=rounds.sample,
             warnings=(first.reason,) if first.reason and not found.seen() else warnings,
             details=details,
             curve=curves.shown(curve, run.subject),
+            obstacle=quantiles.obstacle(run, found),
         )
-        return quantiles.concluded(run, summary)
 
     def _size(self, run: Run, state: LastParticleState) -> int:
         goal, depth = run.goal, _depth(run, state)
         if state.first:
             least, most = min(self.n or _LEAST_N, _LEAST_N), max(self.n or 0, _MOST_N)
-            return state.tally.next_size(run, _estimate(run, state, state.first), least, most)
+            return planning.next_round(run, state.rounds, self.summarise(run, state), least, most)
         if self.n:
             return self.n
         wanted: float = _MOST_N if goal.max_calls else _DEFAULT_N
@@ -172,14 +175,14 @@ class LastParticle(Method):
         return int(max(min(wanted, run.remaining / (ascent.n * left)), 1))
 
 
-def _piloted(run: Run, state: LastParticleState, kernel: mcmc.Kernel) -> LastParticleState:
-    """One level of the scout. ``calls`` holds its size, since the budget may change meanwhile."""
+def _piloted(
+    run: Run, state: LastParticleState, kernel: KernelFunction | None
+) -> LastParticleState:
     assert state.pilot is not None
-    n = state.calls or int(min(max((run.goal.max_calls or 3e5) / 300, 40), 20_000))
-    pilot = SubsetSimulation(n, 0.15, kernel, traced=True).advance(run, state.pilot)
-    if pilot.reason and n < _TRUSTED_PILOT:
-        pilot = replace(pilot, reason="")
-    return replace(state, pilot=replace(pilot, sample=None), calls=n)
+    n = min(max((run.goal.max_calls or 3e5) / 300, 40), 20_000)
+    pilot = simulation.pilot(run, state.pilot, n, 0.15, kernel, traced=True)
+    reason = pilot.reason if pilot.n >= _TRUSTED_PILOT else ""
+    return replace(state, pilot=replace(pilot, sample=None, reason=reason))
 
 
 def _pilot_summary(run: Run, state: LastParticleState) -> Summary:
@@ -188,7 +191,7 @@ def _pilot_summary(run: Run, state: LastParticleState) -> Summary:
     pilot = state.pilot or SubsetState()
     if not pilot.reason:
         return Summary(Bound(pilot.levels[-1].estimate if pilot.levels else None), settled=False)
-    entries = tuple(level.entry(index, run.subject) for index, level in enumerate(pilot.levels))
+    entries = levels.entries(pilot.levels, run.subject)
     curve = curves.shown(pilot.curve, run.subject)
     return Summary(pilot.estimate(), True, entries, warnings=(pilot.reason,), curve=curve)
 
@@ -201,7 +204,7 @@ def _depth(run: Run, state: LastParticleState) -> float:
         return 1 - math.log(run.question.probability)
     if not state.pilot:
         return 0.0
-    depth = -state.pilot.levels[-1].estimate.log_point() if state.pilot.levels else 0.0
+    depth = -state.pilot.log_reached
     return depth if state.pilot.estimate().seen() else depth + 5
 
 
@@ -225,18 +228,19 @@ def _finished(
     sample = pooled(
         run.collect(quantiles.beyond, ascent.particles, least, kernel.physical), run.rng()
     )
-    tally = state.tally.add(run, curve, sample, ascent.n, 1.15 * (run.calls - state.calls))
+    rounds = state.rounds.add(run, ascent.n, 1.15 * (run.calls - state.calls), None, sample, curve)
     first = state.first or replace(ascent, particles=None, curve=None)
     return LastParticleState(
-        tally, first=first, warnings=state.warnings or ascent.mixing.warnings()
+        rounds, first=first, warnings=state.warnings or ascent.mixing.warnings()
     )
 
 
 def _estimate(run: Run, state: LastParticleState, first: Ascent) -> Estimate:
-    curve, target = state.tally.curve, run.subject.target
+    curve, target, share = state.rounds.curve, run.subject.target, 1 - 1 / first.mixing.widening
     if run.question.kind == "quantile":
-        return quantiles.of(run, curve if state.first else first.corrected())
+        found = quantiles.of(run, curve if state.first else first.corrected())
+        return replace(found, allowance_share=share)
     if curve is None or first.floor < target:
         return (curve and curve.remainder) or first.bound()
     log_value, error, df = map(float, curve.at(target))
-    return Poisson(log_value, error, df, sum(state.tally.sizes))
+    return Poisson(log_value, error, df, share, particles=state.rounds.particles)

@@ -10,6 +10,7 @@ from dask_rare.arrays import Floats
 from dask_rare.records import record
 from dask_rare.results.curve import TailCurve
 from dask_rare.results.estimates import SMALLEST, LogStudent, student_quantile
+from dask_rare.stats import allowances
 
 #: The groups' spread widens the interval, and warns, if chance would give it this seldom.
 _WIDEN, _WARN = 0.02, 0.002
@@ -21,6 +22,7 @@ _POOR_MEMORY = 0.3
 class Poisson(LogStudent):
     """A probability from a Poisson count of levels, whose variance grows with the unknown mean."""
 
+    name = "Poisson score"
     particles: int = 1
 
     def interval(self, level: float) -> tuple[float, float]:
@@ -55,7 +57,7 @@ class Mixing:
     @property
     def inflation(self) -> float:
         """The variance that `memory` implies, over the ideal."""
-        return (1 + self.memory) / (1 - self.memory)
+        return allowances.poor_mixing(self.memory)
 
     @property
     def dispersion(self) -> float:
@@ -64,6 +66,11 @@ class Mixing:
             return 1.0
         gaps = self.depths - np.average(self.depths, weights=self.sizes)
         return float((self.sizes * gaps**2).sum() / (len(self.sizes) - 1) / self.ideal)
+
+    @property
+    def widening(self) -> float:
+        """The factor by which `corrected` raises the variance."""
+        return self.inflation if self.chance() > _WIDEN else self.dispersion
 
     def chance(self) -> float:
         """How often the groups would differ this much, if `inflation` were the whole story."""

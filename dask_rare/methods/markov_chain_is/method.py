@@ -11,7 +11,7 @@ from dask_rare import checks
 from dask_rare.arrays import Floats
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
-from dask_rare.engine.task import OutOfBudget, Task
+from dask_rare.engine.task import Task
 from dask_rare.methods.markov_chain_is import fitting, support
 from dask_rare.methods.markov_chain_is.density import Density, Mixture
 from dask_rare.methods.markov_chain_is.support import Probes
@@ -162,16 +162,11 @@ class MarkovChainIS(Method):
         before, draws, probes = pool.summary(run, state.pool), state.sums.draws, state.probes
         if probes is None or state.mixture is None or not draws.count:
             return before
-        summary = estimation.summary(run, self._size(run, state.sums), state.sums)
+        summary = estimation.summary(run, self._size(run, state.sums), state.sums, defended=True)
         found = probes.widened(summary.estimate, draws) if draws.hits else before.estimate
-        # Where most draws are effective, a fitted tail says less than the probes, which measure it.
-        idle = draws.warnings() if draws.ess > draws.count / 2 else ()
-        warnings = tuple(message for message in summary.warnings if message not in idle)
-        warnings += (*probes.warnings(draws), *pool.doubts(state.pool, found))
+        warnings = (*summary.warnings, *probes.warnings(draws), *pool.doubts(state.pool, found))
         if not draws.hits and summary.settled:
             warnings = ("No draw counted, so the result is that of the first stage alone.",)
-        if probes.prevent_goal(run, draws, summary.estimate):
-            warnings += ("The run was ended short of rel_error, for what the draws have missed.",)
         if fault := state.fault:
             warnings = (f"{fault} The weights allow for this, but may be wild.", *warnings)
         details = {
@@ -181,9 +176,9 @@ class MarkovChainIS(Method):
             "missed": probes.missed(draws),
         }
         levels = (*before.levels, *summary.levels)
-        final = not draws.hits
+        obstacle = probes.obstacle(run, draws, summary.estimate) or summary.obstacle
         return Summary(
-            found, summary.settled, levels, summary.sample, warnings, details, final=final
+            found, summary.settled, levels, summary.sample, warnings, details, obstacle=obstacle
         )
 
     def _fit(
@@ -208,13 +203,8 @@ class MarkovChainIS(Method):
             wasteful = run.question.kind == "probability" or density.mixture.share > 0
             probes = Probes(wasteful).add(run, density, points, count, state.sweeps)
             return replace(state, probes=probes, sums=Sums(Draws(), spent=run.calls))
-        sums, found = state.sums, state.sums.estimate(run)
-        if probes.prevent_goal(run, sums.draws, found) or planning.is_hopeless(
-            run, sums.draws, found
-        ):
-            raise OutOfBudget
-        size = planning.next_size(run, self._size(run, sums), sums.draws.count, found)
-        sums = sums.add(run, run.collect(_weigh, run.sizes(size, density.width), density))
+        size = self._size(run, state.sums)
+        sums = estimation.advance(run, density, size, state.sums, _weigh, density.width)
         wanted = min(sums.draws.count // support.DRAWS_PER_PROBE, support.MOST_PROBES)
         if state.sweeps and (count := int(min(wanted - probes.count, run.remaining))) > 0:
             probes = probes.add(run, density, points, count, state.sweeps)

@@ -20,15 +20,14 @@ from dask_rare.engine.task import Task
 from dask_rare.methods.markov_chain_is import fitting
 from dask_rare.methods.markov_chain_is.density import Density
 from dask_rare.records import record
-from dask_rare.results.estimates import Estimate, LogStudent, Student
+from dask_rare.results.estimates import Estimate, Student
 from dask_rare.sampling import planning
+from dask_rare.stats import allowances
 from dask_rare.stats.weighted_mean import Draws
 
 DRAWS_PER_PROBE = 10
 MOST_PROBES = 200_000
 _ENOUGH_TO_WARN = 3
-#: Where weights are nearly equal, the error is due to the few misses, which may not have come.
-_UNSEEN_MISSES = 2
 
 
 @record("markov_chain_probes")
@@ -60,26 +59,23 @@ class Probes:
         )
 
     def widened(self, found: Estimate, draws: Draws) -> Estimate:
-        """The estimate, with what is missing counted as error."""
-        missed = self.missed(draws)
-        excess = math.hypot(missed / (1 - missed), self.wasteful * _UNSEEN_MISSES / draws.count)
-        if isinstance(found, LogStudent):
-            return replace(found, rel_error=math.hypot(found.rel_error, excess))
-        if isinstance(found, Student) and draws.hits:
-            size = math.exp(draws.log_scale) * draws.absolute / draws.count
-            return replace(found, standard_error=math.hypot(found.standard_error, excess * size))
-        return found
+        """The estimate from some hits, with what is missing counted as error."""
+        missing = allowances.missing_share(self.missed(draws))
+        if not isinstance(found, Student):
+            return found.widened(missing)
+        linear = math.expm1(missing) * draws.absolute / (abs(draws.total) or 1.0)
+        return draws.mean(may_miss=self.wasteful).widened(linear)
 
-    def prevent_goal(self, run: Run, draws: Draws, found: Estimate) -> bool:
+    def obstacle(self, run: Run, draws: Draws, found: Estimate) -> str:
         """Whether what is missing keeps ``found`` from ``rel_error``, and looks set to."""
-        goal = run.goal
-        if not goal.rel_error or not found.relative_error() < goal.rel_error / 2:
-            return False
-        if self.widened(found, draws).relative_error() <= goal.rel_error:
-            return False
-        if goal.max_calls or goal.max_time:
-            return float(np.isposinf(self.heavy).sum()) > goal.rel_error * self.count
-        return bool(self.warnings(draws)) or draws.count >= planning.patience(run)
+        if not draws.hits:
+            return "no draw counted"
+        if found.relative_error() >= (target := run.goal.rel_error or 0.0) / 2:
+            return ""
+        is_lasting = bool(self.warnings(draws)) or draws.count >= planning.patience(run)
+        if run.goal.has_budget:
+            is_lasting = float(np.isposinf(self.heavy).sum()) > target * self.count
+        return "the draws miss a part of what the chains visit" * is_lasting
 
     def warnings(self, draws: Draws) -> tuple[str, ...]:
         if holes := int(np.isposinf(self.heavy).sum()):
@@ -89,7 +85,7 @@ class Probes:
                 'been widened. Use density="mixture", which covers everything.',
             )
         missed = self.missed(draws)
-        error = math.sqrt(draws.deviations) / draws.absolute if draws.hits else 0.0
+        error = draws.sampling_error / draws.absolute if draws.hits else 0.0
         if missed > error and len(self.beyond(draws).heavy) >= _ENOUGH_TO_WARN:
             return (
                 f"The draws have missed about {100 * missed:.2g}% of what the chains visit, where "

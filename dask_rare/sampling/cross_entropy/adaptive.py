@@ -48,6 +48,10 @@ class Fitter(ABC):
     def details(self, fit: Any) -> dict[str, Any]:
         """The fit as users see it."""
 
+    def final(self, run: Run, fit: Any, log_value: float) -> Proposal:
+        """The proposal for the draws that count, towards an event of about ``log_value``."""
+        return self.proposal(fit)
+
     def widened(self, run: Run, before: Any, stalls: int) -> Any:
         """What to try after ``stalls`` rounds in which nothing stood out."""
         return before
@@ -63,6 +67,7 @@ class CrossEntropyState:
     """``first`` is the round drawn from the inputs' law. ``final`` is there once the search ends.
 
     ``best`` is the highest level, and ``refits`` counts the fits to the question itself.
+    ``log_value`` is the last round's own estimate of an event, if it had any hits.
     """
 
     first: Sums
@@ -75,6 +80,7 @@ class CrossEntropyState:
     reason: str = ""
     doubts: tuple[str, ...] = ()
     failed: bool = False
+    log_value: float = -math.inf
 
 
 @dataclass(frozen=True)
@@ -113,6 +119,8 @@ class Adaptive(Method):
         if state.final is None and run.remaining < 2 * size:
             state = _ended(run, state, "The budget allowed no further search.")
         if state.final is not None:
+            if state.fit is not None:
+                proposal = fitter.final(run, state.fit, state.log_value)
             return replace(state, final=estimation.advance(run, proposal, self.n, state.final))
         settling = state.stalls > 1 or state.refits or _is_short(run, size)
         enough = min(_FEW_HITS, self.keep * size / 2) if settling else math.inf
@@ -163,7 +171,7 @@ class Adaptive(Method):
     def _why_plain(self, run: Run, state: CrossEntropyState, played: Round) -> str:
         """Why to draw from the inputs' own law after all; empty if there is no reason."""
         draws, found = played.sums.draws, played.sums.estimate(run)
-        if played.elite is None or not draws.hits or draws.warnings():
+        if played.elite is None or not draws.hits or draws.diagnoses():
             return ""
         if played.sums.plain:
             if run.question.kind == "probability" and 2 * draws.hits > draws.count:
@@ -193,6 +201,7 @@ def _recorded(run: Run, state: CrossEntropyState, played: Round) -> CrossEntropy
     if run.question.kind == "expectation":
         entry["value"], rose = draws.mean().point(), elite is not None
     else:
+        state = replace(state, log_value=draws.probability().log_point())
         entry["threshold"] = run.subject.sign * played.level
         entry["value"] = math.exp(min(elite.log_mean, 0.0)) if elite else 0.0
         rose = elite is not None and (played.level > state.best or _arrived(run, played))
@@ -261,7 +270,9 @@ def _beats_plain(elite: Elite, draws: Draws) -> bool:
     total = weights.sum() if draws.hits == draws.count else max(weights.sum(), 1.0)
     mean = weights @ values / total
     spread = weights @ (values - mean) ** 2 + (total - weights.sum()) * mean**2
-    return bool(draws.mean().error() / unit * math.sqrt(draws.count) <= math.sqrt(spread))
+    return bool(
+        draws.sampling_error * math.exp(draws.log_scale) / unit <= math.sqrt(spread * draws.count)
+    )
 
 
 def _failure(run: Run, state: CrossEntropyState) -> str:

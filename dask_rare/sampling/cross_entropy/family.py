@@ -14,11 +14,11 @@ from dask_rare.engine.run import Run
 from dask_rare.engine.task import Task
 from dask_rare.models import usercode
 from dask_rare.models.inputs import Inputs, as_inputs
-from dask_rare.proposals.clustering import clipped_weights
+from dask_rare.proposals.defences import scaled_sigma
+from dask_rare.proposals.gaussian import Gaussian
+from dask_rare.proposals.shrinkage import fitting_weights
 from dask_rare.sampling.cross_entropy.adaptive import Fitter
-from dask_rare.sampling.cross_entropy.defences import scaled_sigma
 from dask_rare.sampling.cross_entropy.elites import Elite, Round
-from dask_rare.sampling.cross_entropy.normal import Normal
 from dask_rare.sampling.estimation import log_sizes
 from dask_rare.sampling.physical import Physical, require_density
 from dask_rare.stats.geometry import limit_for
@@ -95,7 +95,7 @@ class FamilyFitter(Fitter):
     def fit(self, run: Run, elite: Elite, before: Any, arrived: bool) -> tuple[float, ...]:
         start = self.family.start if before is None else np.array(before)
         x = elite.points[:, np.argsort(self.proposal(start).columns)]
-        weights = clipped_weights(elite.log_terms)
+        weights = fitting_weights(elite.log_terms, len(start))
         best = self._minimise(lambda logs: -float(weights @ logs), x, start)
         if arrived and self.least_variance:
             with np.errstate(divide="ignore"):
@@ -196,11 +196,11 @@ def _read_bounds(bounds: Any, count: int) -> Floats:
     return np.where(np.isnan(pairs), [-np.inf, np.inf], pairs)
 
 
-def _unvisited_share(task: Task, proposal: Physical, wide: Normal, log_value: float) -> float:
+def _unvisited_share(task: Task, proposal: Physical, wide: Gaussian, log_value: float) -> float:
     """The summed weights, over the value, of a wide law's hits that are out of sight."""
     inputs = task.subject.inputs
     points = wide.draw(task.size, task.rng)
-    log_weights = -wide.log_ratio(points)
+    log_weights = wide.log_weights(points)
     limit = limit_for(log_value, inputs.dim)
     x = task.physical(points.clip(-limit, limit))
     hit = task.score_physical(x) >= task.subject.target

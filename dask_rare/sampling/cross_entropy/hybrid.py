@@ -5,7 +5,6 @@ dozens of Bernoulli inputs that alone makes the weights degenerate.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,15 +13,15 @@ import numpy as np
 from dask_rare.arrays import Array, Floats
 from dask_rare.models.inputs import Inputs, Marginal
 from dask_rare.models.inputs.independent import Independent
-from dask_rare.sampling.cross_entropy.mixtures import ComponentFamily
-from dask_rare.sampling.cross_entropy.normals import Normals
+from dask_rare.sampling.cross_entropy.mixtures import Normals
 from dask_rare.sampling.cross_entropy.twists import Twists
+from dask_rare.stats.geometry import squared_norms
 from dask_rare.stats.tilting import CellTilts, tilts_of
 
 _COARSE_MASS = 0.1
 
 
-def default_family(inputs: Inputs) -> ComponentFamily:
+def default_family(inputs: Inputs) -> Normals:
     marginals = inputs.marginals or ()
     coarse = np.array([_is_coarse(marginal) for marginal in marginals])
     if not coarse.any():
@@ -38,31 +37,34 @@ def _is_coarse(marginal: Marginal) -> bool:
 
 
 @dataclass(frozen=True)
-class Product(ComponentFamily):
+class Product(Normals):
     """Independent families, each with a mask of its columns. A part has one entry for each."""
 
-    factors: tuple[tuple[ComponentFamily, Array], ...]
+    factors: tuple[tuple[Normals, Array], ...]
 
-    def fit(self, points: Floats, weights: Floats, before: Sequence[Any], arrived: bool) -> Any:
-        return tuple(
-            family.fit(
-                points[:, mask], weights, [component[index] for component in before], arrived
-            )
-            for index, (family, mask) in enumerate(self.factors)
-        )
+    def fit(self, points: Floats, weights: Floats, arrived: bool) -> Any:
+        return tuple(family.fit(points[:, mask], weights, arrived) for family, mask in self.factors)
 
-    def draw(self, component: Any, n: int, rng: np.random.Generator) -> Floats:
-        points = np.empty((n, len(self.factors[0][1])))
-        for (family, mask), factor in zip(self.factors, component, strict=True):
-            points[:, mask] = rng.permutation(family.draw(factor, n, rng))
-        return points
-
-    def log_ratios(self, components: Sequence[Any], points: Floats) -> list[Floats]:
-        ratios = [
-            family.log_ratios([component[index] for component in components], points[:, mask])
-            for index, (family, mask) in enumerate(self.factors)
-        ]
-        return list(np.sum(ratios, axis=0))
+    def law(self, component: Any) -> "_Independent":
+        pairs = zip(self.factors, component, strict=True)
+        laws = tuple((family.law(one), mask) for (family, mask), one in pairs)
+        return _Independent(laws, len(laws[0][1]))
 
     def details(self, component: Any) -> dict[str, Any]:
         return {}
+
+
+@dataclass(frozen=True)
+class _Independent:
+    laws: tuple[tuple[Any, Array], ...]
+    dim: int
+
+    def draw_defended(self, n: int, rng: np.random.Generator) -> Floats:
+        points = np.empty((n, self.dim))
+        for law, mask in self.laws:
+            points[:, mask] = rng.permutation(law.draw_defended(n, rng))
+        return points
+
+    def log_ratio(self, points: Floats, norms: Floats) -> Floats:
+        columns = ((law, points[:, mask]) for law, mask in self.laws)
+        return np.sum([law.log_ratio(x, squared_norms(x)) for law, x in columns], axis=0)

@@ -1,8 +1,6 @@
 """Proposals in standard normal space: a member of some family for each region, and defences."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,14 +10,15 @@ from scipy import special
 from dask_rare.arrays import Array, Floats
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import Task
-from dask_rare.proposals import clustering
+from dask_rare.proposals import clustering, defences
+from dask_rare.proposals.fitting import fit_gaussian
+from dask_rare.proposals.gaussian import Gaussian, Mixture
+from dask_rare.proposals.shrinkage import FEWEST_POINTS, denoise, fitting_weights
 from dask_rare.records import record
-from dask_rare.sampling.cross_entropy import defences
 from dask_rare.sampling.cross_entropy.adaptive import Fitter
 from dask_rare.sampling.cross_entropy.elites import Elite
-from dask_rare.sampling.cross_entropy.normal import Normal
 from dask_rare.sampling.estimation import Proposal, log_sizes
-from dask_rare.stats.geometry import limit_for
+from dask_rare.stats.geometry import effective_sample_size, limit_for
 
 #: At this depth or less, the inputs' own law already covers every region.
 _SHALLOW = 1.2
@@ -31,70 +30,65 @@ _REWEIGHINGS = 6
 class Blend:
     """``components`` and ``defences``, drawn in ``shares`` that list the parts first.
 
-    The model sees coordinates clipped to ``limit``, so that a wide law asks it nothing absurd.
+    The search clips coordinates to ``limit``, so that a wide law asks the model nothing absurd.
     ``marks`` are the directions in which the event has lain.
     """
 
     components: tuple[Any, ...]
-    defences: tuple[Normal, ...]
+    defences: tuple[Gaussian, ...]
     shares: tuple[float, ...]
     limit: float = math.inf
     marks: Floats | None = None
 
 
-class ComponentFamily(ABC):
-    """A family of laws with one centre. A *part* is a record that picks one."""
+class Normals:
+    """The family of `Gaussian` laws. Other families override these, with records of their own."""
 
-    @abstractmethod
-    def fit(self, points: Floats, weights: Floats, before: Sequence[Any], arrived: bool) -> Any:
-        """The part of greatest weighted likelihood, less its noise. ``weights`` sum to one."""
+    def fit(self, points: Floats, weights: Floats, arrived: bool) -> Any:
+        """The member of greatest weighted likelihood, less its noise. ``weights`` sum to one."""
+        count = effective_sample_size(weights)
+        if count < FEWEST_POINTS:
+            return Gaussian.shifted(denoise(weights @ points, 1 / count))
+        law = fit_gaussian(points, weights, count, points[:0])
+        # Beyond a plane the variance is about 1 / (offset² + 3). To fit that would halt the climb.
+        is_open = (np.abs(law.offsets) > 0.5) & (law.spreads**2 * (law.offsets**2 + 3) > 0.35)
+        return replace(law, spreads=np.maximum(law.spreads, is_open * (not arrived)))
 
-    @abstractmethod
-    def draw(self, component: Any, n: int, rng: np.random.Generator) -> Floats: ...
+    def law(self, component: Any) -> Any:
+        """A member as a component of a `Mixture`."""
+        return component
 
-    @abstractmethod
-    def log_ratios(self, components: Sequence[Any], points: Floats) -> list[Floats]:
-        """The logarithm of each part's density over the inputs'."""
-
-    @abstractmethod
-    def details(self, component: Any) -> dict[str, Any]: ...
+    def details(self, component: Any) -> dict[str, Any]:
+        return {"centre": tuple(component.centre.tolist())}
 
 
 @dataclass(frozen=True)
-class Mixture(Proposal):
-    family: ComponentFamily
-    blend: Blend
+class Clipped(Proposal):
+    """A mixture whose draws the model sees clipped to ``limit``."""
+
+    mixture: Mixture
+    limit: float
 
     def draw(self, task: Task, n: int, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
-        blend = self.blend
-        counts = iter(rng.multinomial(n, blend.shares).tolist())
-        drawn = [self.family.draw(component, next(counts), rng) for component in blend.components]
-        points = np.concatenate(drawn + [law.draw(next(counts), rng) for law in blend.defences])
-        log_weights = self.log_weights(points)
-        np.clip(points, -blend.limit, blend.limit, out=points)
+        points = self.mixture.draw(n, rng)
+        log_weights = self.mixture.log_weights(points)
+        np.clip(points, -self.limit, self.limit, out=points)
         return points, task.score(points), log_weights
-
-    def log_weights(self, points: Floats) -> Floats:
-        defences = (law.log_ratio(points) for law in self.blend.defences)
-        ratios = np.array([*self.family.log_ratios(self.blend.components, points), *defences])
-        ratios += np.log(self.blend.shares)[:, None]
-        top = ratios.max(axis=0)
-        return -top - np.log(np.exp(ratios - top).sum(axis=0))
 
 
 @dataclass(frozen=True)
 class MixtureFitter(Fitter):
     """Fits by cross-entropy; with ``least_variance``, goes on from there once it has arrived."""
 
-    family: ComponentFamily
+    family: Normals
     least_variance: bool
 
     def fit(self, run: Run, elite: Elite, before: Blend | None, arrived: bool) -> Blend:
-        earlier, marks = (before.components, before.marks) if before else ((), None)
+        marks = before.marks if before else None
         log_terms, groups = elite.log_terms, [np.arange(len(elite))]
         if elite.beta > _SHALLOW:
             groups = clustering.split(elite.points, log_terms, marks)
-        fitted = self._components(elite.points, groups, log_terms, earlier, arrived)
+        fitted = self._components(elite.points, groups, log_terms, arrived)
         frame = self._frame(run, elite, groups, fitted, marks)
         if not (arrived and self.least_variance):
             return _defended(fitted, frame)
@@ -104,18 +98,22 @@ class MixtureFitter(Fitter):
         for count in range(2, _REWEIGHINGS + 2):
             blend = _defended(fitted, frame)
             squares = log_terms + log_sizes(elite.values)
-            squares += self.proposal(blend).log_weights(elite.points)
+            squares += self.proposal(blend).mixture.log_weights(elite.points)
             tried.append((moment := float(special.logsumexp(squares)), blend))
             target = np.logaddexp(special.log_softmax(target) + math.log(count), squares - moment)
-            fitted = self._components(elite.points, groups, target, earlier, arrived)
+            fitted = self._components(elite.points, groups, target, arrived)
         return min(tried, key=lambda pair: pair[0])[1]
 
-    def proposal(self, fit: Blend) -> Mixture:
-        return Mixture(self.family, fit)
+    def proposal(self, fit: Blend) -> Clipped:
+        laws = (*map(self.family.law, fit.components), *map(defences.Wide, fit.defences))
+        return Clipped(Mixture(laws, np.array(fit.shares)), fit.limit)
+
+    def final(self, run: Run, fit: Blend, log_value: float) -> Clipped:
+        return replace(self.proposal(fit), limit=limit_for(log_value, run.subject.inputs.dim))
 
     def widened(self, run: Run, before: Blend | None, stalls: int) -> Blend:
         scale = 1 + 0.75 * stalls
-        wide = Normal.spherical(np.zeros(run.subject.inputs.dim), scale)
+        wide = Gaussian.scaled(run.subject.inputs.dim, scale)
         if before is None or not before.components:
             return Blend((), (wide,), (1.0,), 4 + 2.5 * scale)
         shares = (*(share / 2 for share in before.shares), 0.5)
@@ -134,18 +132,20 @@ class MixtureFitter(Fitter):
         points, beta, dim = elite.points, elite.beta, elite.points.shape[1]
         is_event = run.question.kind == "probability"
         limit = limit_for(elite.log_mean, dim) if is_event else math.inf
-        weights = clustering.clipped_weights(elite.log_terms)
+        weights = fitting_weights(elite.log_terms, dim)
         envelope = defences.envelope(points, weights)
         centres = [points[rows].mean(axis=0) for rows in groups if len(rows) > 1]
-        marks = defences.remembered(marks, [weights @ points, *centres, *envelope.axes])
+        marks = defences.remembered(
+            marks, [weights @ points, *centres, *envelope.axes.T[envelope.spreads > 1]]
+        )
         scaled_sigma, share = (
             defences.scaled_sigma(beta, dim, marks),
             0.1 if beta > _SHALLOW else 0.02,
         )
-        components = -self.proposal(fitted).log_weights(points)
+        components = -self.proposal(fitted).mixture.log_weights(points)
         for rows in groups:  # roughly what a part gains from having been fitted to this point
-            components[rows] -= dim * clustering.clipped_weights(elite.log_terms[rows])
-        wide = envelope.log_ratio(points) - (1 + len(envelope.axes)) * dim * weights
+            components[rows] -= dim * fitting_weights(elite.log_terms[rows], dim)
+        wide = -envelope.log_weights(points) - envelope.parameters * weights
         if more := _likeliest_share(components, wide, weights):
             return Blend((), (scaled_sigma, envelope), (share, more), limit, marks)
         return Blend((), (scaled_sigma,), (share,), limit, marks)
@@ -155,13 +155,12 @@ class MixtureFitter(Fitter):
         points: Floats,
         groups: list[Array],
         log_terms: Floats,
-        earlier: Sequence[Any],
         arrived: bool,
     ) -> Blend:
         """A blend with no defences."""
         components = tuple(
             self.family.fit(
-                points[rows], clustering.clipped_weights(log_terms[rows]), earlier, arrived
+                points[rows], fitting_weights(log_terms[rows], points.shape[1]), arrived
             )
             for rows in groups
         )

@@ -1,7 +1,6 @@
 """The family of exponential twists of independent inputs."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +8,9 @@ import numpy as np
 
 from dask_rare.arrays import Floats
 from dask_rare.models.inputs import Inputs
+from dask_rare.proposals.shrinkage import FEWEST_POINTS, denoise
 from dask_rare.records import record
-from dask_rare.sampling.cross_entropy.denoising import denoised, nearest
-from dask_rare.sampling.cross_entropy.mixtures import ComponentFamily
+from dask_rare.sampling.cross_entropy.mixtures import Normals
 from dask_rare.stats.geometry import effective_sample_size
 from dask_rare.stats.tilting import tilts_of
 
@@ -29,7 +28,7 @@ class Twist:
     log_normaliser: float
 
 
-class Twists(ComponentFamily):
+class Twists(Normals):
     """With ``strict``, the need to twist a heavy tail is an error. Otherwise it is left alone."""
 
     def __init__(self, inputs: Inputs, strict: bool) -> None:
@@ -50,14 +49,14 @@ class Twists(ComponentFamily):
             self.units[group] *= tilts.unit
             self.heavy[group] = tilts.heavy
 
-    def fit(self, points: Floats, weights: Floats, before: Sequence[Any], arrived: bool) -> Twist:
-        values, count = self._values(points), effective_sample_size(weights)
+    def fit(self, points: Floats, weights: Floats, arrived: bool) -> Twist:
+        values, count = self.values(points), effective_sample_size(weights)
         means = weights @ values
         variances = weights @ (values - means) ** 2 if count > 8 else np.ones(len(means))
         errors = np.sqrt(np.where(variances > 1e-24, variances, 1.0) / count)
-        smooth = denoised(means, errors, nearest(means, [component.means for component in before]))
+        smooth = errors * denoise(means / errors, 1.0)
         means = np.clip(smooth, (values.min(axis=0) + means) / 2, (values.max(axis=0) + means) / 2)
-        if self.strict:
+        if self.strict and count >= FEWEST_POINTS:  # fewer may be strays of a wide defence
             self._refuse_heavy(weights @ points, count)
         means[np.where(means > 0, self.heavy[:, 1], self.heavy[:, 0])] = 0.0
         twists, log_normaliser = np.empty(len(means)), 0.0
@@ -66,20 +65,13 @@ class Twists(ComponentFamily):
             log_normaliser += float(tilts.log_normalisers(twists[group]).sum())
         return Twist(twists, means, log_normaliser)
 
-    def draw(self, component: Twist, n: int, rng: np.random.Generator) -> Floats:
-        points = np.empty((n, len(component.twists)))
-        for tilts, group in self.groups if n else ():
-            points[:, group] = tilts.draw(component.twists[group], n, rng)
-        return points
-
-    def log_ratios(self, components: Sequence[Twist], points: Floats) -> list[Floats]:
-        values = self._values(points)
-        return [values @ component.twists - component.log_normaliser for component in components]
+    def law(self, component: Twist) -> "_Twisted":
+        return _Twisted(self, component, len(component.twists))
 
     def details(self, component: Twist) -> dict[str, Any]:
         return {"twist": tuple((component.twists / self.units).tolist())}
 
-    def _values(self, points: Floats) -> Floats:
+    def values(self, points: Floats) -> Floats:
         values = np.empty(points.shape)
         for tilts, group in self.groups:
             values[:, group] = tilts.values(points[:, group])
@@ -93,3 +85,21 @@ class Twists(ComponentFamily):
                 f"The event needs the {tail} tail of input {self.titles[column]}, which is too "
                 "heavy to twist: it has no moment generating function. Use CrossEntropy or Auto."
             )
+
+
+@dataclass(frozen=True)
+class _Twisted:
+    """A twist has the tails of the inputs' own law, and needs no defensive copy."""
+
+    family: Twists
+    twist: Twist
+    dim: int
+
+    def draw_defended(self, n: int, rng: np.random.Generator) -> Floats:
+        points = np.empty((n, self.dim))
+        for tilts, group in self.family.groups:
+            points[:, group] = tilts.draw(self.twist.twists[group], n, rng)
+        return points
+
+    def log_ratio(self, points: Floats, norms: Floats) -> Floats:
+        return self.family.values(points) @ self.twist.twists - self.twist.log_normaliser

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import numpy as np
@@ -10,29 +10,18 @@ import numpy as np
 from dask_rare.arrays import Floats
 from dask_rare.engine.task import Task
 from dask_rare.records import record
-from dask_rare.results.estimates import Bound, Estimate, LogStudent
+from dask_rare.results.estimates import Bound, Estimate, OpenAbove
 from dask_rare.results.sample import Sample
 from dask_rare.sampling.directions import radial, rays
 from dask_rare.sampling.directions.strata import Strata
+from dask_rare.stats import allowances
 from dask_rare.stats.weighted_mean import Draws
 
 _MOST_HITS, _MOST_VALUES = 1024, 2**17
 #: The audits of each crossing, in the rays that count and in those that do not.
 _AUDITS = {True: 0.05, False: 1.0}
-#: With fewer effective directions than the first, the terms seen say nothing of those unseen.
-BLIND, FEW = 4.0, 15.0
-
-
-@record("skewed")
-@dataclass(frozen=True)
-class Skewed(LogStudent):
-    """A mean that a few terms dominate. Only the ``unseen`` directions' share bounds it above."""
-
-    unseen: Estimate = field(default_factory=Bound)
-
-    def interval(self, level: float) -> tuple[float, float]:
-        low, high = super().interval(level)
-        return low, min(high + self.unseen.interval(level)[1], 1.0)
+#: With fewer effective directions than this, the terms seen say nothing of those unseen.
+BLIND = 4.0
 
 
 @record("ray_findings")
@@ -72,27 +61,11 @@ class Findings:
         draws, unseen = self.draws, Bound(None, int(self.thorough))
         if not draws.hits:
             return unseen
-        total, effective = self.total, draws.ess
-        sampling = max(math.sqrt(self.jumps) / total, 1 / draws.count)
-        # Skewed terms that fall short also look steadier than they are.
-        sampling *= 1 + 2 / effective
-        figures = (
-            math.log(total / draws.count),
-            math.hypot(sampling, min(self.unscanned / total, 9)),
-        )
-        if effective < BLIND:
-            return Skewed(*figures, draws.df, unseen)
-        return LogStudent(*figures, draws.df)
-
-    def warnings(self) -> tuple[str, ...]:
-        effective = self.draws.ess
-        if not self.draws.hits or effective >= min(FEW, self.draws.count / 2):
-            return ()
-        return (
-            f"About {effective:.0f} of {self.draws.count:,} directions make the estimate, which is "
-            "probably too low, so the interval was widened. Use more directions; or, with more "
-            "than about ten inputs, another method.",
-        )
+        within = (math.sqrt(self.jumps) * draws.total / self.total) ** 2
+        found = replace(draws, deviations=within).log_mean()
+        share = min(self.unscanned / (self.unscanned + self.total), 0.9999)
+        found = found.widened(allowances.missing_share(share))
+        return OpenAbove(**vars(found), missing=unseen) if draws.ess < BLIND else found
 
 
 def merged(parts: Iterable[Findings]) -> Findings:

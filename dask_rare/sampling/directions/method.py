@@ -19,6 +19,7 @@ from dask_rare.sampling.directions import findings, scans
 from dask_rare.sampling.directions.findings import Findings
 from dask_rare.sampling.directions.rays import Scan
 from dask_rare.sampling.directions.strata import Strata
+from dask_rare.stats.diagnoses import Diagnosis
 
 _DEFAULT_N = 5000
 _LEARNING = 96, 20_000
@@ -28,6 +29,7 @@ _CALLS_PER_RAY = 3.0
 _STEADY_COST = 30
 #: With ``rel_error`` and no budget, terms that a few still dominate after so many are given up.
 _PATIENCE = 1_000_000
+_FEW_RAYS = "Use more directions; or, with more than about ten inputs, another method."
 
 
 @record("directional")
@@ -91,7 +93,8 @@ class RaySampling(Method):
 
     def summarise(self, run: Run, state: DirectionalState) -> Summary:
         best, count = _best(state), state.counted.draws.count
-        found, warnings = best.estimate(), best.warnings()
+        found, few = best.estimate(), best.draws.diagnoses(defended=True)
+        warnings: tuple[str | Diagnosis, ...] = (*few, _FEW_RAYS) if few else ()
         spent = (
             not self.n and state.scan and self._affordable(run, state, state.scan) <= count / 100
         )
@@ -105,11 +108,10 @@ class RaySampling(Method):
                 "Rays cross the event's edge more often than the resolution can follow, "
                 "which biases the value. Give a lower resolution.",
             )
-        endless = not (run.goal.max_calls or run.goal.max_time) and count >= _PATIENCE
-        final = endless and best.draws.ess < findings.FEW
+        obstacle = planning.obstacle(run, state.counted.draws, found, _PATIENCE)
         details = self._details(run, state, best)
         return Summary(
-            found, bool(settled), state.levels, state.sample, warnings, details, final=final
+            found, bool(settled), state.levels, state.sample, warnings, details, obstacle=obstacle
         )
 
     def _learning_share(self) -> float:

@@ -19,11 +19,12 @@ from dask_rare.engine.task import Task
 from dask_rare.records import record
 from dask_rare.results.estimates import Estimate, Student
 from dask_rare.results.sample import Sample, capacity, pooled
-from dask_rare.sampling import estimation, mcmc
+from dask_rare.sampling import estimation
 from dask_rare.sampling.gibbs import audit
 from dask_rare.sampling.gibbs.conditionals import Conditionals, Gibbs, log_target, own_rows
 from dask_rare.sampling.physical import require_density
-from dask_rare.sampling.subset.simulation import SubsetSimulation, SubsetState
+from dask_rare.sampling.subset import levels
+from dask_rare.sampling.subset.simulation import SubsetSimulation, SubsetState, pilot
 from dask_rare.stats.weighted_mean import Draws, merged
 
 MOST = 20_000
@@ -75,8 +76,9 @@ def advance(run: Run, conditionals: Conditionals, pool: Pool, checked: int = 0) 
     if run.question.kind == "expectation":
         return _resampled(run, conditionals, pool, checked)
     subsets, restart = pool.subsets, emptied(pool, gibbs=False)
-    simulation = SubsetSimulation(pool.size, 0.2, mcmc.choose(run.subject.inputs))
-    if pool.gibbs:
+    if not pool.gibbs:
+        subsets = pilot(run, subsets, pool.size, 0.2)
+    else:
         level = subsets.levels[-1].score if subsets.levels else run.subject.target
         within = conditionals.at(run.subject.sign * level)
         simulation = SubsetSimulation(pool.size, 0.5, Gibbs(within, _sweeps(subsets, pool.size)))
@@ -84,7 +86,7 @@ def advance(run: Run, conditionals: Conditionals, pool: Pool, checked: int = 0) 
             seeds = run.subsample(subsets.seeds, audit.rows_for(run.subject.width) // 4)["point"]
             if audit.fault(run.viewing(level), within, seeds):
                 return restart
-    subsets = simulation.advance(run, subsets)
+        subsets = simulation.advance(run, subsets)
     pool = replace(pool, subsets=replace(subsets, sample=None), rough=subsets.outcome)
     if subsets.sample is None:  # before giving up, try moves that owe nothing to the conditionals
         return restart if pool.gibbs and subsets.outcome else pool
@@ -96,7 +98,7 @@ def advance(run: Run, conditionals: Conditionals, pool: Pool, checked: int = 0) 
 def summary(run: Run, pool: Pool) -> Summary:
     """What can be said before the second stage has a result, or if there can be none."""
     is_empty = pool.rough is not None and pool.points is None
-    found: Estimate = Student(0.0, math.inf)
+    found: Estimate = Student()
     reason = (
         f"The score was 0 at all {pool.size:,} draws, and wherever the conditionals led from them."
     )
@@ -105,12 +107,12 @@ def summary(run: Run, pool: Pool) -> Summary:
     elif pool.rough and pool.origins >= _FEW_ORIGINS:
         found = pool.rough
     warnings = (reason,) if is_empty else () if pool.points is None else doubts(pool, found)
-    return Summary(found, is_empty, entries(run, pool), warnings=warnings, final=is_empty)
+    return Summary(found, is_empty, entries(run, pool), warnings=warnings)
 
 
 def entries(run: Run, pool: Pool) -> tuple[dict[str, Any], ...]:
     """The levels as users see them."""
-    shown = (level.entry(index, run.subject) for index, level in enumerate(pool.subsets.levels))
+    shown = levels.entries(pool.subsets.levels, run.subject)
     return tuple(entry | {"step": None, "counted": False} for entry in shown)
 
 
@@ -136,7 +138,7 @@ def _sweeps(subsets: SubsetState, size: int) -> int:
     if len(subsets.levels) < 2:
         return 2
     ideal = size / sum(1 / level.fraction - 1 for level in subsets.levels)
-    ancestors = getattr(subsets.levels[-1].estimate, "df", math.inf) + 1
+    ancestors = subsets.levels[-1].estimate.degrees_of_freedom() + 1
     return min(max(round((ideal / ancestors) ** 3), 1), _MOST_SWEEPS)
 
 

@@ -1,8 +1,7 @@
 """What the methods for processes share: rounds of a swarm, and one replay for whole paths."""
 
-import math
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dask_rare import checks
@@ -15,10 +14,11 @@ from dask_rare.results.paths import Paths
 from dask_rare.results.sample import Sample, pooled
 from dask_rare.sampling.particles import sizing
 from dask_rare.sampling.particles.lineages import Trace
-from dask_rare.sampling.particles.pooling import Round, pool
 from dask_rare.sampling.particles.system import ParticleSystem, Passage
-from dask_rare.sampling.replicates import ancestors
-from dask_rare.stats import genealogy
+from dask_rare.sampling.replicates import Replicates
+from dask_rare.stats import allowances, genealogy
+from dask_rare.stats.diagnoses import Diagnosis
+from dask_rare.stats.genealogy import ancestors
 
 DEFAULT_SIZE = 10_000
 
@@ -58,20 +58,19 @@ class Replicate:
         if self.system.independent:
             return replace(self, outcome=Binomial(0, self.system.n), reason=reason)
         misses = int(ancestors(self.outer)) if self.outer else 0
-        return replace(self, outcome=Bound(self.outer, misses), reason=reason)
+        return replace(self, outcome=Bound(_skewed(self.outer), misses), reason=reason)
 
 
 @record("process")
 @dataclass(frozen=True)
 class ProcessState:
-    """The ``replicate`` under way, and what finished ones left: ``hits`` are rows of ``[t, x]``."""
+    """The ``replicate`` under way, and the finished ``rounds``, whose sample is of ``[t, x]``."""
 
     replicate: Replicate | None = None
-    rounds: tuple[Round, ...] = ()
+    rounds: Replicates = field(default_factory=Replicates)
     plan: Any = None
     entries: tuple[dict[str, Any], ...] = ()
     reason: str = ""
-    hits: Sample | None = None
     traced: bool = False
     whole: tuple[Floats, tuple[int, ...]] | None = None
 
@@ -108,9 +107,11 @@ class ParticleMethod(Method):
         return self._end(run, state, replicate, passage)
 
     def _begin(self, run: Run, state: ProcessState) -> Replicate:
-        n = self.n or sizing.next_size(run, state.rounds)
-        if state.rounds:
-            run.reserve(math.inf if not n else state.rounds[-1].calls if self.n else 0)
+        n = self.n or sizing.first_size(run)
+        if state.rounds and self.n:
+            run.reserve(state.rounds.calls[-1])
+        elif state.rounds:
+            n = sizing.next_size(run, state.rounds, self.summarise(run, state))
         lines = not state.traced and (self.n or n <= sizing.MOST_TRACED)
         system = ParticleSystem(n, int(run.rng().integers(2**52)), self.paths if lines else 0)
         return Replicate(system, self._plan(run, n, state.plan))
@@ -118,51 +119,46 @@ class ParticleMethod(Method):
     def _end(
         self, run: Run, state: ProcessState, replicate: Replicate, passage: Passage | None
     ) -> ProcessState:
-        assert replicate.outcome is not None
         system, counts = replicate.system, passage.counts if passage else []
-        rounds = (
-            *state.rounds,
-            Round(system.n, system.calls + replicate.pilot_calls, replicate.outcome),
-        )
-        hits = pooled([state.hits, *(count.hits for count in counts)], run.rng())
-        replay, paths = None, system.paths if passage else 0
-        if hits and paths and self.n is None:
-            paths = sizing.paths_to_trace(run, rounds, paths, hits.points[:, 0].max())
-        if paths:
-            lines = [count.lines for count in counts]
-            trace = Trace.of(lines, paths, run.subject.width, run.rng())
-            replay = Replicate(ParticleSystem(system.n, system.seed, trace=trace), replicate.plan)
-        return replace(
+        hits = pooled((count.hits for count in counts), run.rng())
+        calls = system.calls + replicate.pilot_calls
+        state = replace(
             state,
-            replicate=replay,
-            rounds=rounds,
+            replicate=None,
+            rounds=state.rounds.add(run, system.n, calls, replicate.outcome, hits),
             plan=replicate.plan,
-            entries=state.entries if state.hits else replicate.entries,
+            entries=state.entries if state.rounds.sample else replicate.entries,
             reason=replicate.reason,
-            hits=hits,
         )
+        paths = system.paths if hits else 0
+        if hits and paths and self.n is None:
+            summary, steps = self.summarise(run, state), hits.points[:, 0].max()
+            paths = sizing.paths_to_trace(run, state.rounds, summary, paths, steps)
+        if not paths:
+            return state
+        trace = Trace.of([count.lines for count in counts], paths, run.subject.width, run.rng())
+        replay = ParticleSystem(system.n, system.seed, trace=trace)
+        return replace(state, replicate=Replicate(replay, replicate.plan))
 
     def summarise(self, run: Run, state: ProcessState) -> Summary:
-        found, entries, replicate = pool(state.rounds), state.entries, state.replicate
-        if replicate and not state.rounds:
-            found, entries = Bound(replicate.outer), replicate.entries
-        settled = bool(state.rounds) and not (replicate and replicate.system.trace)
+        rounds, entries, replicate = state.rounds, state.entries, state.replicate
+        found = _skewed(rounds.estimate)
+        if replicate and not rounds:
+            found, entries = Bound(_skewed(replicate.outer)), replicate.entries
+        settled = bool(rounds) and not (replicate and replicate.system.trace)
         if self.n is None and settled:
-            settled = replicate is None and not sizing.next_size(run, state.rounds)
-        later = (
-            {"round": index, "particles": one.n, **one.estimate.figures()}
-            for index, one in enumerate(state.rounds[1:], start=1)
-        )
+            settled = replicate is None and sizing.is_over(run, rounds, found)
         sample, paths = _given_the_event(state)
         warnings, details = _warnings(state, found), self._details(run, state, found)
-        return Summary(found, settled, (*entries, *later), sample, warnings, details, paths=paths)
+        levels = (*entries, *rounds.records)
+        return Summary(found, settled, levels, sample, warnings, details, paths=paths)
 
     def _details(self, run: Run, state: ProcessState, found: Estimate) -> dict[str, Any]:
         details: dict[str, Any] = {}
         if self.n is None:
             details = {"chosen": type(self).__name__, "reason": _REASON[run.subject.final]}
-        details |= {"rounds": len(state.rounds), "particles": sum(one.n for one in state.rounds)}
-        if extinct := sum(not one.estimate.seen() for one in state.rounds):
+        details |= {"rounds": len(state.rounds), "particles": state.rounds.particles}
+        if extinct := sum(not one.seen() for one in state.rounds.estimates):
             details["extinct_rounds"] = extinct
         if isinstance(found, LogStudent):
             details["effective_ancestors"] = round(ancestors(found))
@@ -170,22 +166,26 @@ class ParticleMethod(Method):
 
 
 def _given_the_event(state: ProcessState) -> tuple[Sample | None, Paths | None]:
-    if not state.hits:
+    if not (hits := state.rounds.sample):
         return None, None
-    points, log_weights = state.hits.points, state.hits.log_weights
-    states = points[:, 1:].copy()
-    paths = Paths(points[:, 0].astype(int), states, state.hits.weights, *state.whole or ())
-    return Sample(states, log_weights), paths
+    states = hits.points[:, 1:].copy()
+    paths = Paths(hits.points[:, 0].astype(int), states, hits.weights, *state.whole or ())
+    return Sample(states, hits.log_weights), paths
 
 
-def _warnings(state: ProcessState, found: Estimate) -> tuple[str, ...]:
+def _warnings(state: ProcessState, found: Estimate) -> tuple[str | Diagnosis, ...]:
     if not found.seen():
         return (state.reason,) if state.reason else ()
-    messages = genealogy.warnings(found, _FEW_ANCESTORS) if isinstance(found, LogStudent) else ()
-    extinct = [one.n for one in state.rounds if not one.estimate.seen()]
-    if 10 * sum(extinct) > sum(one.n for one in state.rounds):
+    rounds = state.rounds
+    messages: tuple[str | Diagnosis, ...] = genealogy.diagnoses(found, _FEW_ANCESTORS)
+    extinct = [n for n, one in zip(rounds.sizes, rounds.estimates, strict=True) if not one.seen()]
+    if 10 * sum(extinct) > rounds.particles:
         messages += (
             f"{len(extinct)} of {len(state.rounds)} rounds died out before the event, and count "
             "as 0. Larger rounds would be more efficient.",
         )
     return messages + (_NOT_REPEATABLE,) * (state.traced and state.whole is None)
+
+
+def _skewed(found: Any) -> Any:
+    return allowances.skewed(found) if isinstance(found, LogStudent) else found

@@ -6,15 +6,20 @@ few steps and many blocks. A round that the budget cuts short is wasted, so each
 
 import math
 
+import numpy as np
+
+from dask_rare.engine import stopping
+from dask_rare.engine.method import Summary
 from dask_rare.engine.run import Run
-from dask_rare.results.estimates import LogStudent
-from dask_rare.sampling.particles.pooling import Round, pool
-from dask_rare.sampling.replicates import ancestors
-from dask_rare.stats.genealogy import FEW_ANCESTORS
+from dask_rare.results.estimates import Estimate
+from dask_rare.sampling import planning
+from dask_rare.sampling.replicates import Replicates
+from dask_rare.stats.diagnoses import FEW_ANCESTORS
+from dask_rare.stats.genealogy import ancestors
 
 FIRST = 2000
 LEAST = 50
-#: An error bar from fewer ancestors is too uncertain to stop on, or to draw whole paths from.
+#: Whole paths from fewer ancestors are much alike, so a later round is awaited.
 ENOUGH_ANCESTORS = 50
 #: Lines are kept only in rounds of up to this many particles.
 MOST_TRACED = 2**17
@@ -25,49 +30,48 @@ _SEARCH_CALLS = 20_000_000
 _TRACING_SHARE = 0.1
 
 
-def next_size(run: Run, rounds: tuple[Round, ...]) -> int:
-    """The next round's size; 0 if the goal is met, or no useful round fits in the budget."""
-    if not rounds:
-        life = run.subject.process.horizon or 1000
-        return int(min(max(run.remaining / (50 * life), LEAST), FIRST))
-    done = sum(one.n for one in rounds)
-    largest = max(rounds, key=lambda one: one.n)
-    most = max(_MOST_VALUES // (run.subject.width + 4), FIRST)
-    size = min(_wanted(run, rounds, done), (2 if run.goal.max_time else 8) * done, most)
-    # A particle counts as at least one call, so that a process that never steps ends too.
-    each = max(largest.calls / largest.n, 1)
-    left = run.remaining - sum(max(one.n - one.calls, 0) for one in rounds)
-    affordable = left / each * (0.85 if left / each < 2 * largest.n else 0.7)
-    return 0 if affordable < max(LEAST, min(done / 40, most)) else int(min(size, affordable))
+def first_size(run: Run) -> int:
+    life = run.subject.process.horizon or 1000
+    return int(min(max(run.remaining / (50 * life), LEAST), FIRST))
 
 
-def _wanted(run: Run, rounds: tuple[Round, ...], done: int) -> float:
-    found, target = pool(rounds), run.goal.rel_error
-    if not found.seen():
-        spent = sum(max(one.calls, 100 * one.n) for one in rounds)
-        return math.inf if done < FIRST or 4 * spent < _SEARCH_CALLS else 0
-    if target is None:
-        return math.inf
-    excess = (found.relative_error() / target) ** 2
-    if isinstance(found, LogStudent):
-        excess = max(excess, ENOUGH_ANCESTORS / ancestors(found))
-    return max(1.1 * excess - 1, 0.2) * done + LEAST if excess > 1 else 0
+def _most(run: Run) -> int:
+    return max(_MOST_VALUES // (run.subject.width + 4), FIRST)
 
 
-def paths_to_trace(run: Run, rounds: tuple[Round, ...], most: int, steps: float) -> int:
+def _calls(run: Run, past: Replicates) -> float:
+    """The calls to plan on. A particle counts as at least one, so that any process ends."""
+    left = run.remaining - float(np.maximum(np.subtract(past.sizes, past.calls), 0).sum())
+    return left * (0.85 if left < 2 * max(past.sizes) * past.cost else 0.7)
+
+
+def is_over(run: Run, past: Replicates, found: Estimate) -> bool:
+    """Whether no useful round fits in the budget, or else none is wanted but for ``rel_error``."""
+    if not planning.affordable(past, _calls(run, past), LEAST, _most(run)):
+        return True
+    if found.seen():
+        return run.goal.rel_error is not None
+    spent = np.maximum(past.calls, 100 * np.array(past.sizes)).sum()
+    return past.particles >= FIRST and 4 * spent >= _SEARCH_CALLS
+
+
+def next_size(run: Run, past: Replicates, summary: Summary) -> int:
+    return planning.next_round(run, past, summary, LEAST, _most(run), _calls(run, past))
+
+
+def paths_to_trace(run: Run, past: Replicates, summary: Summary, most: int, steps: float) -> int:
     """How many whole paths, of up to ``steps`` each, to take from the last round."""
     room = int(_PATH_VALUES / ((steps + 1) * (run.subject.width + 2)))
-    return min(most, room) if _worth_tracing(run, rounds) else 0
+    return min(most, room) if _worth_tracing(run, past, summary) else 0
 
 
-def _worth_tracing(run: Run, rounds: tuple[Round, ...]) -> bool:
+def _worth_tracing(run: Run, past: Replicates, summary: Summary) -> bool:
     """Whether to play the last round again, rather than wait for a better one."""
-    last, allowed = (
-        rounds[-1],
-        min(_TRACING_SHARE * (run.goal.max_calls or math.inf), run.remaining),
-    )
-    if last.calls > allowed or ancestors(last.estimate) < FEW_ANCESTORS:
+    n, calls, count = past.sizes[-1], past.calls[-1], ancestors(past.estimates[-1])
+    allowed = min(_TRACING_SHARE * (run.goal.max_calls or math.inf), run.remaining)
+    if calls > allowed or count < FEW_ANCESTORS:
         return False
-    size = next_size(run, rounds)
-    no_better = not last.n < size <= MOST_TRACED or size * last.calls > allowed * last.n
-    return no_better or ancestors(last.estimate) >= ENOUGH_ANCESTORS
+    is_last = stopping.verdict(summary, run.goal)[0] != "running"
+    can_pay = planning.affordable(past, _calls(run, past), LEAST, _most(run))
+    size = next_size(run, past, summary) if can_pay and not is_last else 0
+    return count >= ENOUGH_ANCESTORS or not n < size <= MOST_TRACED or size * calls > allowed * n

@@ -25,7 +25,6 @@ from dask_rare.records import record
 from dask_rare.results.estimates import Binomial, Estimate
 from dask_rare.results.sample import Sample
 from dask_rare.sampling.particles.lineages import Trace
-from dask_rare.sampling.particles.pooling import from_genealogy
 from dask_rare.sampling.particles.propagation import LOST, PASSED, RUNNING, SEGMENT, PathLevel, Walk
 from dask_rare.stats import genealogy
 
@@ -151,7 +150,7 @@ def _estimate(system: ParticleSystem, passed: int, counts: list[Count]) -> Estim
     if system.independent or not passed:
         return Binomial(passed, system.n)
     log_value = np.logaddexp.reduce([count.log_weight for count in counts]) - math.log(system.n)
-    return from_genealogy(
+    return genealogy.estimate(
         float(log_value), [count.weight_by_ancestor for count in counts], system.n
     )
 

@@ -31,17 +31,21 @@ class Level:
     step: float = math.nan
     acceptance: float = math.nan
 
-    def entry(self, index: int, subject: Any) -> dict[str, Any]:
-        """The level as users see it."""
-        return {
+
+def entries(passed: Sequence[Level], subject: Any) -> tuple[dict[str, Any], ...]:
+    """The levels as users see them."""
+    return tuple(
+        {
             "round": 0,
             "level": index,
-            "threshold": subject.sign * self.score,
-            "fraction": self.fraction,
-            **self.estimate.figures(),
-            "step": None if math.isnan(self.step) else self.step,
-            "acceptance": None if math.isnan(self.acceptance) else self.acceptance,
+            "threshold": subject.sign * level.score,
+            "fraction": level.fraction,
+            **level.estimate.figures(),
+            "step": None if math.isnan(level.step) else level.step,
+            "acceptance": None if math.isnan(level.acceptance) else level.acceptance,
         }
+        for index, level in enumerate(passed)
+    )
 
 
 def place(cut: Cut, survivors: int, n: int) -> tuple[float, Array]:

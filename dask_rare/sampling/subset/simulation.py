@@ -16,8 +16,8 @@ from dask_rare.records import record
 from dask_rare.results.curve import TailCurve
 from dask_rare.results.estimates import Binomial, Bound, Estimate, LogStudent
 from dask_rare.results.sample import Sample, pooled
-from dask_rare.sampling import quantiles
-from dask_rare.sampling.mcmc import Kernel, StepSize, overall, pooled_spread
+from dask_rare.sampling import mcmc, quantiles
+from dask_rare.sampling.mcmc import Kernel, KernelFunction, StepSize, overall, pooled_spread
 from dask_rare.sampling.subset import chains, levels, tail
 from dask_rare.sampling.subset.levels import Level
 from dask_rare.stats import curves, genealogy
@@ -30,7 +30,8 @@ _SHORT_STEP = 0.2
 class SubsetState:
     """The levels passed, and ``seeds``: the survivors of the last, which are enough to go on from.
 
-    A finished climb has an ``outcome`` instead, and a ``reason`` if that is only a bound.
+    A finished run has an ``outcome`` instead, and a ``reason`` if that is only a bound. ``n`` is
+    its size, which it keeps even if it is resumed with another budget.
     """
 
     levels: tuple[Level, ...] = ()
@@ -40,6 +41,12 @@ class SubsetState:
     sample: Sample | None = None
     reason: str = ""
     curve: TailCurve | None = None
+    n: int = 0
+
+    @property
+    def log_reached(self) -> float:
+        """The log-probability of the event if it was reached, or else of the last level."""
+        return self.levels[-1].estimate.log_point() if self.levels else 0.0
 
     def estimate(self) -> Estimate:
         """The outcome, or else the bound that the levels so far give."""
@@ -78,6 +85,9 @@ class SubsetSimulation:
 
     def advance(self, run: Run, subsets: SubsetState) -> SubsetState:
         """Fill the population, then choose the next level and its survivors, or finish."""
+        return replace(self._advance(run, subsets), n=self.n)
+
+    def _advance(self, run: Run, subsets: SubsetState) -> SubsetState:
         run.reserve(self.cost(subsets))
         population, reports, subsets = self._populate(run, subsets)
         hits = int(sum(report.hits.weights.sum() for report in reports))
@@ -94,7 +104,7 @@ class SubsetSimulation:
         elif level >= run.subject.target:
             return self._finish(run, subsets, reports, hits)
         if last:
-            stranded = self._give_up(run, subsets, level)
+            stranded = self._give_up(run, subsets, reports, level)
             if seeks_quantile and quantiles.of(run, stranded.curve).seen():
                 return self._finish_quantile(
                     run, replace(subsets, curve=stranded.curve), population
@@ -173,7 +183,7 @@ class SubsetSimulation:
         fraction = count / self.n
         if subsets.seeds is None:
             return Level(score, fraction, Binomial(count, self.n))
-        log_value = subsets.levels[-1].estimate.log_point() + math.log(fraction)
+        log_value = subsets.log_reached + math.log(fraction)
         so_far = genealogy.estimate(log_value, [report.everyone for report in reports], self.n)
         error = math.sqrt(so_far.rel_error**2 + (1 - fraction) / (fraction * len(subsets.seeds)))
         return Level(score, fraction, LogStudent(log_value, error, so_far.df))
@@ -210,12 +220,9 @@ class SubsetSimulation:
         if not found.seen():
             reason = levels.short_of_quantile(given=self.scores is not None)
             return SubsetState(subsets.levels, outcome=found, reason=reason, curve=subsets.curve)
-        assert found.curve is not None
-        score = found.signed()
+        score, there = found.signed(), found.rarity()
         parts = run.collect(quantiles.beyond, population, score, self.kernel.physical)
-        there = LogStudent(*map(float, found.curve.at(score)))
-        before = subsets.levels[-1].estimate.log_point() if subsets.levels else 0.0
-        last = Level(score, math.exp(min(there.log_value - before, 0.0)), there)
+        last = Level(score, math.exp(min(there.log_point() - subsets.log_reached, 0.0)), there)
         sample = pooled(parts, run.rng())
         return SubsetState(
             (*subsets.levels, last), outcome=found, sample=sample, curve=subsets.curve
@@ -226,9 +233,9 @@ class SubsetSimulation:
     ) -> SubsetState:
         target, found = run.subject.target, None
         if not hits:
-            return self._give_up(run, subsets, target)
+            return self._give_up(run, subsets, reports, target)
         if subsets.levels:
-            log_value = subsets.levels[-1].estimate.log_point() + math.log(hits / self.n)
+            log_value = subsets.log_reached + math.log(hits / self.n)
             found = genealogy.estimate(log_value, [report.hits for report in reports], self.n)
         last = Level(target, hits / self.n, found or Binomial(hits, self.n))
         sample = pooled((report.sample for report in reports), run.rng())
@@ -236,15 +243,36 @@ class SubsetSimulation:
             (*subsets.levels, last), outcome=last.estimate, sample=sample, curve=subsets.curve
         )
 
-    def _give_up(self, run: Run, subsets: SubsetState, level: float) -> SubsetState:
+    def _give_up(
+        self, run: Run, subsets: SubsetState, reports: list[chains.Report], level: float
+    ) -> SubsetState:
         outcome: Estimate = Binomial(0, self.n)
         if subsets.seeds:
-            outcome = Bound(subsets.levels[-1].estimate, len(subsets.seeds))
+            # Seeds with a common ancestor are correlated, so they count as one trial that missed.
+            families = genealogy.estimate(0.0, [report.everyone for report in reports], self.n)
+            outcome = Bound(subsets.levels[-1].estimate, round(genealogy.ancestors(families)))
         reason = levels.extinct(level, run.subject, given=self.scores is not None)
         curve = subsets.curve
         if curve and len(curve.scores) and level <= curves.just_above(curve.scores[-1]):
             curve = replace(curve, remainder=outcome)
         return SubsetState(subsets.levels, outcome=outcome, reason=reason, curve=curve)
+
+
+def pilot(
+    run: Run,
+    state: SubsetState,
+    n: float,
+    keep: float,
+    kernel: KernelFunction | None = None,
+    *,
+    traced: bool = False,
+) -> SubsetState:
+    """The next level of a small run that finds the way for a method. A new one has the size ``n``.
+
+    Every method that needs to know where the event lies, or roughly how rare it is, starts here.
+    """
+    chosen = mcmc.choose(run.subject.inputs, kernel)
+    return SubsetSimulation(state.n or int(n), keep, chosen, traced=traced).advance(run, state)
 
 
 def _reaching(level: float, block: Block) -> Array:

@@ -78,7 +78,8 @@ def test_few_hits_warn_and_the_interval_holds(method):
     result = dr.estimate(plane(40, 1e-8), method(), seed=0)
     low, high = result.confidence_interval()
     assert low <= 1e-8 <= high
-    assert "widened" in result.warnings[0]
+    assert "effective sample size is only" in result.warnings[0]
+    assert result.details["interval"] == "log-Student, open above"
 
 
 @both

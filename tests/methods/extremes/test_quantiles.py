@@ -75,7 +75,7 @@ def test_the_edge_of_an_atom_ends_with_both_values_and_a_warning(method):
     model = dr.Model(lambda x: np.floor(x[:, 0]), 1)
     result = dr.tail_quantile(model, stats.norm.sf(2), method, rel_error=0.05, seed=0)
     assert result.confidence_interval(0.9999) == (1.0, 2.0)
-    assert result.status == "complete"
+    assert result.status == "not_reached"
     assert any("edge of a gap" in message for message in result.warnings)
 
 
@@ -84,7 +84,7 @@ def test_the_edge_of_an_atom_ends_with_both_values_and_a_warning(method):
 def test_a_quantile_at_zero_ends_with_a_warning(method, probability):
     model = dr.Model(first, stats.norm(-stats.norm.isf(probability)))
     result = dr.tail_quantile(model, probability, method, rel_error=0.05, seed=0)
-    assert result.status == "complete"
+    assert result.status == "not_reached"
     assert holds(result, 0.0)
     assert 0 < result.standard_error < 0.05
     assert any("too near 0" in message for message in result.warnings)

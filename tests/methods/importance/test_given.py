@@ -129,7 +129,7 @@ def test_a_checkpoint_tells_proposals_apart(tmp_path):
 def test_a_target_that_cannot_be_met_does_not_run_for_ever(monkeypatch):
     monkeypatch.setattr(planning, "patience", lambda run: 20_000)
     result = dr.expectation(one, dr.ImportanceSampling(1), rel_error=0.01, seed=0)
-    assert result.status == "budget"
+    assert result.status == "not_reached"
     assert "near 0" in result.warnings[-1]
 
 

@@ -82,7 +82,7 @@ def test_the_two_sided_walk_at_a_sixteenth_of_the_printed_draws(settings, printe
 def test_a_sum_of_lognormals():
     problem = examples.lognormal_sum(0.7, 5e5)
     assert problem.truth == pytest.approx(1.9003e-5, rel=1e-3)
-    assert_agrees(run(problem.subject, problem.conditionals), problem.truth, 0.01)
+    assert_agrees(run(problem.subject, problem.conditionals, n=8000), problem.truth, 0.01)
 
 
 def test_the_dodecahedron():
@@ -133,9 +133,9 @@ def test_more_modes_than_states_is_noticed_though_the_density_is_positive():
 def test_a_target_that_the_missing_part_rules_out_ends_the_run():
     method = dr.MarkovChainIS(normal_sum, states=2, pilot=400, density="non-parametric")
     result = dr.estimate(PLANE.event, method, rel_error=0.05, seed=1)
-    assert result.status == "budget"
+    assert result.status == "not_reached"
     assert said(result, "support condition fails")
-    assert said(result, "short of rel_error")
+    assert said(result, "was not met: the draws miss")
 
 
 @pytest.mark.parametrize("fault", WRONG)

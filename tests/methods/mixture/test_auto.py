@@ -33,7 +33,7 @@ def test_every_example_needs_far_fewer_calls_than_splitting(name):
 
 
 def test_a_budget_alone_is_spent_and_the_counted_batches_make_the_value():
-    result = dr.estimate(static.linear().event, max_calls=4000, seed=0)
+    result = dr.estimate(static.plane().event, max_calls=4000, seed=0)
     assert_agrees(result, 1e-6, 0.05)
     assert result.calls == 4000
     values, draws = zip(
@@ -73,7 +73,7 @@ def test_a_mixture_that_loses_a_mode_is_caught_by_the_splitting_points(monkeypat
         return (adaptation.Mode(Gaussian.shifted(np.eye(40)[0] * 3.2), np.log(stats.norm.sf(3))),)
 
     monkeypatch.setattr(adaptation, "refine", one_sided)
-    monkeypatch.setattr(adaptation, "with_reserves", lambda mixture, depth: mixture)
+    monkeypatch.setattr(adaptation, "with_defence", lambda mixture, beta: mixture)
     monkeypatch.setattr(adaptation, "mode_around", lambda strays, modes, log_mass: modes[0])
     monkeypatch.setattr(
         adaptation.searching, "recalled", lambda multistart, modes, _: (multistart, modes)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from dask_rare.proposals.defences import with_defence
 from dask_rare.proposals.gaussian import Gaussian, Mixture
 from dask_rare.proposals.histograms import fit_histograms
-from dask_rare.proposals.refining import with_defence
 from dask_rare.stats.geometry import CLIPPING_BIAS, limit_for
 
 AXES = np.linalg.qr(np.random.default_rng(0).standard_normal((4, 4)))[0]

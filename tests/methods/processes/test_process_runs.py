@@ -15,7 +15,8 @@ from dask_rare.cli.commands import main
 from dask_rare.results.estimates import Bound, LogStudent
 from dask_rare.sampling.particles import propagation as inner
 from dask_rare.sampling.particles import system
-from dask_rare.sampling.particles.pooling import Lopsided, Round, pool
+from dask_rare.sampling.replicates import Replicates
+from dask_rare.stats import allowances
 from tests.harness import Interruption, assert_agrees, interrupt_after
 from tests.lattices import gaussian_step, hitting_law, position, walk
 
@@ -141,9 +142,9 @@ def test_same_paths_on_workers(two_workers):
 
 
 @pytest.mark.parametrize("final", [False, True])
-def test_long_stages_are_cut_into_legs_that_resume(final, monkeypatch, tmp_path):
+def test_long_stages_are_cut_into_segments_that_resume(final, monkeypatch, tmp_path):
     for module in (system, inner):
-        monkeypatch.setattr(module, "LEG", 2)
+        monkeypatch.setattr(module, "SEGMENT", 2)
     monkeypatch.setattr(
         "dask_rare.methods.interacting_particles.strengths.selection_times", lambda horizon: (3,)
     )
@@ -182,7 +183,7 @@ def test_a_step_with_its_own_random_numbers_gets_no_false_paths():
 
 
 def test_intervals_reach_further_up_and_nest():
-    plain, skewed = LogStudent(-9, 0.3, 10), Lopsided(-9, 0.3, 10)
+    skewed = allowances.skewed(plain := LogStudent(-9, 0.3, 10))
     assert skewed.interval(0.95)[0] == plain.interval(0.95)[0]
     assert plain.interval(0.95)[1] < skewed.interval(0.95)[1] < skewed.interval(0.99)[1]
 
@@ -193,9 +194,9 @@ def test_no_two_records_share_a_name():
 
 
 def test_rounds_count_by_size_and_an_extinct_one_as_zero():
-    rounds = Round(100, 0, Bound()), Round(300, 0, LogStudent(np.log(0.2), 0.1, 99))
-    assert pool(rounds).point() == pytest.approx(0.15)
-    assert pool(rounds[:1]).interval(0.95) == (0, 1)
+    rounds = Replicates((100, 300), (0, 0), (Bound(), LogStudent(np.log(0.2), 0.1, 99)))
+    assert rounds.estimate.point() == pytest.approx(0.15)
+    assert Replicates((100,), (0,), (Bound(),)).estimate.interval(0.95) == (0, 1)
 
 
 @pytest.mark.parametrize(

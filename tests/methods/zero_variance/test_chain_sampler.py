@@ -8,8 +8,8 @@ from scipy import stats
 
 import dask_rare as dr
 from dask_rare.methods.zero_variance.chains import ChainSampler
-from tests.chains import covers, ladder, random_chain
-from tests.harness import Interruption, assert_agrees, interrupt_after
+from tests.chains import ladder, random_chain
+from tests.harness import Interruption, assert_agrees, covers, interrupt_after
 
 pytestmark = pytest.mark.filterwarnings("error::dask_rare.RareWarning")
 

@@ -8,7 +8,7 @@ from scipy import stats
 import dask_rare as dr
 from dask_rare.examples.networks import dodecahedron, dodecahedron_cut, grid, grid_cut
 from tests import graphs
-from tests.harness import assert_agrees
+from tests.harness import assert_agrees, assert_covers, covers
 
 COUNTS = graphs.cut_counts(graphs.in_order(dodecahedron().links), [0, 15])
 BRIDGE = [(0, 1), (0, 2), (1, 2), (1, 3), (2, 3)]
@@ -17,15 +17,6 @@ BRIDGE = [(0, 1), (0, 2), (1, 2), (1, 3), (2, 3)]
 def solve(links, failure, terminals, n=640, seed=1, **options):
     event = dr.Network(links, failure).disconnected(*terminals)
     return dr.estimate(event, dr.ZeroVariance(n), seed=seed, **options)
-
-
-def holds(result, truth):
-    low, high = result.confidence_interval()
-    return low <= truth <= high
-
-
-def assert_covers(held):
-    assert stats.binomtest(sum(held), len(held), 0.95, alternative="less").pvalue > 0.001
 
 
 def test_the_exact_methods_agree_with_each_other_and_with_known_values():
@@ -58,7 +49,7 @@ def test_small_graphs_are_solved_exactly(seed):
     links, failure, terminals = graphs.random_problem(rng, 6, 11)
     links, failure = [*links, (3, 3), (0, 5)], np.append(failure, [0.5, 1.0])
     failure[rng.integers(11)] = 0 if len(terminals) > 2 else 0.999
-    result = solve(links, failure, terminals, rel_error=1e-30)
+    result = solve(links, failure, terminals, rel_error=1e-11)
     assert_agrees(result, graphs.all_states(links, failure, terminals)[1].sum(), 1e-12)
     assert result.details["exact"]
 
@@ -206,7 +197,7 @@ def test_what_does_not_fit_is_refused():
 def test_coverage_on_the_dodecahedron(failure):
     event, truth = dodecahedron(failure).disconnected(0, 15), graphs.polynomial(COUNTS, failure)
     results = [dr.estimate(event, dr.ZeroVariance(640), seed=seed) for seed in range(40)]
-    assert_covers([holds(result, truth) for result in results])
+    assert_covers([covers(result, truth) for result in results])
 
 
 @pytest.mark.slow
@@ -215,6 +206,6 @@ def test_coverage_on_random_graphs_where_most_states_are_left_out():
     for seed in range(80):
         problem = graphs.random_problem(np.random.default_rng(seed), 8, 24)
         if not (result := solve(*problem, n=160, seed=seed)).details["exact"]:
-            held.append(holds(result, graphs.unreliability(*problem)))
+            held.append(covers(result, graphs.unreliability(*problem)))
     assert len(held) > 50
     assert_covers(held)

@@ -2,13 +2,12 @@ import math
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import dask_rare as dr
 from dask_rare.examples.repairable import server_farm, three_types
 from dask_rare.methods.zero_variance.chains import ChainSampler
-from tests.chains import covers, lumped, random_system, system_truth
-from tests.harness import assert_agrees
+from tests.chains import lumped, random_system, system_truth
+from tests.harness import assert_agrees, assert_covers, covers
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")
 
@@ -85,17 +84,13 @@ def test_an_edited_system_is_refused_on_resume(failure, least, message, tmp_path
         dr.expectation(lifetime(failure, least), checkpoint=tmp_path)
 
 
-def assert_covered(hits):
-    assert stats.binomtest(sum(hits), len(hits), 0.95, "less").pvalue > 0.001
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("rarity", [1e-2, 1e-3, 1e-5, 1e-8])
 def test_coverage_when_the_paths_that_carry_the_variance_are_rare(rarity):
     kinds = [kind(6, rate) for rate in (rarity, 1.5 * rarity, 2 * rarity**2)]
     truth, _ = system_truth(kinds, lambda x: (x >= 5).any(axis=1))
     event, method = three_types(rarity).goes_down(), ChainSampler(1000, states=1)
-    assert_covered([covers(dr.estimate(event, method, seed=seed), truth) for seed in range(60)])
+    assert_covers([covers(dr.estimate(event, method, seed=seed), truth) for seed in range(60)])
 
 
 @pytest.mark.slow
@@ -106,7 +101,7 @@ def test_coverage_on_random_systems():
         event = dr.RepairableSystem(**arguments).goes_down()
         result = dr.estimate(event, ChainSampler(2000, states=10), seed=seed)
         hits.append(covers(result, system_truth(**arguments)[0]))
-    assert_covered(hits)
+    assert_covers(hits)
 
 
 @pytest.mark.slow

@@ -1,6 +1,5 @@
 """The method: one step surveys the chain, and each later one adds a batch of paths."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -94,8 +93,6 @@ class ChainSampler(Method):
         if not state.all_sums:
             return self._surveyed(run)
         found = _estimate(run, state.all_sums)
-        if planning.is_hopeless(run, state.all_sums[-1].draws, found):
-            raise OutOfBudget
         size, calls = self._next_size(run, state, found), run.calls
         blocks, batch = run.sizes(size, run.subject.width), []
         for sums, (part, guess, is_last) in zip(state.all_sums, self._parts(run), strict=True):
@@ -165,9 +162,13 @@ class ChainSampler(Method):
             **({} if state.is_solved else draws.details()),
         }
         judged = state.all_sums if settled or draws.hits else ()
-        warnings = tuple(dict.fromkeys(x for sums in judged for x in sums.warnings(run, found)))
-        final = state.is_solved or not draws.hits
-        return Summary(found, settled, state.levels, state.sample, warnings, details, final=final)
+        warnings = tuple(dict.fromkeys(x for sums in judged for x in sums.warnings(run)))
+        obstacle = planning.obstacle(run, draws, found)
+        if state.is_solved or not draws.hits:
+            obstacle = "the chain was solved, and only rounding is left"
+        return Summary(
+            found, settled, state.levels, state.sample, warnings, details, obstacle=obstacle
+        )
 
 
 def _affordable(run: Run, state: ChainState) -> float:
@@ -180,7 +181,7 @@ def _affordable(run: Run, state: ChainState) -> float:
 
 def _estimate(run: Run, all_sums: Sequence[PathSums]) -> Estimate:
     if run.question.kind == "expectation":
-        return expectation(*all_sums) if all_sums else Student(0.0, math.inf)
+        return expectation(*all_sums) if all_sums else Student()
     return all_sums[0].probability() if all_sums else Bound()
 
 

@@ -19,6 +19,7 @@ from dask_rare.records import record
 from dask_rare.results.estimates import Bound, Estimate, LogStudent
 from dask_rare.results.sample import Sample, capacity, pooled
 from dask_rare.sampling import planning
+from dask_rare.stats import allowances
 from dask_rare.stats.weighted_mean import Draws, merged
 
 DEFAULT_DRAWS = 10_000
@@ -52,24 +53,12 @@ class NetworkState:
     levels: tuple[dict[str, Any], ...] = ()
 
     @property
-    def spread(self) -> float:
-        """The relative error of the mean that the sweeps themselves show."""
-        return replace(self.totals, log_scale=0.0).mean().relative_error()
-
-    @property
     def scatter(self) -> float:
-        """The same, of one sweep."""
-        return self.spread * math.sqrt(self.totals.count)
-
-    @property
-    def allowance(self) -> float:
-        """The relative error that they may not show.
-
-        Sweeps can agree to many digits and all have left out the same unlikely states. But a state
-        that is left to chance stands for no more than about one particle's share of its sweep. So
-        an outcome too rare to have come up is worth about one draw in all.
-        """
-        return 1 / (self.totals.count * self.width)
+        """The relative error of one replicate, as the replicates themselves show it."""
+        totals = self.totals
+        return (
+            totals.sampling_error * math.sqrt(totals.count) / totals.total if totals.hits else 0.0
+        )
 
 
 @dataclass(frozen=True)
@@ -122,7 +111,7 @@ class NetworkSampler(Method):
             state.sample,
             _warnings(state),
             details,
-            final=state.is_exact,
+            obstacle="the value is exact, and only rounding is left" * state.is_exact,
         )
 
     def _planned(self, run: Run, state: NetworkState) -> int | None:
@@ -200,11 +189,11 @@ def _estimate(run: Run, state: NetworkState) -> Estimate:
         return Bound(LogStudent(-math.inf, 0.0))
     if not state.is_exact and totals.hits < 2:
         return Bound()
-    log_value = totals.probability().log_point()
+    found = totals.log_mean(may_miss=False)
     if state.is_exact:  # but for rounding, of a few logarithms at each link
-        rounding = sys.float_info.epsilon * run.subject.width * (1 - log_value)
-        return LogStudent(log_value, rounding if state.draws else 0.0)
-    return LogStudent(log_value, math.hypot(state.spread, state.allowance), totals.df)
+        rounding = sys.float_info.epsilon * run.subject.width * (1 - found.log_point())
+        return LogStudent(found.log_point(), rounding if state.draws else 0.0)
+    return found.widened(allowances.unseen_states(totals.count * state.width))
 
 
 def _warnings(state: NetworkState) -> tuple[str, ...]:

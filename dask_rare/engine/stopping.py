@@ -1,0 +1,44 @@
+"""When a run may stop, and the status that it then has."""
+
+from collections.abc import Iterable
+
+from scipy import special
+
+from dask_rare.engine.method import Summary
+from dask_rare.engine.run import Goal
+from dask_rare.results.estimates import Estimate
+from dask_rare.results.result import Status
+from dask_rare.stats.diagnoses import Diagnosis
+
+CONFIDENCE = 0.9  # that the true error meets the target, when a run stops for that reason
+
+
+def shortfall(found: Estimate, target: float, warnings: Iterable[object] = ()) -> float:
+    """The factor by which the work must grow before a run may stop at a relative error ``target``.
+
+    This is the one guard against stopping on a lucky small error. An estimated error is lowest in
+    just those runs that have yet to meet their large weights, so stopping as soon as it meets the
+    target leans the value low. It is therefore an upper confidence limit of the error that must
+    meet it, from the chi-square law of a variance, and no `Diagnosis` may ask for more.
+    """
+    nominal, share = min(found.relative_error() / target, 1e6) ** 2, found.allowance_share
+    df = min(max(found.degrees_of_freedom(), 1.0) * max(nominal, 1.0), 1e9)  # as it will be then
+    cautious = nominal * (share + (1 - share) * df / float(special.chdtri(df, CONFIDENCE)))
+    return max([cautious, *(one.shortfall for one in warnings if isinstance(one, Diagnosis))])
+
+
+def verdict(summary: Summary, goal: Goal, spent: str = "") -> tuple[Status, str]:
+    """The status, and why the run ends. ``spent`` names a budget that allows no further step."""
+    found, target = summary.estimate, goal.rel_error
+    if summary.settled and not found.seen():
+        return "not_reached", "No draw reached what was asked about."
+    if summary.settled and target is None:
+        return "complete", "The method did the work that its size or the budget asks for."
+    if summary.settled and target:
+        # Where no choice is left, luck plays no part in the stopping.
+        is_forced = (spent or summary.obstacle) and found.relative_error() <= target
+        if is_forced or shortfall(found, target, summary.warnings) <= 1:
+            return "complete", f"rel_error={target:g} was met."
+        if summary.obstacle:
+            return "not_reached", f"rel_error={target:g} was not met: {summary.obstacle}."
+    return ("budget", f"{spent} allowed no further step.") if spent else ("running", "")
