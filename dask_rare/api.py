@@ -53,15 +53,15 @@ def estimate(
 
     Parameters
     ----------
-    event
+    event : event
         A `Model` or a `Process` compared with a number, such events of models combined with | and
         &, or an event of a `Network`, a `MarkovChain` or a `RepairableSystem`.
-    method : optional
+    method : method, optional
         By default `Auto`. A method given a size runs once, unless ``rel_error`` asks for more.
     rel_error : float, optional
         Go on until the standard error over the value is this small.
     max_calls : int, optional
-        The most model calls, over all sittings of a checkpoint.
+        The most model calls, counting those made before a checkpoint was resumed.
     max_time : float, optional
         The most seconds for this call. A model call that is under way is not cut short.
     seed : int, optional
@@ -73,10 +73,18 @@ def estimate(
     progress : bool or callable, optional
         By default shown in terminals and notebooks only. A callable gets the `Result` so far.
 
+    Returns
+    -------
+    Result
+        The probability as ``value``, with its error bar. Read its ``status`` and ``warnings`` too.
+
     Examples
     --------
+    A sum of four standard normals exceeds 12 with probability 9.866e-10.
+
     >>> import dask_rare as dr
-    >>> result = dr.estimate(dr.Model(lambda x: x.sum(axis=1), 4) > 12, rel_error=0.05, seed=1)
+    >>> total = dr.Model(lambda x: x.sum(axis=1), 4)
+    >>> result = dr.estimate(total > 12, rel_error=0.05, seed=1, progress=False)
     >>> result.status, abs(result.value / 9.866e-10 - 1) < 4 * result.rel_error <= 0.2
     ('complete', True)
     """
@@ -105,8 +113,35 @@ def tail_quantile(
 ) -> Result:
     """Estimate the score that is passed with a given small probability.
 
-    With ``tail="upper"`` the score exceeds it with that probability; with ``"lower"`` it falls
-    below it. ``rel_error`` is that of the quantile. The other arguments are those of `estimate`.
+    Parameters
+    ----------
+    model : Model
+        The score and the law of its inputs, not compared with a number.
+    probability : float
+        The probability of the tail, strictly between 0 and 1.
+    method : method, optional
+        `Auto` (the default), `Splitting` or `LastParticle`.
+    tail : {"upper", "lower"}
+        Whether the score exceeds the quantile with that probability, or falls below it.
+    rel_error : float, optional
+        Go on until the quantile's standard error over its absolute value is this small.
+    max_calls, max_time, seed, chunks, checkpoint, progress : optional
+        As for `estimate`.
+
+    Returns
+    -------
+    Result
+        The quantile as ``value``, in the score's units, with its error bar.
+
+    Examples
+    --------
+    A standard normal exceeds 4.753 with probability 1e-6.
+
+    >>> import dask_rare as dr
+    >>> normal = dr.Model(lambda x: x[:, 0], 1)
+    >>> result = dr.tail_quantile(normal, 1e-6, seed=1, progress=False)
+    >>> abs(result.value - 4.753) < 4 * result.standard_error < 0.2
+    True
     """
     if tail not in ("upper", "lower"):
         raise ValueError(f"tail must be 'upper' or 'lower', not {tail!r}")
@@ -130,7 +165,30 @@ def expectation(
 ) -> Result:
     """Estimate the mean of a model's score, or of a Markov chain's cost.
 
-    The other arguments are those of `estimate`.
+    Parameters
+    ----------
+    model : Model or cost
+        A `Model` with ``on_failure="raise"``, or what `MarkovChain.cost` or
+        `RepairableSystem.time_to_failure` returns.
+    method : method, optional
+        By default `Auto`. A method given a size runs once, unless ``rel_error`` asks for more.
+    rel_error : float, optional
+        Go on until the standard error over the mean's absolute value is this small.
+    max_calls, max_time, seed, chunks, checkpoint, progress : optional
+        As for `estimate`.
+
+    Returns
+    -------
+    Result
+        The mean as ``value``, with its error bar.
+
+    Examples
+    --------
+    >>> import dask_rare as dr
+    >>> square = dr.Model(lambda x: x[:, 0] ** 2, 1)
+    >>> result = dr.expectation(square, dr.MonteCarlo(100_000), seed=1, progress=False)
+    >>> abs(result.value - 1) < 4 * result.standard_error < 0.05
+    True
     """
     subject = model if isinstance(model, Subject) else Output(_model(model))
     if subject.kind != "expectation":
@@ -143,7 +201,35 @@ def expectation(
 
 
 def load(checkpoint: Any) -> Result:
-    """The result so far in a checkpoint. It needs no model and no cluster, and runs no code."""
+    """Read the result so far from a checkpoint.
+
+    It needs no model and no cluster, and runs no stored code.
+
+    Parameters
+    ----------
+    checkpoint : path, fsspec URL or zarr store
+        What a run was given as ``checkpoint``. That run may still be going.
+
+    Returns
+    -------
+    Result
+        The newest one that was saved whole. An unfinished run has the status ``"running"``.
+
+    Raises
+    ------
+    CheckpointError
+        If there is no checkpoint, or it is damaged beyond recovery or of a newer format.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import dask_rare as dr
+    >>> event = dr.Model(lambda x: x[:, 0], 1) > 2
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result = dr.estimate(event, seed=1, checkpoint=folder, progress=False)
+    ...     dr.load(folder) == result
+    True
+    """
     return load_result(checkpoint)
 
 

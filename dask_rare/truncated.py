@@ -1,7 +1,7 @@
 """Laws for the conditionals of `MarkovChainIS` and `Chib`.
 
 Every parameter is one number, or one for each row. Each law has ``sample(n, rng)`` and
-``logpdf(x)``. All but `linear` are cut down by ``above(low)``, ``below(high)``,
+``logpdf(x)``. All but `linear` are truncated by ``above(low)``, ``below(high)``,
 ``between(low, high)`` or ``outside(low, high)``, whose bounds are inclusive and may be infinite.
 Tails are accurate down to a probability of 1e-300, and those of `normal` and `exponential` beyond.
 
@@ -27,29 +27,129 @@ __all__ = ["bernoulli", "exponential", "gamma", "linear", "normal", "of", "unifo
 
 
 def normal(loc: Any = 0.0, scale: Any = 1.0) -> Truncated:
-    """The normal law with mean ``loc`` and standard deviation ``scale``."""
+    """The normal law with mean ``loc`` and standard deviation ``scale``.
+
+    Parameters
+    ----------
+    loc, scale : float or array_like
+        One number, or one for each row. ``scale`` must be positive.
+
+    Returns
+    -------
+    law
+        With ``sample(n, rng)`` and ``logpdf(x)``. Truncate it with ``above``, ``below``,
+        ``between`` or ``outside``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dask_rare import truncated
+    >>> x = truncated.normal(0, 2).above(20).sample(100, np.random.default_rng(1))
+    >>> bool((x >= 20).all())
+    True
+    """
     return _whole(families.Normal(), loc=loc, scale=scale)
 
 
 def exponential(scale: Any = 1.0) -> Truncated:
-    """The exponential law with mean ``scale``."""
+    """The exponential law with mean ``scale``.
+
+    Parameters
+    ----------
+    scale : float or array_like
+        One positive number, or one for each row.
+
+    Returns
+    -------
+    law
+        With ``sample(n, rng)`` and ``logpdf(x)``. Truncate it with ``above``, ``below``,
+        ``between`` or ``outside``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dask_rare import truncated
+    >>> excess = truncated.exponential().above(1000)
+    >>> np.round(excess.logpdf([999, 1002]), 6).tolist()
+    [-inf, -2.0]
+    """
     return _whole(families.Exponential(), scale=scale)
 
 
 def gamma(shape: Any, scale: Any = 1.0) -> Truncated:
-    """The gamma law with mean ``shape * scale``."""
+    """The gamma law with mean ``shape * scale``.
+
+    Parameters
+    ----------
+    shape, scale : float or array_like
+        One positive number, or one for each row.
+
+    Returns
+    -------
+    law
+        With ``sample(n, rng)`` and ``logpdf(x)``. Truncate it with ``above``, ``below``,
+        ``between`` or ``outside``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dask_rare import truncated
+    >>> x = truncated.gamma(3, 2).below(0.01).sample(100, np.random.default_rng(1))
+    >>> bool(((x > 0) & (x <= 0.01)).all())
+    True
+    """
     return _whole(families.Gamma(), _positive("shape", shape), scale=scale)
 
 
 def uniform(low: Any = 0.0, high: Any = 1.0) -> Truncated:
-    """The uniform law from ``low`` to ``high``."""
+    """The uniform law from ``low`` to ``high``.
+
+    Parameters
+    ----------
+    low, high : float or array_like
+        One finite number, or one for each row, with ``low < high``.
+
+    Returns
+    -------
+    law
+        With ``sample(n, rng)`` and ``logpdf(x)``. Truncate it with ``above``, ``below``,
+        ``between`` or ``outside``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dask_rare import truncated
+    >>> ends = truncated.uniform(0, 10).outside(1, 9)
+    >>> np.exp(ends.logpdf([0.5, 5, 9.5])).round(6).tolist()
+    [0.5, 0.0, 0.5]
+    """
     low = _finite("low", low)
     width = _positive("high - low", _finite("high", high) - low)
     return _whole(families.Uniform(), loc=low, scale=width)
 
 
 def bernoulli(chance: Any) -> Truncated:
-    """The law that gives 1 with probability ``chance``, and otherwise 0."""
+    """The law that gives 1 with probability ``chance``, and otherwise 0.
+
+    Parameters
+    ----------
+    chance : float or array_like
+        One number from 0 to 1, or one for each row.
+
+    Returns
+    -------
+    law
+        With ``sample(n, rng)`` and ``logpdf(x)``. Truncate it with ``above``, ``below``,
+        ``between`` or ``outside``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dask_rare import truncated
+    >>> forced = truncated.bernoulli(1e-12).above([0, 1])  # only the second row must be 1
+    >>> forced.sample(2, np.random.default_rng(1)).tolist()
+    [0.0, 1.0]
+    """
     chance = numbers("chance", chance)
     if ((chance < 0) | (chance > 1)).any():
         raise ValueError("chance must be from 0 to 1")
@@ -63,9 +163,24 @@ def of(law: Any, loc: Any = 0.0, scale: Any = 1.0) -> Truncated:
     ----------
     law : SciPy distribution
         Frozen or new style, with single numbers as parameters. Reading it is slow, so where you
-        can, call this once outside the conditionals, and only cut the result inside.
+        can, call this once outside the conditionals, and only truncate the result inside.
     loc, scale : float or array_like
         For a continuous law only.
+
+    Returns
+    -------
+    law
+        With ``sample(n, rng)`` and ``logpdf(x)``. Truncate it with ``above``, ``below``,
+        ``between`` or ``outside``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy import stats
+    >>> from dask_rare import truncated
+    >>> counts = truncated.of(stats.poisson(2)).between(20, 22)
+    >>> set(counts.sample(100, np.random.default_rng(1)).tolist()) <= {20, 21, 22}
+    True
     """
     family = _family(law)
     if family.discrete and (np.any(loc) or np.any(np.not_equal(scale, 1))):
@@ -83,10 +198,17 @@ def linear(knots: Sequence[Any], heights: Sequence[Any]) -> Linear:
     heights : sequence
         The density at each, up to a constant factor.
 
+    Returns
+    -------
+    law
+        With ``sample(n, rng)`` and ``logpdf(x)``. It cannot be truncated further.
+
     Examples
     --------
-    >>> triangle = linear([0, 2], [0, 5])
-    >>> float(np.exp(triangle.logpdf(1.0)))
+    >>> import numpy as np
+    >>> from dask_rare import truncated
+    >>> triangle = truncated.linear([0, 2], [0, 5])
+    >>> round(float(np.exp(triangle.logpdf(1.0))), 6)
     0.5
     """
     if len(knots) != len(heights) or len(knots) < 2:

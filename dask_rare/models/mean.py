@@ -46,7 +46,8 @@ class SampleMean(Model):
     --------
     >>> import numpy as np
     >>> from scipy import stats
-    >>> power = SampleMean(stats.norm(), 100, np.square)
+    >>> import dask_rare as dr
+    >>> power = dr.SampleMean(stats.norm(), 100, np.square)
     >>> (power > 2) | (power < 0.4)
     Event((score > 2.0) | (score < 0.4))
     """

@@ -32,8 +32,9 @@ class Model(Comparable[Event]):
     Examples
     --------
     >>> from scipy import stats
+    >>> import dask_rare as dr
     >>> inputs = {"strength": stats.lognorm(0.1, scale=300), "load": stats.gumbel_r(60, 8)}
-    >>> Model(lambda strength, load: strength - load, inputs) < 0
+    >>> dr.Model(lambda strength, load: strength - load, inputs) < 0
     Event(score < 0.0)
     """
 

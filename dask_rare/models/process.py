@@ -40,9 +40,10 @@ class Process(Comparable[ProcessEvent]):
 
     Examples
     --------
+    >>> import dask_rare as dr
     >>> def step(x, t, rng):
     ...     return x + rng.standard_normal(x.shape)
-    >>> walk = Process(0.0, step, lambda x, t: x[:, 0], horizon=100)
+    >>> walk = dr.Process(0.0, step, lambda x, t: x[:, 0], horizon=100)
     >>> walk >= 60
     Event(score >= 60.0 at some step)
     >>> walk.final >= 60
@@ -69,7 +70,16 @@ class Process(Comparable[ProcessEvent]):
 
     @property
     def final(self) -> "Final":
-        """The score at the horizon, to compare with a number."""
+        """The score at the horizon, to compare with a number.
+
+        Examples
+        --------
+        >>> import dask_rare as dr
+        >>> def step(x, t, rng):
+        ...     return x + rng.standard_normal(x.shape)
+        >>> dr.Process(0.0, step, lambda x, t: x[:, 0], horizon=10).final < -15
+        Event(score < -15.0 at the horizon)
+        """
         if self.horizon is None:
             raise ValueError("process.final is the score at the horizon: give the process one")
         return Final(self)

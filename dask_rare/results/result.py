@@ -25,14 +25,31 @@ Status = Literal["complete", "budget", "not_reached", "running"]
 class Result:
     """An estimate, its error bar, and how it was obtained.
 
+    It is frozen, and only `estimate`, `tail_quantile`, `expectation` and `load` make one.
+
     Attributes
     ----------
+    value, log_value : float
+        The estimate, and its natural logarithm.
+    standard_error, rel_error : float
+        The estimate's standard error, and that over its absolute value.
+    reliability_index : float
+        The standard normal score whose upper tail has the probability ``value``.
     kind : {"probability", "quantile", "expectation"}
         What ``value`` is.
     status : {"complete", "budget", "not_reached", "running"}
-        ``"budget"``: ``max_calls`` or ``max_time`` came first; the interval holds, if only as a
-        bound. ``"not_reached"``: the event was never seen, ``value`` is 0, and the top of the
-        interval bounds it. ``"running"``: an unfinished run, from `load` or a progress callback.
+        Why the run ended; ``details["ended"]`` says it in a sentence.
+
+        - ``"complete"``: the method did its work and saw the event, and ``rel_error``, if there
+          is a target, was met. With no target, a method that sizes its work by the budget is
+          also complete when it has done that work.
+        - ``"budget"``: ``max_calls`` or ``max_time`` allowed no further step before that. The
+          interval holds, but is only a bound if the event was not yet seen.
+        - ``"not_reached"``: the method gave up, in one of two ways. Either it never saw what was
+          asked about: then a probability's ``value`` is 0, and the top of the interval bounds it.
+          Or it has an estimate, but more work cannot bring it to ``rel_error``: then ``value``
+          and its interval are those so far, and a warning says what stood in the way.
+        - ``"running"``: the run has not ended. Only `load` and a ``progress`` callback see this.
     method : str
         The method's name.
     calls : int
@@ -44,15 +61,22 @@ class Result:
     levels : tuple of dict
         A record per level or round.
     warnings : tuple of str
-        Each was also raised as a `RareWarning`.
+        What bears on how far to trust the result. Each was also raised as a `RareWarning`.
     details : dict
         The method's own diagnostics and choices.
     names : tuple of str or None
         The columns of `samples`, if the inputs have names.
     curve : TailCurve or None
-        The probability of every lower threshold, from the methods that climb through them.
+        The probability of every lower threshold, from the methods that pass through levels.
     paths : Paths or None
         The law of a process given the event.
+
+    Examples
+    --------
+    >>> import dask_rare as dr
+    >>> result = dr.estimate(dr.Model(lambda x: x[:, 0], 1) > 4, seed=1, progress=False)
+    >>> result.kind, result.status, f"{result.value:.0e}", round(result.reliability_index, 1)
+    ('probability', 'complete', '3e-05', 4.0)
     """
 
     kind: str
@@ -105,15 +129,50 @@ class Result:
         return 0.0 - float(special.ndtri_exp(self.log_value))
 
     def confidence_interval(self, level: float = 0.95) -> tuple[float, float]:
-        """``(low, high)``, which holds the true value with probability ``level``."""
+        """A two-sided confidence interval for the true value.
+
+        Parameters
+        ----------
+        level : float
+            The share of seeds for which it should hold the true value, strictly between 0 and 1.
+
+        Returns
+        -------
+        low, high : float
+            Inside [0, 1] for a probability. ``details["interval"]`` names the kind of interval.
+
+        Examples
+        --------
+        >>> import dask_rare as dr
+        >>> result = dr.estimate(dr.Model(lambda x: x[:, 0], 1) > 4, seed=1, progress=False)
+        >>> low, high = result.confidence_interval(0.999)
+        >>> low < 3.167e-5 < high
+        True
+        """
         low, high = self._estimate.interval(checks.fraction("level", level))
         return float(low), float(high)
 
     def samples(self, n: int | None = None) -> Floats:
-        """``n`` equally weighted points in the event, as rows in physical units.
+        """Equally weighted points from the law of the inputs given the event.
 
-        A result keeps up to 10,000 points, which is the default ``n``; rows repeat if you ask for
-        more. They are not independent. If the event was never seen there are no rows.
+        Parameters
+        ----------
+        n : int, optional
+            How many. By default all that were kept, up to 10,000; rows repeat if you ask for more.
+
+        Returns
+        -------
+        (n, d) ndarray
+            Rows in physical units, which are not independent. There are none if the run kept no
+            points, as when the event was never seen.
+
+        Examples
+        --------
+        >>> import dask_rare as dr
+        >>> result = dr.estimate(dr.Model(lambda x: x[:, 0], 1) > 4, seed=1, progress=False)
+        >>> x = result.samples(100)
+        >>> x.shape, bool((x > 4).all())
+        ((100, 1), True)
         """
         n = len(self._sample or ()) if n is None else checks.whole("n", n, least=0)
         if not (n and self._sample):
@@ -121,7 +180,22 @@ class Result:
         return self._sample.draw(n, np.random.default_rng(self.seed))
 
     def to_dict(self) -> dict[str, Any]:
-        """The figures as strict JSON: infinite ones become None."""
+        """The figures as strict JSON.
+
+        Returns
+        -------
+        dict
+            The attributes but ``names``, ``curve`` and ``paths``, and the 95%
+            ``"confidence_interval"``. NaN and infinities become None.
+
+        Examples
+        --------
+        >>> import dask_rare as dr
+        >>> result = dr.estimate(dr.Model(lambda x: x[:, 0], 1) > 4, seed=1, progress=False)
+        >>> figures = result.to_dict()
+        >>> figures["status"], figures["value"] == result.value
+        ('complete', True)
+        """
         names = "kind status method value log_value standard_error rel_error reliability_index"
         figures = {name: getattr(self, name) for name in names.split()}
         figures["confidence_interval"] = self.confidence_interval(0.95)
@@ -138,6 +212,18 @@ class Result:
             `levels`; `samples`, with a named column per input; or the figures behind a `plot`.
         n : int, optional
             The number of rows of ``"samples"``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per level or round, point, input, step or threshold.
+
+        Examples
+        --------
+        >>> import dask_rare as dr
+        >>> result = dr.estimate(dr.Model(lambda x: x[:, 0], 1) > 4, seed=1, progress=False)
+        >>> result.to_pandas("samples", n=5).shape
+        (5, 1)
         """
         from dask_rare.display.tables import frame
 
@@ -158,10 +244,23 @@ class Result:
         inputs : name, column or a list of them, optional
             Which to show, in place of the strongest drivers; for paths, columns of the state.
 
+        Returns
+        -------
+        matplotlib.axes.Axes or matplotlib.figure.Figure
+            The axes of one ``kind``; without ``kind``, the figure.
+
         Raises
         ------
         ValueError
             If this result lacks what the picture needs. The message says what gives it.
+
+        Examples
+        --------
+        >>> import dask_rare as dr
+        >>> result = dr.estimate(dr.Model(lambda x: x[:, 0], 1) > 4, seed=1, progress=False)
+        >>> from matplotlib.figure import Figure
+        >>> result.plot("convergence", ax=Figure().add_subplot()).get_xlabel()
+        'model calls'
         """
         from dask_rare.display.plots import plot
 

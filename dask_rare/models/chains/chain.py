@@ -33,7 +33,7 @@ class MarkovChain:
     --------
     >>> import dask_rare as dr
     >>> queue = dr.MarkovChain(1, lambda x: [(x + 1, 1.0), (x - 1, 2.0)])
-    >>> result = dr.estimate(queue.reaches(100, before=0))
+    >>> result = dr.estimate(queue.reaches(100, before=0), seed=1, progress=False)
     >>> round(result.value * (2**100 - 1), 6)
     1.0
     """
@@ -57,6 +57,20 @@ class MarkovChain:
         target, before : callable, state or list of states
             ``target(x)`` is true in the set. A state in both sets is in the target. ``before`` is
             asked only after a move, so ``before=start`` means before coming back.
+
+        Returns
+        -------
+        event
+            For `estimate`.
+
+        Examples
+        --------
+        A fair game, from 1, reaches 10 before 0 one time in ten.
+
+        >>> import dask_rare as dr
+        >>> game = dr.MarkovChain(1, lambda x: [(x + 1, 0.5), (x - 1, 0.5)])
+        >>> f"{dr.estimate(game.reaches(10, before=0), seed=1, progress=False).value:.3g}"
+        '0.1'
         """
         stop = None if before is None else self._set("before", before)
         return Reaching(self, self._set("target", target), stop)
@@ -73,6 +87,21 @@ class MarkovChain:
         per_time : number or callable
             ``per_time(x)`` is paid for each unit of time in ``x``. A stay lasts, on average, one
             over the sum of the rates; with probabilities that is one step.
+
+        Returns
+        -------
+        cost
+            For `expectation`.
+
+        Examples
+        --------
+        A fair game, from 3, takes 3 * 7 moves on average to reach 0 or 10.
+
+        >>> import dask_rare as dr
+        >>> game = dr.MarkovChain(3, lambda x: [(x + 1, 0.5), (x - 1, 0.5)])
+        >>> moves = game.cost(1.0, until=[0, 10])
+        >>> f"{dr.expectation(moves, seed=1, progress=False).value:.3g}"
+        '21'
         """
         prices = _price("cost", cost), _price("per_time", per_time)
         if prices == (0.0, 0.0):

@@ -86,6 +86,13 @@ class GaussianCopula(Copula):
     correlation : array_like
         The correlation matrix of the inputs' normal scores, or one number for two inputs. It may
         be singular. To give the correlation of the inputs themselves, use `NatafCopula`.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> import dask_rare as dr
+    >>> dr.Joint([stats.expon(), stats.gamma(2)], dr.GaussianCopula([[1, 0.5], [0.5, 1]]))
+    <expon(); gamma(2); GaussianCopula(0.5)>
     """
 
     def __repr__(self) -> str:
@@ -105,6 +112,13 @@ class StudentCopula(Copula):
         The correlation matrix of the underlying t, or one number for two inputs.
     df : float
         Degrees of freedom, at least 0.5. The fewer, the stronger the dependence in the tails.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> import dask_rare as dr
+    >>> dr.Joint([stats.expon(), stats.gamma(2)], dr.StudentCopula(0.5, df=4))
+    <expon(); gamma(2); StudentCopula(0.5, df=4)>
     """
 
     def __init__(self, correlation: Any, df: float) -> None:
@@ -147,6 +161,13 @@ class NatafCopula:
     ----------
     pearson : array_like
         The correlation matrix of the inputs in physical units, or one number for two inputs.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> import dask_rare as dr
+    >>> dr.Joint([stats.expon(), stats.gamma(2)], dr.NatafCopula(0.5))
+    <expon(); gamma(2); NatafCopula(0.5)>
     """
 
     def __init__(self, pearson: Any) -> None:

@@ -28,9 +28,12 @@ class Density(Inputs):
 
     Examples
     --------
-    >>> laplace = Density(lambda n, rng: rng.laplace(size=(n, 3)), lambda x: -abs(x).sum(axis=1))
-    >>> laplace.size
-    3
+    >>> import dask_rare as dr
+    >>> def sample(n, rng):
+    ...     return rng.laplace(size=(n, 3))
+    >>> laplace = dr.Density(sample, lambda x: -abs(x).sum(axis=1))
+    >>> dr.Model(lambda x: x.sum(axis=1), laplace)
+    Model(score, 3 inputs)
     """
 
     standard = False

@@ -31,9 +31,11 @@ class Joint(Inputs):
     Examples
     --------
     >>> from scipy import stats
-    >>> loads = Joint({"wind": stats.gumbel_r(20, 4), "wave": stats.lognorm(0.3)}, NatafCopula(0.6))
-    >>> loads.names
-    ('wind', 'wave')
+    >>> import dask_rare as dr
+    >>> marginals = {"wind": stats.gumbel_r(20, 4), "wave": stats.lognorm(0.3)}
+    >>> loads = dr.Joint(marginals, dr.NatafCopula(0.6))
+    >>> dr.Model(lambda wind, wave: wind + 10 * wave, loads)
+    Model(score, 2 inputs)
     """
 
     def __init__(self, marginals: Any, copula: Any) -> None:

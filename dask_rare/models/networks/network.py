@@ -62,9 +62,24 @@ class Network:
         self.failure = _probabilities(self.links, _per_link(self.links, failure, graph))
 
     def disconnected(self, *terminals: Hashable) -> Disconnection:
-        """The event that the working links do not join all of ``terminals``; by default, of nodes.
+        """The event that the working links do not join all of ``terminals``.
 
-        Its samples have a column per link, which is 1 where the link has failed.
+        Parameters
+        ----------
+        *terminals : hashable
+            Two or more different nodes. By default, all nodes.
+
+        Returns
+        -------
+        event
+            For `estimate`. Its samples have a column per link, which is 1 where that has failed.
+
+        Examples
+        --------
+        >>> import dask_rare as dr
+        >>> ring = dr.Network([("a", "b"), ("b", "c"), ("c", "a")], failure=1e-6)
+        >>> f"{dr.estimate(ring.disconnected('a', 'c'), seed=1, progress=False).value:.0e}"
+        '2e-12'
         """
         numbers = {node: number for number, node in enumerate(self.nodes)}
         for terminal in terminals:

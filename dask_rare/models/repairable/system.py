@@ -42,9 +42,9 @@ class RepairableSystem(MarkovChain):
     >>> import dask_rare as dr
     >>> pumps = {"pump": {"count": 2, "failure": 1e-6, "repair": 1.0}}
     >>> station = dr.RepairableSystem(pumps, down=lambda pump: pump == 2)
-    >>> f"{dr.estimate(station.goes_down()).value:.3g}"
+    >>> f"{dr.estimate(station.goes_down(), seed=1, progress=False).value:.3g}"
     '1e-06'
-    >>> f"{dr.expectation(station.time_to_failure()).value:.3g}"
+    >>> f"{dr.expectation(station.time_to_failure(), seed=1, progress=False).value:.3g}"
     '5e+11'
     """
 
@@ -88,12 +88,43 @@ class RepairableSystem(MarkovChain):
         return self.down(**dict(zip(self.names, x.T, strict=True)))
 
     def goes_down(self) -> Reaching:
-        """The event that, after a first failure, the system is down before all works again."""
+        """The event that, after a first failure, the system is down before all works again.
+
+        Returns
+        -------
+        event
+            For `estimate`.
+
+        Examples
+        --------
+        >>> import dask_rare as dr
+        >>> pumps = {"pump": {"count": 2, "failure": 1e-6, "repair": 1.0}}
+        >>> station = dr.RepairableSystem(pumps, down=lambda pump: pump == 2)
+        >>> f"{dr.estimate(station.goes_down(), seed=1, progress=False).value:.3g}"
+        '1e-06'
+        """
         title = "the system goes down in one cycle"
         return Reaching(self, self._is_down, self.start[None], title, self._likeliest_path)
 
     def time_to_failure(self) -> Renewal:
-        """The time until the system is first down, for `expectation`."""
+        """The time until the system is first down, for `expectation`.
+
+        Its mean is estimated by regeneration. A cycle ends when the system is down or all works
+        again, and its mean length is divided by the probability of `goes_down`.
+
+        Returns
+        -------
+        cost
+            For `expectation`, in the unit of time of the rates.
+
+        Examples
+        --------
+        >>> import dask_rare as dr
+        >>> pumps = {"pump": {"count": 2, "failure": 1e-6, "repair": 1.0}}
+        >>> station = dr.RepairableSystem(pumps, down=lambda pump: pump == 2)
+        >>> f"{dr.expectation(station.time_to_failure(), seed=1, progress=False).value:.3g}"
+        '5e+11'
+        """
         cycle = self.cost(per_time=1.0, until=lambda x: self._is_down(x) | ~x.any(axis=1))
         return Renewal(cycle, self.goes_down())
 
