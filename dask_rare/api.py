@@ -1,15 +1,16 @@
-"""The verbs."""
+"""The entry points: `estimate`, `tail_quantile`, `expectation` and `load`."""
 
+import warnings
 from collections.abc import Callable
 from types import FunctionType
 from typing import Any
 
 from dask_rare import checks, methods
 from dask_rare.display.progress import watched
-from dask_rare.engine.journal import load_result
 from dask_rare.engine.loop import solve
 from dask_rare.engine.method import Choice
 from dask_rare.engine.run import Goal
+from dask_rare.errors import CheckpointError, RareWarning
 from dask_rare.methods.auto.method import Auto
 from dask_rare.models.chains.chain import MarkovChain
 from dask_rare.models.events import Event, Output
@@ -19,8 +20,12 @@ from dask_rare.models.process import Process
 from dask_rare.models.repairable.system import RepairableSystem
 from dask_rare.models.subject import Question, Subject
 from dask_rare.results.result import Result
+from dask_rare.storage.checkpoint import Checkpoint
 
 Progress = bool | Callable[[Result], Any] | None
+
+#: The public methods, by name.
+METHODS: dict[str, type[Choice]] = {name: getattr(methods, name) for name in methods.__all__}
 
 _ADVICE: tuple[tuple[type, str], ...] = (
     (Network, "Write estimate(network.disconnected(a, b))."),
@@ -89,7 +94,7 @@ def estimate(
     ('complete', True)
     """
     if not isinstance(event, Subject):
-        raise _unasked("event must be a comparison such as `model > 3`", event)
+        raise _wrong_type("event must be a comparison such as `model > 3`", event)
     if event.kind != "probability":
         raise TypeError(f"{event.title()} is no event: pass it to expectation")
     goal = _goal(rel_error, max_calls, max_time)
@@ -230,22 +235,22 @@ def load(checkpoint: Any) -> Result:
     ...     dr.load(folder) == result
     True
     """
-    return load_result(checkpoint)
-
-
-def public_methods() -> dict[str, type[Choice]]:
-    """The public methods, by name."""
-    return {name: getattr(methods, name) for name in methods.__all__}
+    store = Checkpoint(checkpoint)
+    if (result := store.newest(lambda generation: generation.decode("result"))) is None:
+        raise CheckpointError(f"There is no checkpoint at {store.name}.")
+    for note in store.notes:
+        warnings.warn(note, RareWarning, stacklevel=2)
+    return result
 
 
 def _model(model: Any) -> Model:
     if not isinstance(model, Model):
-        raise _unasked("model must be a Model", model)
+        raise _wrong_type("model must be a Model", model)
     return model
 
 
-def _unasked(wanted: str, given: Any) -> TypeError:
-    """The error for something that is a step short of a question, or a step past it."""
+def _wrong_type(wanted: str, given: Any) -> TypeError:
+    """The error for a first argument of the wrong type, with advice on what to write instead."""
     owner = getattr(given, "__self__", given)  # a method that was never called
     advice = next((text for kind, text in _ADVICE if isinstance(owner, kind)), "")
     return TypeError(f"{wanted}, not {type(given).__name__}. {advice}".strip())
@@ -272,12 +277,8 @@ def _answer(
     if not isinstance(method, Choice):
         raise TypeError(f"method must be a method such as dr.Splitting(), not {method!r}")
     if not method.fits(question):
-        fitting = ", ".join(
-            name for name, other in public_methods().items() if other.fits(question)
-        )
-        raise TypeError(
-            f"{type(method).__name__} does not fit this {question.kind}. Use {fitting}."
-        )
+        others = ", ".join(name for name, one in METHODS.items() if one.fits(question))
+        raise TypeError(f"{type(method).__name__} does not fit this {question.kind}. Use {others}.")
     seed, chunks = checks.size("seed", seed, least=0), checks.size("chunks", chunks)
     with watched(progress, question, method, goal) as show:
         return solve(

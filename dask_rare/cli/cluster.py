@@ -31,12 +31,12 @@ TUNING = {
 }
 
 #: Otherwise a worker that takes 15 s to restart, as on a busy machine, is given up for good.
-_PATIENT = {"distributed.deploy.lost-worker-timeout": "1000 days"}
+_KEEP_WORKERS = {"distributed.deploy.lost-worker-timeout": "1000 days"}
 
 _TLS_OPTIONS = "--tls-ca-file, --tls-cert and --tls-key"
 
 
-class _Obedient(WorkerPlugin):
+class _QuietWorker(WorkerPlugin):
     """Leaves Ctrl-C to the driver, and errors for it to report."""
 
     def setup(self, worker: Any) -> None:
@@ -49,7 +49,7 @@ class _Obedient(WorkerPlugin):
 def local_cluster(workers: int) -> Iterator[Client]:
     """Single-threaded worker processes that listen on this machine alone."""
     environment = {**dask.config.get("distributed.nanny.pre-spawn-environ"), **ALLOCATOR}
-    config = {"distributed.nanny.pre-spawn-environ": environment, **TUNING, **_PATIENT}
+    config = {"distributed.nanny.pre-spawn-environ": environment, **TUNING, **_KEEP_WORKERS}
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # its comms outlive the cluster
     others = set(multiprocessing.active_children())
     with (
@@ -64,11 +64,11 @@ def local_cluster(workers: int) -> Iterator[Client]:
         ) as cluster,
         Client(cluster) as client,
     ):
-        client.register_plugin(_Obedient())
+        client.register_plugin(_QuietWorker())
         try:
             yield client
         except BaseException:
-            # A worker in the middle of a slow model would hold up a polite close.
+            # A worker in the middle of a slow model would hold up an orderly shutdown.
             cluster.scale(0)
             for process in set(multiprocessing.active_children()) - others:
                 process.kill()
@@ -107,9 +107,8 @@ def _connect(address: str, seconds: float, security: Security) -> Client:
 
     def connect() -> None:
         try:
-            future.set_result(
-                Client(address, timeout=seconds, security=security, set_as_default=False)
-            )
+            client = Client(address, timeout=seconds, security=security, set_as_default=False)
+            future.set_result(client)
         except Exception as error:
             future.set_exception(error)
 

@@ -6,7 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ from dask_rare.errors import ModelError, RareError, RareWarning
 from dask_rare.models.model import Model
 from dask_rare.results.result import Result
 
-_INTERRUPTED = 130
+_INTERRUPTED = 130  # the shell's exit code for Ctrl-C
 _CONNECTION = ("connect_timeout", "tls_ca_file", "tls_cert", "tls_key")
 _FILE = click.Path(exists=True, dir_okay=False)
 _SECONDS = click.FloatRange(0, 1e9, min_open=True)
@@ -33,16 +33,10 @@ class _Whole(click.ParamType):
     name = "integer"
 
     def convert(self, value: Any, param: Any, ctx: Any) -> int:
-        try:
-            return int(value) if str(value).isdigit() else _exactly_whole(float(value))
-        except (ValueError, OverflowError):
-            self.fail(f"{value!r} is not a whole number", param, ctx)
-
-
-def _exactly_whole(number: float) -> int:
-    if number != int(number):
-        raise ValueError
-    return int(number)
+        with suppress(ValueError, OverflowError):
+            if (number := int(value) if str(value).isdigit() else float(value)) == int(number):
+                return int(number)
+        self.fail(f"{value!r} is not a whole number", param, ctx)
 
 
 def _spelled(name: str) -> str:
@@ -57,7 +51,7 @@ class _Methods(click.Choice):  # type: ignore[type-arg]
         return super().convert(known.get(bare, value), param, ctx)
 
 
-_METHODS = {_spelled(name): method for name, method in api.public_methods().items()}
+_METHODS = {_spelled(name): method for name, method in api.METHODS.items()}
 _json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
 

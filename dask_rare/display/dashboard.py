@@ -18,7 +18,7 @@ from dask_rare.display.snapshot import Snapshot
 TOPIC = "dask_rare-progress"
 
 _ROUTE = "rare"
-_MOST_ENDED = 30
+_MOST_ENDED = 30  # finished runs kept, so that a long-lived scheduler's page stays short
 _logger = logging.getLogger("dask_rare")
 
 _PAGE = """<!doctype html>

@@ -8,11 +8,11 @@ from dask_rare.engine.run import Goal
 from dask_rare.models.subject import Question
 from dask_rare.results.result import Result
 
-_STEADY = 3.0
+_STEADY = 3.0  # if two successive gains in precision differ by this factor, neither predicts more
 
 
 class Forecast:
-    """For one sitting of a run whose method has the size ``n``."""
+    """The time left in one call of `estimate` or the like, whose method has the size ``n``."""
 
     def __init__(self, question: Question, goal: Goal, n: int | None) -> None:
         self._question, self._goal, self._n = question, goal, n
@@ -30,9 +30,9 @@ class Forecast:
             return limit, "at most"
         if self._goal.max_calls:
             limit = min(limit, max(self._goal.max_calls - result.calls, 0) * elapsed / made)
-        calls, hedge = self._calls_wanted(result)
+        calls, qualifier = self._calls_wanted(result)
         wanted = calls * elapsed / made
-        return (wanted, hedge) if 0 < wanted < limit else (limit, "at most")
+        return (wanted, qualifier) if 0 < wanted < limit else (limit, "at most")
 
     def _calls_wanted(self, result: Result) -> tuple[float, str]:
         goal, drawn = self._goal, _drawn(result)
@@ -40,13 +40,13 @@ class Forecast:
             return math.inf, ""
         if goal.rel_error and (calls := self._to_refine(result, goal.rel_error)) > 0:
             return calls, "about"
-        hedge = "at least" if goal.rel_error else "about"
+        qualifier = "at least" if goal.rel_error else "about"
         if drawn:
-            return ((self._n or 0) - drawn) * result.calls / drawn, hedge
-        return self._to_climb(result) if result.rel_error == math.inf else math.inf, hedge
+            return ((self._n or 0) - drawn) * result.calls / drawn, qualifier
+        return self._to_last_level(result) if result.rel_error == math.inf else math.inf, qualifier
 
     def _to_refine(self, result: Result, target: float) -> float:
-        """One over the squared error grows in step with the calls, once a method has settled."""
+        """One over the squared error grows linearly with the calls, once adaptation has ended."""
         if len(self._precisions) < 3:
             return 0.0
         before, now = ((b - a) / max(y - x, 1) for (x, a), (y, b) in pairwise(self._precisions))
@@ -55,17 +55,17 @@ class Forecast:
         calls, precision = self._precisions[-1]
         return (target**-2 - precision) / now - (result.calls - calls)
 
-    def _to_climb(self, result: Result) -> float:
-        """The levels go on rising as the last one did."""
-        key, end = self._summit(result.levels[-1] if result.levels else {})
+    def _to_last_level(self, result: Result) -> float:
+        """The calls to reach the last level, if each rises by as much as the latest did."""
+        key, end = self._progress_key(result.levels[-1] if result.levels else {})
         heights = [entry[key] for entry in result.levels if entry.get(key) is not None]
         if end is None or len(heights) < 2 or heights[-1] == heights[-2]:
             return math.inf
         levels = (end - heights[-1]) / (heights[-1] - heights[-2])
         return (levels + 1) * result.calls / len(heights) if levels >= 0 else math.inf
 
-    def _summit(self, entry: dict[str, Any]) -> tuple[str, float | None]:
-        """Which figure of a level measures the climb, and its value at the top."""
+    def _progress_key(self, entry: dict[str, Any]) -> tuple[str, float | None]:
+        """The key of a level's record that measures progress, and its value at the last level."""
         question = self._question
         if question.probability is not None:
             return "log_value", math.log(question.probability)

@@ -11,6 +11,9 @@ from typing import Any
 
 from dask_rare.display.snapshot import Snapshot
 
+# Seconds between drawings: often enough to look live, but seldom in a log, where each adds a line.
+_TERMINAL_PERIOD, _CELL_PERIOD, _LOG_PERIOD = 0.2, 0.25, 10.0
+
 
 def in_notebook() -> bool:
     """Whether this is the process of a Jupyter kernel."""
@@ -76,7 +79,7 @@ class Line(Live):
 
     def __init__(self) -> None:
         self._redraw, self._width = on_terminal(), 0
-        super().__init__(0.2 if self._redraw else 10.0)
+        super().__init__(_TERMINAL_PERIOD if self._redraw else _LOG_PERIOD)
 
     def draw(self, shot: Snapshot) -> None:
         text = shot.line()
@@ -91,7 +94,7 @@ class Cell(Live):
     """A panel in the cell that is running. A finished run leaves one line, above its result."""
 
     def __init__(self, link: str | None) -> None:
-        super().__init__(0.25)
+        super().__init__(_CELL_PERIOD)
         self._link, self._handle = link, None
 
     def draw(self, shot: Snapshot) -> None:

@@ -14,8 +14,7 @@ from dask_rare.display import plots, report, tables
 from dask_rare.display.spelling import html, printable, shown
 from dask_rare.results.result import Result
 
-_MOST_ROWS = 200
-_MOST_DRIVERS = 20
+_MOST_ROWS, _MOST_DRIVERS = 200, 20  # rows of levels and of inputs, so that the page stays readable
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 :root{color-scheme:light dark}
@@ -79,12 +78,8 @@ def _drivers(result: Result) -> Iterator[str]:
         yield "<h2>What drives the event</h2>"
         yield "<p>How far each input's law in the event lies from its own, in standard deviations."
         yield f"These are the first {_MOST_DRIVERS} of {len(rows):,}." * (len(rows) > _MOST_DRIVERS)
-        yield "</p>" + _table(
-            ("input", "shift", "share", "direction"),
-            [(x, f"{far:.2f}", f"{share:.1%}", way) for x, _, far, share, way in rows][
-                :_MOST_DRIVERS
-            ],
-        )
+        cells = [(x, f"{far:.2f}", f"{share:.1%}", way) for x, _, far, share, way in rows]
+        yield "</p>" + _table(("input", "shift", "share", "direction"), cells[:_MOST_DRIVERS])
 
 
 def _levels(result: Result) -> Iterator[str]:

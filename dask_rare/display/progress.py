@@ -24,7 +24,7 @@ Show = Callable[[Result], Any]
 
 @contextmanager
 def watched(progress: Any, question: Question, method: Choice, goal: Goal) -> Iterator[Show]:
-    """The function to call with each result so far, for the ``progress`` argument of a verb."""
+    """The function to call with each result so far, for a user's ``progress`` argument."""
     if not callable(progress) and progress not in (None, True, False):
         raise TypeError(f"progress must be True, False, None or a function, not {progress!r}")
     watch = _Watch(question, method, goal)

@@ -8,16 +8,7 @@ from typing import TYPE_CHECKING
 
 from scipy import special
 
-from dask_rare.display.spelling import (
-    Spelling,
-    brief,
-    digits,
-    from_log,
-    full,
-    html,
-    html_number,
-    shown,
-)
+from dask_rare.display.spelling import Spelling, brief, from_log, full, html, html_number, shown
 from dask_rare.results.context import log_interval
 
 if TYPE_CHECKING:
@@ -43,7 +34,9 @@ _SMALL = "font-size:12px;opacity:.75"
 
 def figures(result: Result, least: int, spell: Spelling = brief) -> tuple[str, str, str]:
     """The value and the ends of its 95% interval, to ``least`` digits or all that matter."""
-    count = digits(result.rel_error, least)
+    count = least
+    if 0 < result.rel_error < 1:  # enough significant digits to reach into the error
+        count = min(max(math.ceil(1 - math.log10(result.rel_error)), least), 15)
     if result.kind == "probability":
         logs = result.log_value, *log_interval(result._estimate)
         value, low, high = (from_log(log, count, spell) for log in logs)
@@ -126,8 +119,8 @@ def _box(style: str, *content: str) -> str:
     return f'<div style="{style}">{"".join(content)}</div>'
 
 
-def card(result: Result, footer: str = "") -> str:
-    """The result as one HTML element. ``footer`` is HTML to go at its end."""
+def card(result: Result) -> str:
+    """The result as one HTML element."""
     status, colour = STATUS[result.status]
     chosen = result.details.get("chosen") if result.method == "Auto" else None
     facts = {
@@ -157,6 +150,5 @@ def card(result: Result, footer: str = "") -> str:
         ),
         _box(_ROW, *cells),
         *(_box(warning, "<b>Warning</b> ", html(message)) for message in result.warnings),
-        footer,
     )
     return f'<div class="tex2jax_ignore mathjax_ignore" style="{_CARD}">{"".join(content)}</div>'

@@ -7,7 +7,7 @@ from html import escape
 from dask_rare.display import report, spelling
 from dask_rare.results.result import Result
 
-_MOST_POINTS = 80
+_MOST_POINTS = 80  # of the sparkline, which is thinned beyond this to keep events small
 _NOTE = '<div style="margin-top:.4em">{}</div>'
 
 
@@ -16,7 +16,7 @@ class Snapshot:
     """Plain values, so that it travels as an event.
 
     ``status`` is a result's, or "stopped", "failed" or "lost". ``left`` is in seconds, to be read
-    with ``hedge``. ``trail`` holds the logarithms of the estimates or bounds so far.
+    with ``qualifier``. ``trail`` holds the logarithms of the estimates or bounds so far.
     """
 
     title: str
@@ -28,11 +28,11 @@ class Snapshot:
     calls: int = 0
     elapsed: float = 0.0
     left: float = math.inf
-    hedge: str = "about"
+    qualifier: str = "about"
     trail: tuple[float, ...] = ()
     notes: tuple[str, ...] = ()
 
-    def after(self, result: Result, elapsed: float, left: float, hedge: str) -> "Snapshot":
+    def after(self, result: Result, elapsed: float, left: float, qualifier: str) -> "Snapshot":
         value, low, high = report.figures(result, 4)
         found, interval, point = "searching", "", math.inf
         if result.rel_error < math.inf:
@@ -44,7 +44,7 @@ class Snapshot:
         trail = (*self.trail, point) if math.isfinite(point) else self.trail
         return Snapshot(
             *(self.title, self.method, result.status, _stage(result), found, interval),
-            *(result.calls, elapsed, left, hedge),
+            *(result.calls, elapsed, left, qualifier),
             trail=trail[::2] if len(trail) > _MOST_POINTS else trail,
             notes=result.warnings,
         )
@@ -59,7 +59,7 @@ class Snapshot:
     def time_left(self) -> str:
         if self.status != "running" or self.left == math.inf:
             return ""
-        return f"{self.hedge} {duration(max(self.left, 1))}"
+        return f"{self.qualifier} {duration(max(self.left, 1))}"
 
     def line(self) -> str:
         ending = f"{left} left" if (left := self.time_left()) else self.status
@@ -99,7 +99,7 @@ class Snapshot:
         return f'<div style="opacity:.65;font-size:90%">{text}{_anchor(link)}</div>'
 
     def _bar(self, colour: str) -> str:
-        known = self.left < math.inf and self.elapsed and self.hedge != "at least"
+        known = self.left < math.inf and self.elapsed and self.qualifier != "at least"
         value = f' value="{self.elapsed / (self.elapsed + self.left):.3f}"' if known else ""
         return f'<progress{value} style="width:100%;accent-color:{colour}"></progress>'
 

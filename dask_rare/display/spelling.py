@@ -10,14 +10,7 @@ from dask_rare.results.context import TINY
 
 Spelling = Callable[[float, int], str]
 
-_MOST_ITEMS = 8
-
-
-def digits(rel_error: float, least: int) -> int:
-    """Significant digits that reach into the error."""
-    if not 0 < rel_error < 1:
-        return least
-    return min(max(math.ceil(1 - math.log10(rel_error)), least), 15)
+_MOST_ITEMS = 8  # of a list, so that it fits on a line
 
 
 def brief(value: float, digits: int) -> str:

@@ -113,8 +113,8 @@ def levels(result: Result) -> list[dict[str, Any]]:
     return [x | zero if x.get("threshold") in (SMALLEST, -SMALLEST) else x for x in result.levels]
 
 
-def climbed(result: Result) -> list[dict[str, Any]]:
-    """The entries of ``levels`` that are stages on the way to the event, in the last climb."""
+def last_levels(result: Result) -> list[dict[str, Any]]:
+    """The entries of ``levels`` that lead to the event, in the last sequence of levels."""
     found = [entry for entry in levels(result) if {"threshold", "fraction"} & entry.keys()]
     again = [index for index, entry in enumerate(found) if index and entry.get("level") == 0]
     return found[again[-1] if again else 0 :]
@@ -125,12 +125,14 @@ def tail(result: Result) -> Columns:
     if curve := result.curve:
         low, high = curve.edges(0.95)
         return {"threshold": curve.thresholds, "value": curve.logs, "low": low, "high": high}
-    passed = [entry for entry in climbed(result) if {"threshold", "log_value"} <= entry.keys()]
+    passed = [entry for entry in last_levels(result) if {"threshold", "log_value"} <= entry.keys()]
     passed = [entry for entry in passed if math.isfinite(entry["log_value"] + entry["rel_error"])]
     if not passed or result._asked.threshold is None or any("score" in entry for entry in passed):
         raise Lacking(f"This result has no tail curve. {_source_of_tail(result)}")
     rows, sign = [_with_interval(entry) for entry in passed], result._asked.sign
-    if result._estimate.seen():  # it knows better than the climb, whose end it replaces
+    if (
+        result._estimate.seen()
+    ):  # the final estimate is more precise, so it replaces the last levels
         end = (result._asked.threshold, result.log_value, *log_interval(result._estimate))
         rows = [row for row in rows if sign * row[0] < sign * end[0] and row[1] >= end[1]] + [end]
     thresholds, logs, lows, highs = np.array(rows).T
@@ -140,7 +142,7 @@ def tail(result: Result) -> Columns:
 
 
 def _with_interval(level: dict[str, Any]) -> tuple[float, float, float, float]:
-    """A level's relative error comes from about one over its square of ancestors."""
+    """A level and its interval. Its error rests on about ``1 / rel_error**2`` ancestors."""
     error = level["rel_error"]
     found = LogStudent(level["log_value"], error, 1 / max(error**2, 1e-9) - 1)
     return level["threshold"], found.log_value, *log_interval(found)
@@ -156,22 +158,17 @@ def _source_of_tail(result: Result) -> str:
     return "Splitting and LastParticle give one, from their first level on."
 
 
-def _in_units(table: Callable[[Result], Columns]) -> Callable[[Result], Columns]:
-    def converted(result: Result) -> Columns:
-        columns = table(result)
-        if table is convergence and result.kind != "probability":
-            return columns
-        plain = {name: np.exp(columns[name]) for name in ("value", "low", "high")}
-        return columns | plain | {"log_value": columns["value"]}
-
-    return converted
+def _with_values(logs: Columns) -> Columns:
+    """A table of log-probabilities as probabilities, with the logarithm of the value beside."""
+    values = {name: np.exp(logs[name]) for name in ("value", "low", "high")}
+    return logs | values | {"log_value": logs["value"]}
 
 
 _TABLES: dict[str, Callable[[Result], Any]] = {
     "levels": levels,
     "drivers": drivers,
-    "convergence": _in_units(convergence),
-    "tail": _in_units(tail),
+    "convergence": convergence,
+    "tail": tail,
 }
 
 
@@ -184,5 +181,7 @@ def frame(result: Result, table: str, n: int | None) -> Any:
     pandas = optional("pandas")
     if table == "samples":
         return pandas.DataFrame(result.samples(n), columns=names(result))
-    made = pandas.DataFrame(_TABLES[table](result))
+    columns = _TABLES[table](result)
+    are_logs = table == "tail" or (table == "convergence" and result.kind == "probability")
+    made = pandas.DataFrame(_with_values(columns) if are_logs else columns)
     return made.set_index("input") if table == "drivers" else made

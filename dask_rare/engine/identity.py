@@ -63,7 +63,7 @@ def _require_close(name: str, stored: Fingerprint, given: Fingerprint) -> None:
 
 
 def _apart(before: Array, now: Array) -> Array:
-    """Where values differ beyond rounding, measured by themselves and by others along the row."""
+    """Where values differ beyond rounding, relative to their own size plus the row's median."""
     before, now = before.astype(float), now.astype(float)
     sizes = np.abs(np.where(np.isfinite(before), before, 0.0))
     typical = np.quantile(sizes, 0.5, axis=-1, keepdims=True, method="lower")

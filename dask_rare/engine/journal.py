@@ -1,7 +1,8 @@
 """Keep a run's state in a checkpoint, and bring it back.
 
 Workers write and read their own blocks. A saved population is replaced by one that reads from the
-store, which cuts its lineage: after a lost worker only the step under way is computed again.
+store, which drops the task graph behind it: after a lost worker only the step under way is
+computed again.
 """
 
 import socket
@@ -30,17 +31,6 @@ from dask_rare.storage.files import Files
 from dask_rare.storage.upgrade import FORMAT
 
 
-def load_result(location: Any) -> Result:
-    """The newest whole result in a checkpoint. Reads no population."""
-    checkpoint = Checkpoint(location)
-    result = checkpoint.newest(lambda found: found.decode("result"))
-    if result is None:
-        raise CheckpointError(f"There is no checkpoint at {checkpoint.name}.")
-    for note in checkpoint.notes:
-        warnings.warn(note, RareWarning, stacklevel=3)
-    return result
-
-
 class Journal:
     """The checkpoint of one question and one method."""
 
@@ -48,23 +38,17 @@ class Journal:
         self._checkpoint = Checkpoint(location)
         self._files = Payload(self._checkpoint.files, lasting=True)
         self._identity = identity.of(question, method)
-        self._said = 0
-        self.name = self._checkpoint.name
+        self._notes_warned = 0
+        #: The checkpoint's name, and its growing list of the damage found and passed over.
+        self.name, self.notes = self._checkpoint.name, self._checkpoint.notes
         #: The status in the newest whole generation, once one is known.
         self.status: str | None = None
         #: The stored result, if it is of an older format.
         self.old_result: Result | None = None
 
-    @property
-    def holds_a_run(self) -> bool:
-        return self.status is not None
-
-    @property
-    def notes(self) -> list[str]:
-        """The damage that was found and passed over."""
-        return self._checkpoint.notes
-
-    def agree(self, seed: int | None, chunks: int | None) -> tuple[int | None, int | None]:
+    def stored_settings(
+        self, seed: int | None, chunks: int | None
+    ) -> tuple[int | None, int | None]:
         """The stored seed and chunks, once it is sure that the stored run is this one."""
 
         def read(found: Generation) -> tuple[Any, Any]:
@@ -98,9 +82,9 @@ class Journal:
         if (found := self._checkpoint.newest(read)) is None:
             return None
         state, ledger, result = found
-        for note in self.notes[self._said :]:
+        for note in self.notes[self._notes_warned :]:
             warnings.warn(note, RareWarning, stacklevel=7)
-        self._said = len(self.notes)
+        self._notes_warned = len(self.notes)
         identity.require_same_behaviour(self.name, run, ledger.fingerprints)
         run.ledger, self.status = ledger, result.status
         return state
@@ -120,8 +104,8 @@ class Journal:
         if client is None or owner is None:
             return
         seen = client.run(_owner_seen, self._files, on_error="ignore")
-        if blind := [worker for worker, token in seen.items() if token is None]:
-            raise _unseen(f"The worker at {blind[0]}", self.name)
+        if unable := [worker for worker, token in seen.items() if token is None]:
+            raise _not_shared(f"The worker at {unable[0]}", self.name)
 
     def save(self, run: Run, state: Any, result: Result) -> Any:
         """Commit a generation, and return the state as it is read back from it."""
@@ -156,13 +140,10 @@ class Journal:
             digests, _ = run.scheduler.gather(
                 population.per_block("checkpoint", _write, boxes, self._files, target)
             )
-            generation.flush(arrays.values())
-            return {
-                "population": {
-                    name: array.reference([digest[name] for digest in digests])
-                    for name, array in arrays.items()
-                }
-            }
+            for array in arrays.values():
+                generation.files.flush(array.path)
+            fields = {name: x.reference([d[name] for d in digests]) for name, x in arrays.items()}
+            return {"population": fields}
 
         return write
 
@@ -177,7 +158,7 @@ class Journal:
         return Population(from_nodes("restore", calls, sizes), schema, lazy=True)
 
 
-def _unseen(worker: str, name: str) -> CheckpointError:
+def _not_shared(worker: str, name: str) -> CheckpointError:
     return CheckpointError(
         f"{worker} does not see the checkpoint {name}. Workers write their own blocks, so use a "
         "folder that all of them share, or a URL such as s3://."
@@ -186,13 +167,13 @@ def _unseen(worker: str, name: str) -> CheckpointError:
 
 @contextmanager
 def _opened(payload: Payload) -> Iterator[Files]:
-    """The files, in a task. To a worker that joined late they may be absent, and yet be sound."""
+    """The files, in a task. A worker that joined late may not see them, which is no damage."""
     files = payload.open()
     try:
         yield files
     except CheckpointError:
         if not files.names():
-            raise _unseen(f"A task on {socket.gethostname()}", files.name) from None
+            raise _not_shared(f"A task on {socket.gethostname()}", files.name) from None
         raise
 
 

@@ -24,7 +24,7 @@ from dask_rare.results.margins import Margins, margins_of
 from dask_rare.results.result import Result, Status
 from dask_rare.storage.arrays import Damaged
 
-_MOST_RECOVERIES = 3
+_MOST_RECOVERIES = 3  # from damage found in mid-run, so that a failing store cannot loop for ever
 
 
 def solve(
@@ -40,7 +40,7 @@ def solve(
     """Run ``method`` until ``goal``, resuming from ``checkpoint`` if it holds a run."""
     journal = None if checkpoint is None else Journal(checkpoint, question, method)
     if journal:
-        seed, chunks = journal.agree(seed, chunks)
+        seed, chunks = journal.stored_settings(seed, chunks)
     Scheduler().require_same_software()
     # A drawn seed stays below 2**53, so that every reader of JSON keeps it whole.
     run = Run(question, method.aim(goal), secrets.randbits(52) if seed is None else seed, chunks)
@@ -60,17 +60,12 @@ def solve(
 _thread_pools = cache(ThreadpoolController)
 
 
-def _check_score(run: Run) -> None:
-    if repeatable.is_worth_checking(run.subject, run.remaining) and not run.calls:
-        run.collect(_score_twice, [1])
-
-
 def _score_twice(task: Task) -> None:
     repeatable.check_scores(task.subject.models, task)
 
 
 def _still_stands(old: Result, now: Result, goal: Goal) -> bool:
-    """Whether the result of an earlier release meets the goal, and so keeps its very figures."""
+    """Whether the result of an earlier release meets the goal, and so is returned unchanged."""
     is_met = old.rel_error <= goal.rel_error if goal.rel_error else now.status != "running"
     return old.status == "complete" and is_met
 
@@ -103,17 +98,18 @@ class _Loop:
             return old
         if journal and result.status == "running":
             journal.claim(run)
-            if not journal.holds_a_run:
+            if journal.status is None:
                 state = journal.save(run, state, result)
         while result.status == "running":
             self.show(result)
             try:
-                if self.checks_score and not run.ledger.steps:
-                    _check_score(run)
+                is_first = self.checks_score and not (run.ledger.steps or run.calls)
+                if is_first and repeatable.is_worth_checking(run.subject, run.remaining):
+                    run.collect(_score_twice, [1])
                 run.begin_step()
                 state = self.method.step(run, state)
             except OutOfBudget:
-                result = self._result(state, "max_time" if run.is_late else "max_calls")
+                result = self._result(state, "max_time" if run.scheduler.is_late else "max_calls")
             else:
                 run.ledger.steps += 1
                 result = self._result(state)

@@ -39,7 +39,7 @@ class Summary:
 class Choice(ABC):
     """What a user passes as ``method``: a frozen dataclass of settings."""
 
-    #: Whether a few calls may first go to `models.repeatable`. Given a size, a method keeps to it.
+    #: Whether `models.repeatable` may spend a few calls first. Not so where the user sets the size.
     checks_score: ClassVar[bool] = False
 
     @classmethod

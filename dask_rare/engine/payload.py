@@ -8,6 +8,7 @@ import threading
 import types
 import uuid
 import weakref
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -16,7 +17,7 @@ import cloudpickle
 from dask_rare.errors import ModelError
 
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib")})
-_MOST_KEPT = 8
+_MOST_KEPT = 8  # payloads cached on a worker: a few runs at once, without growing for ever
 
 _made_here: "weakref.WeakValueDictionary[str, Payload]" = weakref.WeakValueDictionary()
 _kept: dict[str, Any] = {}
@@ -27,7 +28,7 @@ class Payload:
     """An object that travels as cloudpickle bytes and is opened inside the task.
 
     A failure to load it is then an ordinary task error, where it would otherwise kill the worker.
-    In the process that made it, it is the object itself. A worker remembers a ``lasting`` parcel.
+    In the process that made it, it is the object itself. A worker caches a ``lasting`` payload.
     """
 
     def __init__(self, content: Any, *, lasting: bool = False) -> None:
@@ -109,17 +110,15 @@ def _by_value(content: Any) -> bytes:
 
 
 def _pack(content: Any) -> bytes:
-    try:
+    with suppress(Exception):
         return _by_value(content)
-    except Exception:
-        # The module holds something that cannot be pickled, but workers may be able to import it.
-        try:
-            return cloudpickle.dumps(content)
-        except Exception as error:
-            raise ModelError(
-                f"The model cannot be sent to the workers: {error}. Open files, locks and "
-                "connections inside the function that uses them."
-            ) from error
+    try:  # The module holds something that cannot be pickled, but workers may be able to import it.
+        return cloudpickle.dumps(content)
+    except Exception as error:
+        raise ModelError(
+            f"The model cannot be sent to the workers: {error}. Open files, locks and "
+            "connections inside the function that uses them."
+        ) from error
 
 
 def _unpack(packed: bytes) -> Any:

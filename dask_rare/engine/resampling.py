@@ -92,12 +92,12 @@ def resample(
     plan = _Plan(weigh, log_totals, sum(sizes), offset)
     # Picking now lets the old population go, while the driver gets on with the next step.
     (picks,) = persist(population.per_block("resample", _pick, population.sizes, plan))
-    givers = np.flatnonzero(np.diff(plan.firsts))
-    firsts, lasts = plan.firsts[givers], plan.firsts[givers + 1]
+    sources = np.flatnonzero(np.diff(plan.firsts))
+    firsts, lasts = plan.firsts[sources], plan.firsts[sources + 1]
     calls = []
     for stop, size in zip(np.cumsum(sizes).tolist(), sizes, strict=True):
         start = stop - size
         needed = range(lasts.searchsorted(start, "right"), firsts.searchsorted(stop, "left"))
         spans = [(max(start, int(firsts[i])), min(stop, int(lasts[i]))) for i in needed]
-        calls.append((_assemble, spans, *(TaskRef((picks.name, int(givers[i]))) for i in needed)))
+        calls.append((_assemble, spans, *(TaskRef((picks.name, int(sources[i]))) for i in needed)))
     return Population(from_nodes("resample", calls, sizes, picks), population.schema, lazy=True)

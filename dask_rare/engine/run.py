@@ -1,11 +1,11 @@
-"""The engine as a method sees it: launch block functions, select, resample, and keep accounts."""
+"""The engine as a method sees it: launch block functions, select, resample, and count calls."""
 
 import copy
 import math
 import time
 import uuid
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import dask
@@ -20,9 +20,14 @@ from dask_rare.engine.task import Block, Launch, OutOfBudget, Task, Usage, execu
 from dask_rare.models.subject import Fingerprint, Question
 from dask_rare.records import record
 
-_BLOCK_BYTES = 2**25
-_LARGE_PAYLOAD = 2**16
-_SLOW_TASK_SECONDS = 1.0
+_BLOCK_BYTES = 2**25  # the most in a block, so that a worker can hold several at once
+_LARGE_PAYLOAD = 2**16  # a model of more bytes is sent to each worker once, not with every task
+_SLOW_TASK_SECONDS = 1.0  # with quicker tasks, idle threads are not worth a warning
+# A vectorised model is quick, so blocks are large enough to outweigh Dask's cost for each task.
+_BLOCKS, _LEAST_VECTORIZED = 16, 2500
+# Scalar code is slow, so its blocks are many and small: the usual size, the least and the most.
+_SCALAR_BLOCKS, _USUAL_SCALAR, _LEAST_SCALAR, _MOST_SCALAR = 128, 40, 10, 2000
+_EVEN_BLOCKS = 8  # small clusters share a multiple of this many blocks evenly
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,7 @@ class Goal:
 @record("ledger")
 @dataclass
 class Ledger:
-    """What a run has spent and noticed, over all its sittings."""
+    """What a run has spent and noticed, including before it was resumed from a checkpoint."""
 
     steps: int = 0
     calls: int = 0
@@ -60,13 +65,10 @@ class Ledger:
 
 
 @dataclass
-class _Invocation:
-    """What lasts only as long as this process works on the run."""
+class _Counter:
+    """The launches so far in the step under way. All views of a run share one."""
 
-    payload: Any
-    deadline: float
     launches: int = 0
-    advice: list[str] = field(default_factory=list)
 
 
 class Run:
@@ -79,15 +81,18 @@ class Run:
     def __init__(self, question: Question, goal: Goal, seed: int, chunks: int | None) -> None:
         self.question, self.goal, self.seed, self.chunks = question, goal, seed, chunks
         self.subject: Any = question.subject
-        deadline = time.time() + (goal.max_time or math.inf)
-        self.scheduler, self.ledger, self.token = Scheduler(deadline), Ledger(), uuid.uuid4().hex
+        self.scheduler = Scheduler(time.time() + (goal.max_time or math.inf))
+        self.ledger, self.token, self._counter = Ledger(), uuid.uuid4().hex, _Counter()
+        #: Warnings about how this call uses the cluster, which no checkpoint keeps.
+        self.advice: list[str] = []
+        # Held here, so that tasks in this process get the subject itself and not a copy.
         self._payload = payload = Payload(question.subject, lasting=True)
-        self._invocation = _Invocation(payload, deadline)
+        self._sent: Any = payload
         self._view: Any = None
         if self.scheduler.client and len(payload.packed()) > _LARGE_PAYLOAD:
             # One key that each worker fetches once, and that can be recomputed if it is lost.
             large = dask.delayed(copy.copy)(payload, dask_key_name=unique("model"))
-            self._invocation.payload = self.scheduler.client.persist(large)
+            self._sent = self.scheduler.client.persist(large)
 
     @property
     def calls(self) -> int:
@@ -99,22 +104,13 @@ class Run:
         """The calls that ``max_calls`` still allows; infinite without it."""
         return max((self.goal.max_calls or math.inf) - self.calls, 0)
 
-    @property
-    def advice(self) -> tuple[str, ...]:
-        """Warnings about this sitting's use of the cluster, which no checkpoint keeps."""
-        return tuple(self._invocation.advice)
-
-    @property
-    def is_late(self) -> bool:
-        return time.time() > self._invocation.deadline
-
     def begin_step(self) -> None:
-        self._invocation.launches = 0
-        if self.is_late:
+        self._counter.launches = 0
+        if self.scheduler.is_late:
             raise OutOfBudget
 
     def viewing(self, view: Any) -> "Run":
-        """The same run, with the same accounts, on ``subject.view(view)``."""
+        """The same run, sharing its ledger, on ``subject.view(view)``."""
         other = copy.copy(self)
         other._view, other.subject = view, self.question.subject.view(view)
         return other
@@ -133,11 +129,12 @@ class Run:
         if self.chunks:
             return min(self.chunks, n)
         if self.subject.vectorized:
-            blocks = min(16, 2 ** max(0, (n // 2500).bit_length() - 1))
+            blocks = min(_BLOCKS, 2 ** max(0, (n // _LEAST_VECTORIZED).bit_length() - 1))
         else:
-            blocks = max(min(128, n // 40), min(16, n // 10), n // 2000, 1)
+            usual = min(_SCALAR_BLOCKS, n // _USUAL_SCALAR)
+            blocks = max(usual, min(_BLOCKS, n // _LEAST_SCALAR), n // _MOST_SCALAR, 1)
         if (least := -(-8 * (width + 2) * n // _BLOCK_BYTES)) > blocks:
-            blocks = -(-least // 8) * 8  # a count that small clusters share evenly
+            blocks = -(-least // _EVEN_BLOCKS) * _EVEN_BLOCKS
         return -(-n // blocks)
 
     def sizes(self, n: int, width: int) -> tuple[int, ...]:
@@ -171,7 +168,8 @@ class Run:
         self, function: Callable[..., Any], source: Population | Sequence[int], *arguments: Any
     ) -> list[Any]:
         """Like `map`, but the function returns just its small report, and nothing is kept."""
-        name = _NAMES.get(function, "summarise" if isinstance(source, Population) else "weigh")
+        name = "summarise" if isinstance(source, Population) else "weigh"
+        name = "select" if function is _bracket else name
         boxes = self._launch(name, function, source, arguments, None, _execute_and_report)
         rows = len(source) if isinstance(source, Population) else sum(source)
         return self._account(self.scheduler.gather(boxes)[0], rows)
@@ -194,9 +192,9 @@ class Run:
             return self.collect(_bracket, population, name, low, high)
 
         # However many passes it takes, a selection leaves later random numbers as they were.
-        launches = self._invocation.launches
+        launches = self._counter.launches
         cut = selection.select(rank, sketches or resketch(-np.inf, np.inf), resketch)
-        self._invocation.launches = launches
+        self._counter.launches = launches
         return cut
 
     def resample(
@@ -204,17 +202,15 @@ class Run:
         population: Population,
         sizes: Sequence[int],
         weigh: resampling.Weigh,
-        log_totals: Sequence[float] | Array | None = None,
+        log_totals: Sequence[float] | Array,
         offset: float | None = None,
     ) -> Population:
         """Equally weighted particles in blocks of ``sizes``, by global systematic resampling.
 
         ``weigh(block)`` gives a boolean mask or log-weights, of which some must be above zero.
-        ``log_totals`` saves a pass: each block's ``resampling.log_total`` of them.
+        ``log_totals`` holds each block's ``resampling.log_total`` of them.
         ``offset`` is the one uniform number that it draws, for a caller that must repeat it.
         """
-        if log_totals is None:
-            log_totals = self.collect(_weigh, population, weigh)
         totals = np.asarray(log_totals, dtype=float)
         if not np.isfinite(totals.max()):
             raise ValueError(f"Cannot resample weights whose logarithms add up to {totals.max()}")
@@ -227,8 +223,8 @@ class Run:
         return Block(**{name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
     def _next_position(self) -> tuple[int, ...]:
-        self._invocation.launches += 1
-        return self.seed, self.ledger.steps, self._invocation.launches
+        self._counter.launches += 1
+        return self.seed, self.ledger.steps, self._counter.launches
 
     def _launch(
         self,
@@ -240,21 +236,14 @@ class Run:
         wrapper: Callable[..., Any],
     ) -> Any:
         sizes = tuple(sizes or (source.sizes if isinstance(source, Population) else source))
-        launch = Launch(
-            function,
-            arguments,
-            run=self.token,
-            view=self._view,
-            position=self._next_position(),
-            sizes=sizes,
-            allowance=self.remaining,
-            deadline=self._invocation.deadline,
-        )
+        call, position = Payload((function, arguments, self._view)), self._next_position()
+        deadline = self.scheduler.deadline
+        launch = Launch(call, self.token, position, np.cumsum(sizes), self.remaining, deadline)
         if self.scheduler.client:
             launch.call.packed()  # here, where a failure gets our own message
         chunks = sizes if wrapper is execute else [1] * len(sizes)
         each = source.per_block if isinstance(source, Population) else per_block
-        return each(name, wrapper, chunks, launch, self._invocation.payload)
+        return each(name, wrapper, chunks, launch, self._sent)
 
     def _account(self, receipts: list[tuple[Any, Usage, Any]], rows: int) -> list[Any]:
         usages = [receipt[1] for receipt in receipts]
@@ -262,16 +251,13 @@ class Run:
         if any(usage.exhausted for usage in usages):
             raise OutOfBudget
         slow = any(usage.calls and usage.seconds > _SLOW_TASK_SECONDS for usage in usages)
-        if slow and not self.advice and len(usages) < rows:
-            self._advise(len(usages), rows)
-        return [receipt[0] for receipt in receipts]
-
-    def _advise(self, blocks: int, rows: int) -> None:
-        if blocks < (threads := self.scheduler.threads()):
-            self._invocation.advice.append(
+        blocks = len(usages)
+        if slow and not self.advice and blocks < min(rows, threads := self.scheduler.threads()):
+            self.advice.append(
                 f"The model is slow, and {blocks} blocks leave some of {threads} threads idle. "
                 f"Pass chunks={max(1, rows // (2 * threads))} to a new run to use them all."
             )
+        return [receipt[0] for receipt in receipts]
 
 
 def _report(block: Block) -> Array:
@@ -286,14 +272,6 @@ def _bracket(task: Task, block: Block, name: str, low: float, high: float) -> se
     return selection.sketch(block[name], low, high, selection.MOST_GATHERED)
 
 
-def _weigh(task: Task, block: Block, weigh: resampling.Weigh) -> float:
-    return resampling.log_total(weigh(block))
-
-
 def _subsample(task: Task, block: Block, most: int) -> dict[str, Array]:
     rows = task.rng.choice(len(block), task.share(most), replace=False, shuffle=False)
     return block.take(np.sort(rows)).fields
-
-
-#: What the dashboard calls the engine's own passes.
-_NAMES: dict[Any, str] = {_bracket: "select", _weigh: "weigh"}

@@ -22,7 +22,7 @@ from dask_rare.arrays import Array
 from dask_rare.errors import RareError
 
 _logger = logging.getLogger("dask_rare")
-_WATCH_SECONDS = 2.0
+_WATCH_SECONDS = 2.0  # between checks for workers: prompt, yet little load on the scheduler
 
 
 def boxed(value: Any) -> Array:
@@ -36,7 +36,7 @@ class Scheduler:
     """Whatever scheduler is active when this is made. It waits for workers until ``deadline``."""
 
     def __init__(self, deadline: float = math.inf) -> None:
-        self._deadline, self._deserted = deadline, False
+        self.deadline, self._gave_up = deadline, False
         self._awaited: list[distributed.Future] = []
         self._configured = dask.config.get("scheduler", None)
         self.client: Any = None
@@ -47,6 +47,10 @@ class Scheduler:
                 self.client = distributed.get_client()
             except ValueError:
                 self._configured = "threads"
+
+    @property
+    def is_late(self) -> bool:
+        return time.time() > self.deadline
 
     def persist(self, *arrays: da.Array) -> tuple[da.Array, ...]:
         """Start computing, and keep the results where they are made."""
@@ -80,7 +84,7 @@ class Scheduler:
                 f"The cluster had no workers for {error.timeout:g} s, its no-workers-timeout."
             ) from error
         except CancelledError as error:
-            if self._deserted:
+            if self._gave_up:
                 raise RareError("max_time has passed, and the cluster has no workers.") from None
             raise RareError(
                 f"The cluster cancelled the work, or its scheduler was lost: {error}"
@@ -105,8 +109,7 @@ class Scheduler:
         memory = MEMORY_LIMIT
         if self.client:
             workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
-            limits = [worker["memory_limit"] or MEMORY_LIMIT for worker in workers]
-            memory = sum(limits)
+            memory = sum(worker["memory_limit"] or MEMORY_LIMIT for worker in workers)
         if 0 < memory < size:
             holder = "the cluster's workers have" if self.client else "this machine has"
             raise ValueError(
@@ -115,7 +118,7 @@ class Scheduler:
             )
 
     def require_same_software(self) -> None:
-        """Refuse a scheduler or a worker that could not load a task, and would die of trying."""
+        """Refuse a scheduler or a worker that could not load a task, and would crash on trying."""
 
         def software() -> str:  # local, so that it travels by value
             import importlib
@@ -139,7 +142,7 @@ class Scheduler:
 
     @contextmanager
     def watched(self) -> Iterator[None]:
-        """Say so whenever the run waits on a cluster without workers."""
+        """Log a warning whenever the run waits on a cluster without workers."""
         done = threading.Event()
         if self.client:
             threading.Thread(target=self._watch, args=(done,), daemon=True).start()
@@ -153,8 +156,8 @@ class Scheduler:
         while not done.wait(_WATCH_SECONDS):
             try:
                 empty = not self.threads()
-                if empty and time.time() > self._deadline and (awaited := self._awaited):
-                    self._deserted = True
+                if empty and self.is_late and (awaited := self._awaited):
+                    self._gave_up = True
                     self.client.cancel(awaited)
                     continue
             except Exception:  # the client is closing; the run itself will hear of that

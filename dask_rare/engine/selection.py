@@ -14,19 +14,21 @@ import numpy as np
 
 from dask_rare.arrays import Array, Floats
 
-MARKS = 256
-MOST_GATHERED = 4096
-#: The most values that all blocks together report densely.
-MOST_DENSE = 2**16
-
-_TRIAL = 4096
+MARKS = 256  # order statistics in a block's report: each pass narrows the bracket about this much
+MOST_GATHERED = 4096  # a block sends all its values in a bracket if they are this few, to end there
+MOST_DENSE = 2**16  # the most that all blocks together report densely, which bounds the traffic
+_TRIAL = 4096  # a subsample of this size finds the cut roughly, and is quick to sort
+# Half-widths, in binomial standard deviations, that leave room for blocks to differ: of the share
+# of a block that is sorted (as for one draw), and of the ranks that are reported densely.
+_SORTED, _DENSE = 0.1, 12
 
 
 @dataclass(frozen=True)
 class Sketch:
     """A block's ``count`` values in a bracket: ``marks[i]`` has ``ranks[i]`` values before it.
 
-    The least and the greatest are marks. ``above`` more values lie above the bracket. ``at_low``
+    Marks are order statistics, and include the least and the greatest value.
+    ``above`` more values lie above the bracket. ``at_low``
     and ``at_high`` lie on its ends, and are not counted among those inside.
     """
 
@@ -89,13 +91,13 @@ def sketch_near(values: Floats, top: float, blocks: int) -> Sketch:
     window, before = values, 0
     if count > 4 * _TRIAL:
         trial = np.sort(values[:: count // _TRIAL])
-        ends = np.clip(1 - top + np.array([-0.1, 0.1]) * math.sqrt(top * (1 - top)), 0, 1)
+        ends = np.clip(1 - top + np.array([-_SORTED, _SORTED]) * math.sqrt(top * (1 - top)), 0, 1)
         low, high = trial[(ends * (len(trial) - 1)).astype(int)]
         not_below = values >= low
         window = values.take(np.flatnonzero(not_below & (values <= high)))
         before = count - int(np.count_nonzero(not_below))
     window, ranks = np.sort(window), _spaced(len(window), MARKS)
-    half = int(12 * math.sqrt(count * top * (1 - top)))
+    half = int(_DENSE * math.sqrt(count * top * (1 - top)))
     if 2 * half * blocks <= MOST_DENSE:
         centre = int(count * (1 - top)) - before
         start, stop = np.clip([centre - half, centre + half], 0, len(window))
@@ -138,7 +140,7 @@ def _narrow(sketches: Sequence[Sketch], before: int) -> tuple[float, float]:
     """Two marks that surely enclose the value that has ``before`` values before it in order."""
     marks = np.concatenate([s.marks for s in sketches])
     order = np.argsort(marks, kind="stable")
-    # Each mark vouches for the values back to the previous mark, and for those on to the next.
+    # Bound each mark's overall rank, by counting the values between it and its block's neighbours.
     behind = np.concatenate([np.diff(s.ranks, prepend=-1) for s in sketches])[order]
     ahead = np.concatenate([np.diff(s.ranks, append=s.count) for s in sketches])[order]
     top = np.searchsorted(np.cumsum(behind), before + 1)

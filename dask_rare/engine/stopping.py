@@ -18,11 +18,11 @@ def shortfall(found: Estimate, target: float, warnings: Iterable[object] = ()) -
 
     This is the one guard against stopping on a lucky small error. An estimated error is lowest in
     just those runs that have yet to meet their large weights, so stopping as soon as it meets the
-    target leans the value low. It is therefore an upper confidence limit of the error that must
-    meet it, from the chi-square law of a variance, and no `Diagnosis` may ask for more.
+    target biases the value downwards. So the target must be met by an upper confidence limit of
+    the error, from the chi-square law of a variance. A `Diagnosis` may ask for more work still.
     """
     nominal, share = min(found.relative_error() / target, 1e6) ** 2, found.allowance_share
-    df = min(max(found.degrees_of_freedom(), 1.0) * max(nominal, 1.0), 1e9)  # as it will be then
+    df = min(max(found.degrees_of_freedom(), 1.0) * max(nominal, 1.0), 1e9)  # after that work
     cautious = nominal * (share + (1 - share) * df / float(special.chdtri(df, CONFIDENCE)))
     return max([cautious, *(one.shortfall for one in warnings if isinstance(one, Diagnosis))])
 
@@ -35,7 +35,7 @@ def verdict(summary: Summary, goal: Goal, spent: str = "") -> tuple[Status, str]
     if summary.settled and target is None:
         return "complete", "The method did the work that its size or the budget asks for."
     if summary.settled and target:
-        # Where no choice is left, luck plays no part in the stopping.
+        # A run that cannot go on is not stopping selectively, so the plain error will do.
         is_forced = (spent or summary.obstacle) and found.relative_error() <= target
         if is_forced or shortfall(found, target, summary.warnings) <= 1:
             return "complete", f"rel_error={target:g} was met."

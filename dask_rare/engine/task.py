@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -18,8 +17,8 @@ from dask_rare.results.sample import Sample, capacity
 #: The runs in this process that were interrupted. Their tasks end at the next model call.
 abandoned: set[str] = set()
 
-_TILE_VALUES = 2**15
-_LEAST_TILE = 1024
+_TILE_VALUES = 2**15  # few enough numbers to stay in the processor's cache
+_LEAST_TILE = 1024  # rows; with fewer, Python's cost for each call outweighs the cache
 
 
 class OutOfBudget(BaseException):
@@ -63,29 +62,24 @@ class Block:
         return Block(**{name: x.take(rows, axis=0) for name, x in self.fields.items()})
 
 
+@dataclass(frozen=True, eq=False)
 class Launch:
-    """One call of a block function on every block: all that its tasks need, and their position."""
+    """One call of a block function on every block: all that its tasks need."""
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        arguments: tuple[Any, ...],
-        *,
-        run: str,
-        view: Any,
-        position: tuple[int, ...],
-        sizes: tuple[int, ...],
-        allowance: float,
-        deadline: float,
-    ) -> None:
-        self.call = Payload((function, arguments, view))
-        self.run, self.position = run, position
-        self.ends = np.cumsum(sizes)
-        self.allowance, self.deadline = allowance, deadline
+    #: The function, its arguments, and the view of the subject.
+    call: Payload
+    run: str
+    #: The seed, the step, and the launch's number within the step. They fix the random numbers.
+    position: tuple[int, ...]
+    #: The row at which each block ends.
+    ends: Array
+    #: The model calls that all blocks together may make.
+    allowance: float
+    deadline: float
 
 
 class Task:
-    """A block function's surroundings.
+    """What a block function is given: its place in the population, random numbers and the model.
 
     Attributes
     ----------

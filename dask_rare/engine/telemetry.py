@@ -11,7 +11,7 @@ import distributed
 #: ``client.get_events(TOPIC)`` gives a record per level or round.
 TOPIC = "dask_rare"
 
-_PATIENCE_SECONDS = 2.0
+_PATIENCE_SECONDS = 2.0  # for the last events to go out, so that a lost scheduler hangs nothing
 
 
 @contextmanager

@@ -41,9 +41,8 @@ def bridge() -> Problem:
         least = model.score(x)
         x[:, i] = longest[i]
         most = model.score(x)
-        return truncated.linear(
-            [0, np.minimum(most - least, longest[i]), longest[i]], [least, most, most]
-        )
+        knots = [0, np.minimum(most - least, longest[i]), longest[i]]
+        return truncated.linear(knots, [least, most, most])
 
     return Problem(model, given, importance.BRIDGE_MEAN)
 
@@ -57,12 +56,10 @@ def lognormal_sum(correlation: float = 0.9, threshold: float = 5e8) -> Problem:
     slopes = np.eye(10) - precision / np.diag(precision)[:, None]
 
     def given(x: Floats, i: int, threshold: float) -> Any:
-        law = truncated.normal(
-            x @ slopes[i] + (means[i] - means @ slopes[i]), precision[i, i] ** -0.5
-        )
+        centre = x @ slopes[i] + (means[i] - means @ slopes[i])
         x[:, i] = -700
-        short = threshold - np.exp(x, out=x).sum(axis=1)
-        return law.above(np.log(np.maximum(short, 1e-300)))
+        short = np.maximum(threshold - np.exp(x, out=x).sum(axis=1), 1e-300)
+        return truncated.normal(centre, precision[i, i] ** -0.5).above(np.log(short))
 
     truth = _lognormal_tail(means - np.log(threshold), spreads, correlation)
     return Problem(model >= threshold, given, truth)
@@ -76,9 +73,8 @@ def _lognormal_tail(means: Floats, spreads: Floats, correlation: float, cells: i
         tail = np.zeros(cells + 1)
         for centre, spread in zip(means + spreads * correlation**0.5 * factor, own, strict=True):
             z = np.r_[np.inf, (centre - np.log(grid[1:])) / spread]
-            excess = np.exp(centre + spread**2 / 2) * special.ndtr(
-                z + spread
-            ) - grid * special.ndtr(z)
+            mean = np.exp(centre + spread**2 / 2)
+            excess = mean * special.ndtr(z + spread) - grid * special.ndtr(z)
             above = -np.diff(excess) * cells  # of the term rounded at random to the grid
             tail = above + np.convolve(-np.diff(above, prepend=1), tail)[: cells + 1]
         total += step * stats.norm.pdf(factor) * tail[-2:].mean()
@@ -95,9 +91,8 @@ def portfolio(freedom: float = 12, loading: float = 0.25) -> Problem:
         defaults = int(np.ceil(threshold))
         if i >= 2:
             needed = (barrier * root - loading * market) / own
-            others = (loans > needed[:, None]).view("u1").sum(axis=1, dtype="u1") - (
-                x[:, i] > needed
-            )
+            total = (loans > needed[:, None]).view("u1").sum(axis=1, dtype="u1")
+            others = total - (x[:, i] > needed)
             return truncated.normal(0, 3).above(np.where(others < defaults, needed, -np.inf))
         deciding = own * np.partition(loans, -defaults, axis=1)[:, -defaults]
         if i == 0:

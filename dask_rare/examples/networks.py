@@ -10,18 +10,9 @@ def dodecahedron(failure: float = 1e-6) -> Network:
     Botev, L'Ecuyer and Tuffin, "Markov chain importance sampling".
     """
     ring = [(node, (node + 1) % 20) for node in range(20)]
-    chords = [
-        (0, 10),
-        (1, 8),
-        (2, 6),
-        (3, 19),
-        (4, 17),
-        (5, 15),
-        (7, 14),
-        (9, 13),
-        (11, 18),
-        (12, 16),
-    ]
+    jumps = [10, 7, 4, -4, -7, 10, -4, 7, -7, 4] * 2  # the graph in LCF notation
+    ends = [(node + jump) % 20 for node, jump in enumerate(jumps)]
+    chords = [(node, end) for node, end in enumerate(ends) if node < end]
     return Network(ring + chords, failure)
 
 

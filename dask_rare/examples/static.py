@@ -69,7 +69,7 @@ def oblique_planes(
     *,
     boolean: bool = False,
 ) -> Problem:
-    """Any of several half-spaces. Unequal ``slopes`` hide the steep ones from a climbing method."""
+    """Any of several half-spaces. Unequal ``slopes`` hide the steep ones from splitting."""
     directions = _oblique(inputs, len(depths))
 
     def excess(x: Floats) -> Floats:

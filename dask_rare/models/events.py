@@ -67,9 +67,8 @@ class Static(Subject):
         combined = self._combine(dict(zip(map(id, self.models), outputs, strict=True)))
         if meter.wants_fingerprint:
             chosen = np.unique([0, len(points) // 2, combined.argmin(), combined.argmax()])
-            meter.keep_fingerprint(
-                {"x": rows(chosen), "score": np.array([o[chosen] for o in outputs])}
-            )
+            kept = np.array([output[chosen] for output in outputs])
+            meter.keep_fingerprint({"x": rows(chosen), "score": kept})
         return combined
 
     def _outputs(self, rows: Rows, n: int, meter: Meter) -> list[Floats]:
@@ -189,7 +188,7 @@ class Comparison(Event):
 
 
 class Combination(Event):
-    """A union or an intersection. ``scales`` puts its comparisons on one footing, in order."""
+    """A union or an intersection. ``scales`` maps each comparison's score to a common scale."""
 
     target = 0.0
 
@@ -233,7 +232,7 @@ class Combination(Event):
 
 
 class _Part(Comparison):
-    """One comparison of a combination. Every model is scored, so a call means the same."""
+    """One comparison of a combination. All models are scored, so calls count as for the whole."""
 
     def __init__(self, whole: Combination, index: int) -> None:
         part = whole.comparisons()[index]

@@ -83,7 +83,7 @@ class SampleMean(Model):
 
 
 def mean_of(totals: Floats, sizes: Floats, terms: int) -> Floats:
-    """``totals / terms``. A total that only rounding parts from a simple fraction is that fraction.
+    """``totals / terms``. A total within rounding of a simple fraction is taken to equal it.
 
     ``sizes`` are the sums of the terms' absolute values.
     """

@@ -1,7 +1,7 @@
 """An event of a process, which calls the user's functions and checks what they return."""
 
 import math
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,12 +10,11 @@ from dask_rare.errors import ModelError
 from dask_rare.models import usercode
 from dask_rare.models.events import least_score, signed
 from dask_rare.models.repeatable import refuse_shared_noise
-from dask_rare.models.subject import Fingerprint, Meter, Subject
+from dask_rare.models.subject import FINGERPRINT_VALUES, Fingerprint, Meter, Standalone
 
 if TYPE_CHECKING:
     from dask_rare.models.process import Process
 
-_FINGERPRINT_VALUES = 256
 _RETRY = object()
 _TYPE_WORDS = ("integer", "cast", "input types")
 _TYPE_ADVICE = "States are integers if start is a NumPy array of integers, and otherwise floats."
@@ -67,11 +66,16 @@ def _call(what: str, function: Any, x: Array, *more: Any) -> Any:
         raise usercode.raised(what, error, _TYPE_ADVICE if of_type else "") from error
 
 
-class ProcessEvent(Subject):
+class ProcessEvent(Standalone):
     """``process <relation> threshold``, at some step or, if ``final``, at the horizon.
 
     Methods see it as ``score >= target``, signed like the event of a model.
     """
+
+    _no_combining = (
+        "Events of a process do not combine with | or &. Put the condition in its score: "
+        "the larger of two margins for either, the smaller for both."
+    )
 
     def __init__(self, process: "Process", relation: str, threshold: float, *, final: bool) -> None:
         self.process, self.final = process, final
@@ -79,7 +83,7 @@ class ProcessEvent(Subject):
         self.sign, self.target = least_score(relation, threshold)
         first = self._draw(2, np.random.default_rng(0))
         self.width, self._dtype = first.shape[1], first.dtype
-        self._fingerprint_rows = max(_FINGERPRINT_VALUES // max(self.width, 2), 1)
+        self._fingerprint_rows = max(FINGERPRINT_VALUES // max(self.width, 2), 1)
 
     def starts(self, n: int, rng: np.random.Generator) -> Floats:
         """``n`` states at step 0. Populations store every kind of state as floats."""
@@ -91,7 +95,7 @@ class ProcessEvent(Subject):
     def _draw(self, n: int, rng: np.random.Generator) -> Array:
         if not callable(start := self.process.start):
             return np.tile(start, (n, 1))
-        x = self._array("start", usercode.call("start", start, n, rng))
+        x = usercode.array("start", usercode.call("start", start, n, rng))
         if x.ndim not in (1, 2) or len(x) != n or not x.size:
             raise ModelError(f"start returned shape {x.shape} for {n} states, not ({n}, k)")
         x = as_states(x.reshape(n, -1))
@@ -111,7 +115,7 @@ class ProcessEvent(Subject):
         meter.charge(len(x))
         moved = _call("step", self.process.step, x, t.copy(), rng)
         if type(moved) is not np.ndarray or moved.dtype != x.dtype or not moved.flags.writeable:
-            moved = as_states(self._array("step", moved))
+            moved = as_states(usercode.array("step", moved))
         if moved.shape != (len(t), self.width):
             raise ModelError(
                 f"step returned shape {moved.shape}, not the shape ({len(t)}, {self.width}) of its "
@@ -120,11 +124,6 @@ class ProcessEvent(Subject):
         if moved.dtype.kind == "f" and math.isnan(np.maximum.reduce(moved, axis=None)):
             refuse("step", "NaN", np.isnan(moved).any(axis=1), moved, t)
         return moved
-
-    @staticmethod
-    def _array(what: str, output: Any) -> Array:
-        whole = type(output) is np.ndarray and output.dtype.kind in "biu"
-        return output if whole else usercode.numbers(what, output)
 
     def score(self, x: Array, t: Array) -> Floats:
         """The score, signed so that higher is nearer the event."""
@@ -171,7 +170,7 @@ class ProcessEvent(Subject):
         return outputs | {"stop on the way": self.stopped(x, t).astype(float)}
 
     def fingerprinted_ends(self, x: Array, t: Array) -> Fingerprint:
-        """Evidence from a few of the states at which particles have come to rest."""
+        """A fingerprint of the user's code at a few of the states where particles stopped."""
         stride = -(-len(t) // self._fingerprint_rows)
         evidence = {"last x": x[::stride].copy(), "last t": t[::stride].copy()}
         return evidence | self._repeat_ends(evidence)
@@ -187,29 +186,12 @@ class ProcessEvent(Subject):
     def fingerprint(self) -> Fingerprint:
         return {"start": self.starts(self._fingerprint_rows, np.random.default_rng(0)).T.copy()}
 
-    def formula(self) -> str:
-        when = "the horizon" if self.final else "some step"
-        return f"score {self.relation} {self.threshold!r} at {when}"
-
     def describe(self) -> dict[str, Any]:
+        when = "the horizon" if self.final else "some step"
         return {
-            "event": self.formula(),
+            "event": f"score {self.relation} {self.threshold!r} at {when}",
             "horizon": self.process.horizon,
             "start": f"{self.width} of {self._dtype.name}",
             "stop": "given" if self.process.stop else None,
             "importance": "given" if self.process.importance else None,
         }
-
-    def __or__(self, other: Any) -> NoReturn:
-        raise TypeError(
-            "Events of a process do not combine with | or &. Put the condition in its score: "
-            "the larger of two margins for either, the smaller for both."
-        )
-
-    __and__ = __or__
-
-    def __bool__(self) -> bool:
-        raise TypeError("An event is neither true nor false. Pass it to estimate.")
-
-    def __repr__(self) -> str:
-        return f"Event({self.formula()})"

@@ -13,11 +13,12 @@ from dask_rare.models.model import Model
 from dask_rare.models.scoring import score_name, scores
 from dask_rare.models.subject import Meter, Subject
 
-_POINTS = 6
-_LEAST_BUDGET = 1000
+_POINTS = 6  # enough for two groups of unequal size, at a dozen calls in all
+_LEAST_BUDGET = 1000  # a smaller max_calls would miss those calls
 # A solver that shares its steps or its stopping rule among the rows moves scores by less than this.
 _OF_SPREAD, _OF_VALUE = 1e-2, 1e-5
-# Of three independent moves, the middle one is the odd one out a third of the time at most.
+# Of three independent moves, the outer two agree and the middle one differs a third of the time at
+# most. So chance all but never gives this many such triples with no outer pair that disagrees.
 _ODD_ONES_OUT = 24
 
 

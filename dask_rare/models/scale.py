@@ -1,4 +1,4 @@
-"""A common scale for scores in different units: the log-probability still to be climbed."""
+"""A common scale for scores in different units: the event's log-probability given the score."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ import numpy as np
 from dask_rare.arrays import Floats
 from dask_rare.records import record
 
-_FURTHEST = 1e6
+_FURTHEST = 1e6  # margins are clipped here, so that sums of them stay finite
 
 
 @record("scale")

@@ -80,7 +80,7 @@ def _score_batch(model: Model, rows: Rows, start: int, stop: int, meter: Meter) 
     except Exception as error:
         _refuse_scalar_code(model, error)
         if model.on_failure == "raise":
-            raise _failure(model, error, _culprit(model, rows, start, stop)) from error
+            raise _failure(model, error, _failing_row(model, rows, start, stop)) from error
         if n == 1:
             return np.array([np.nan])
     else:
@@ -92,13 +92,13 @@ def _score_batch(model: Model, rows: Rows, start: int, stop: int, meter: Meter) 
 
 
 def _refuse_scalar_code(model: Model, error: Exception) -> None:
-    """NumPy's complaints about code written for one point are no failure of the model."""
+    """Raise if NumPy's error shows code written for one point: `on_failure` must not hide it."""
     complaints = ("truth value of an array", "converted to Python scalars", "values to unpack")
     if any(complaint in str(error) for complaint in complaints):
         raise usercode.raised("The score", error, model._scalar_advice) from error
 
 
-def _culprit(model: Model, rows: Rows, start: int, stop: int) -> Floats | None:
+def _failing_row(model: Model, rows: Rows, start: int, stop: int) -> Floats | None:
     """A row on which the score raises by itself, if there is one."""
 
     def raises(start: int, stop: int) -> bool:

@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NoReturn, Protocol
 
 from dask_rare.arrays import Array
 
+#: Arguments and outputs of the user's code, by which a resumed run notices that it has changed.
 Fingerprint = dict[str, Array]
+FINGERPRINT_VALUES = 256  # in a fingerprint's states: few enough to lie in a checkpoint's manifest
 
 
 class Meter(Protocol):
@@ -22,13 +24,13 @@ class Meter(Protocol):
         """Add a sentence to the result's warnings; equal sentences count once."""
 
     def keep_fingerprint(self, evidence: Fingerprint) -> None:
-        """Leave a few arguments and outputs of the user's code, by which to recognise it."""
+        """Keep a few arguments and outputs of the user's code, to check it on resuming."""
 
 
 class Subject(ABC):
     """Something random that tasks score: an event, or a model's output."""
 
-    #: What its verb finds: `estimate` a "probability", and `expectation` an "expectation".
+    #: "probability" for an argument of `estimate`, and "expectation" for one of `expectation`.
     kind: str = "probability"
     #: Whether the user's code takes many points at once.
     vectorized: bool = True
@@ -57,9 +59,27 @@ class Subject(ABC):
         raise NotImplementedError
 
 
+class Standalone(Subject):
+    """A subject that does not combine with | or &, and that is neither true nor false."""
+
+    #: What the error says to write instead.
+    _no_combining: str
+
+    def __or__(self, other: Any) -> NoReturn:
+        raise TypeError(self._no_combining)
+
+    __and__ = __or__
+
+    def __bool__(self) -> bool:
+        raise TypeError("An event is neither true nor false. Pass it to estimate.")
+
+    def __repr__(self) -> str:
+        return f"{'Event' if self.kind == 'probability' else 'Mean'}({self.title()})"
+
+
 @dataclass(frozen=True)
 class Question:
-    """What a verb asks. For a quantile, the subject's score is signed so that the tail is upper."""
+    """What is to be estimated. For a quantile, the score is signed so that the tail is upper."""
 
     kind: Literal["probability", "quantile", "expectation"]
     subject: Subject

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_rare.arrays import Floats
+from dask_rare.arrays import Array, Floats
 from dask_rare.errors import ModelError
 
 _PACKAGE = str(Path(__file__).parent.parent / "_")[:-1]
@@ -51,6 +51,12 @@ def numbers(what: str, output: Any) -> Floats:
         return np.asarray(output, dtype=float)
     except (TypeError, ValueError):
         raise ModelError(f"{what} must return real numbers, not {output!r:.80}") from None
+
+
+def array(what: str, output: Any) -> Array:
+    """Like `numbers`, but an array of integers or booleans keeps its type."""
+    is_whole = type(output) is np.ndarray and output.dtype.kind in "biu"
+    return output if is_whole else numbers(what, output)
 
 
 def column(what: str, output: Any, n: int, advice: str = "") -> Floats:

@@ -1,4 +1,4 @@
-"""What a result carries to explain itself without its model: the question, and the way there."""
+"""What a result carries to explain itself without its model: the question, and the history."""
 
 import math
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ TINY = 1e-300
 class Asked:
     """A subject's ``title``; or a quantile's ``probability``. ``sign`` is 1 for the upper tail.
 
-    ``threshold`` is given where the event is the last of the levels that a climb passes.
+    ``threshold`` is given where the event is the last of a sequence of levels of the score.
     """
 
     title: str = ""
@@ -40,13 +40,13 @@ class Asked:
         return cls(subject.title(), sign, None if is_final else getattr(subject, "threshold", None))
 
 
-def log_interval(estimate: Estimate, level: float = 0.95) -> tuple[float, float]:
-    """The logarithms of a probability's interval, also where floats cannot hold its ends."""
-    ends = estimate.interval(level)
+def log_interval(estimate: Estimate) -> tuple[float, float]:
+    """The logarithms of a probability's 95% interval, also where floats cannot hold its ends."""
+    ends = estimate.interval(0.95)
     low, high = (math.log(end) if end > 0 else -math.inf for end in ends)
     centre, error = estimate.log_point(), estimate.relative_error()
     if ends[0] < TINY and math.isfinite(centre) and math.isfinite(error):
-        half = student_quantile(level, getattr(estimate, "df", math.inf)) * error
+        half = student_quantile(0.95, getattr(estimate, "df", math.inf)) * error
         # An interval that reaches 0 for another reason than underflow is left as it is.
         low = centre - half if centre - half < math.log(TINY) else low
         high = centre + half if ends[1] < TINY else high

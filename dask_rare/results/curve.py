@@ -1,4 +1,4 @@
-"""The probability of every threshold that a run has climbed through."""
+"""The probability of every threshold that a run has passed."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from dask_rare.arrays import Array, Floats
 from dask_rare.records import record
 from dask_rare.results.estimates import SMALLEST, Bound, Estimate, LogStudent
 
-_MOST_DF = 1e9
+_MOST_DF = 1e9  # stands for infinity: Student's law is then the normal
 
 
 @record("tail_curve")

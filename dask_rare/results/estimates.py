@@ -89,7 +89,7 @@ class Binomial(Estimate):
     trials: int = 0
 
     def degrees_of_freedom(self) -> float:
-        return 2.0 * self.hits  # the trials up to a rare hit are a multiple of a chi-square with 2
+        return 2.0 * self.hits  # the wait for each rare hit is exponential: a chi-square with 2 df
 
     def point(self) -> float:
         return self.hits / max(self.trials, 1)
@@ -207,7 +207,7 @@ class Student(Estimate):
 @record("open_above")
 @dataclass(frozen=True)
 class OpenAbove(LogStudent):
-    """A probability that may lack a part which no draw met, and which ``missing`` bounds.
+    """A probability that may omit a region which no draw reached. ``missing`` bounds its mass.
 
     That bound is added to the interval's top, up to a known ``ceiling``.
     """

@@ -16,10 +16,12 @@ from dask_rare.models.networks.events import LinkStates
 from dask_rare.records import record
 from dask_rare.results.sample import MOST_VALUES
 
+# The normal scores at which a law is tabulated: dense in the bulk, sparse in the tails.
 _FAR = np.array([6.5, 7, 8, 9, 10, 12, 15, 20, 27, 37, 60, 200])
 _SCORES = np.concatenate([-_FAR[::-1], np.arange(-6, 6.1, 0.25), _FAR])
-_MOST_ATOMS = 128
-_DRAWS = 20_000
+_MOST_ATOMS = 128  # a discrete law with more is tabulated by quantiles, to keep the table small
+# Draws of a law without known marginals: enough for its tails, and fewer if inputs are many.
+_DRAWS, _LEAST_DRAWS = 20_000, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +75,7 @@ def margins_of(subject: Any) -> Margins | None:
         return None
     if marginals := getattr(inputs, "_apart", inputs).marginals:
         return _computed(marginals)
-    n = max(min(_DRAWS, 4 * MOST_VALUES // inputs.dim), 200)
+    n = max(min(_DRAWS, 4 * MOST_VALUES // inputs.dim), _LEAST_DRAWS)
     x = inputs.to_physical(inputs.draw(n, np.random.default_rng(0)), unheard)
     tables = dict(enumerate(map(_of_draws, x.T)))
     return _packed(tables, [(column, 0.0, 1.0) for column in tables], drawn=True)

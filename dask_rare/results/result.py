@@ -1,4 +1,4 @@
-"""The one result type that every verb returns."""
+"""The one result type that `estimate`, `tail_quantile`, `expectation` and `load` return."""
 
 import math
 from dataclasses import dataclass, field

@@ -9,8 +9,8 @@ import numpy as np
 from dask_rare.arrays import Array, Floats
 from dask_rare.records import record
 
-MOST_POINTS = 10_000
-MOST_VALUES = 2**19
+MOST_POINTS = 10_000  # plenty for histograms and scatter plots of the event
+MOST_VALUES = 2**19  # 4 MiB, since the sample goes to the driver and into every checkpoint
 
 
 def capacity(width: int) -> int:

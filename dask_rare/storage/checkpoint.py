@@ -7,7 +7,7 @@ generation exists either whole or not at all. No file that a manifest names is e
 import json
 import re
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
@@ -20,13 +20,10 @@ from dask_rare.storage.arrays import Damaged, StoredArray, digest
 from dask_rare.storage.files import PARTIAL, Files, open_files
 from dask_rare.storage.upgrade import FORMAT
 
-__all__ = ["FORMAT", "Checkpoint", "Damaged", "Generation", "read_owner"]
-
-
 T = TypeVar("T")
 
 _GENERATION = re.compile(r"generation-(\d{6,})-[0-9a-f]{8}")
-_MOST_INLINE = 256
+_MOST_INLINE = 256  # an array of so few values goes in the manifest, which saves it two files
 #: What a folder may hold and still count as empty.
 _CLUTTER = (PARTIAL, ".DS_Store", ".ipynb_checkpoints", "lost+found")
 
@@ -122,10 +119,6 @@ class Generation:
             array.create(self.files, "particle")
         self.files.flush(group)
         return arrays
-
-    def flush(self, arrays: Iterable[StoredArray]) -> None:
-        for array in arrays:
-            self.files.flush(array.path)
 
     def _next(self, kind: str) -> str:
         self._counts[kind] += 1

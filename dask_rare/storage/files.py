@@ -35,7 +35,7 @@ class Files(ABC):
 
     @abstractmethod
     def names(self) -> list[str]:
-        """What lies at the top."""
+        """The names of the files and folders at the top level."""
 
     @abstractmethod
     def remove(self, folder: str) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from dask_rare.display import tables
@@ -37,14 +38,12 @@ def prepared(result: Result, kind: str, columns: list[int] | None = None) -> Dra
 
 
 def available(result: Result, columns: list[int] | None = None) -> dict[str, Drawing]:
-    """Every picture that the result has, and that is worth its room."""
+    """Every picture that the result has, but not a convergence of one point beside others."""
     found = {}
     for kind in KINDS:
-        try:
+        with suppress(Lacking):
             found[kind] = prepared(result, kind, columns)
-        except Lacking:
-            continue
-    if len(found) > 1 and "convergence" in found and not way.has_a_course(result):
+    if len(found) > 1 and "convergence" in found and not way.has_several_steps(result):
         del found["convergence"]
     return found
 

@@ -1,4 +1,4 @@
-"""Pictures of the way to the estimate: the tail, the convergence, and the levels."""
+"""Pictures of the run: the tail, the convergence, and the levels."""
 
 from __future__ import annotations
 
@@ -56,7 +56,7 @@ def tail(result: Result) -> Drawing:
 
 
 def _fit_thresholds(ax: Any, axis: str, thresholds: Floats, logs: Floats) -> None:
-    """A heavy tail runs through decades of scores, and so does a small score on its way to 0."""
+    """Use a log scale if thresholds span decades, as in a heavy tail or on the way to 0."""
     if len(thresholds) > 2:
         fall = np.maximum.accumulate(logs[0] - logs)
         end = [0.05, 0.3] if abs(thresholds[-1]) > abs(thresholds[0]) else [0.7, 0.95]
@@ -111,15 +111,15 @@ def convergence(result: Result) -> Drawing:
     return draw
 
 
-def has_a_course(result: Result) -> bool:
-    """Whether more than one step has said something about the value."""
+def has_several_steps(result: Result) -> bool:
+    """Whether more than one step gave an estimate or a bound."""
     _, _, lows, highs = tables.convergence(result).values()
     said = highs < 0 if result.kind == "probability" else np.isfinite(lows) | np.isfinite(highs)
     return int(said.sum()) > 1
 
 
 def _in_view(values: Floats, lows: Floats, highs: Floats, logarithms: bool) -> Floats:
-    """The first intervals can be so wide that the last would be a hair: they may leave the view."""
+    """The first intervals can be so wide as to hide the last, so they may be cut off."""
     if not len(values):
         return values
     width = highs[-1] - max(lows[-1], values[-1] - 10 if logarithms else -_HUGE)
@@ -135,7 +135,7 @@ def _draw_estimates(ax: Any, calls: Floats, values: Floats, lows: Floats, highs:
 
 
 def levels(result: Result) -> Drawing:
-    entries = tables.climbed(result)
+    entries = tables.last_levels(result)
     if not entries:
         raise Lacking(
             'This run has passed no levels: plot its "convergence". Splitting and LastParticle '

@@ -6,7 +6,7 @@ Reaching a target is a reward of 1 for the move into it.
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from dask_rare.arrays import Array, Floats
 from dask_rare.errors import ModelError
 from dask_rare.models import usercode
 from dask_rare.models.chains.transitions import is_size, keys_of, refuse, shown
-from dask_rare.models.subject import Fingerprint, Meter, Subject
+from dask_rare.models.subject import FINGERPRINT_VALUES, Fingerprint, Meter, Standalone
 
 if TYPE_CHECKING:
     from dask_rare.models.chains.chain import MarkovChain
@@ -25,12 +25,10 @@ Price = Callable[..., Any] | float
 #: The logarithm of a rough value of each of some states.
 LogGuess = Callable[[Array], Floats]
 
-_FINGERPRINT_VALUES = 256
-
 
 @dataclass(frozen=True)
 class Moves:
-    """The ``m`` moves from each of ``n`` states. Staying put is folded into the others.
+    """The ``m`` moves from each of ``n`` states. Self-loops are removed, and the rest rescaled.
 
     ``reward`` is that of the stay and the move together. A move ``goes_on`` if it is possible and
     the chain does not stop after it.
@@ -65,15 +63,17 @@ def sizes(what: str, function: Price, x: Array, *more: Array) -> Floats:
     return values
 
 
-class ChainSubject(Subject):
+class ChainSubject(Standalone):
     """Anything asked of a chain. Its value is that of its one part, or the ratio of its two."""
+
+    _no_combining = "Events of a chain do not combine with | or &. Put the condition in its target."
 
     def __init__(self, chain: "MarkovChain") -> None:
         self.chain, self.width, self.names = chain, len(chain.start), chain.names
 
     @abstractmethod
     def parts(self) -> tuple["Rewards", ...]:
-        """What must be estimated. The last part is the one that a guess is about."""
+        """What must be estimated. A user's ``guess`` approximates the last part's value."""
 
     def view(self, view: int) -> "Rewards":
         return self.parts()[view]
@@ -86,16 +86,6 @@ class ChainSubject(Subject):
 
     def describe(self) -> dict[str, Any]:
         return {"start": self.chain.start.tolist(), "names": self.names}
-
-    def __or__(self, other: Any) -> NoReturn:
-        raise TypeError(
-            "Events of a chain do not combine with | or &. Put the condition in its target."
-        )
-
-    __and__ = __or__
-
-    def __repr__(self) -> str:
-        return f"{'Event' if self.kind == 'probability' else 'Mean'}({self.title()})"
 
     def __bool__(self) -> bool:
         raise TypeError(f"{self!r} is neither true nor false. Pass it to estimate or expectation.")
@@ -111,7 +101,7 @@ class Rewards(ChainSubject):
         return (self,)
 
     @abstractmethod
-    def _judge(self, x: Array, successors: Array) -> tuple[Floats, Array]:
+    def _outcomes(self, x: Array, successors: Array) -> tuple[Floats, Array]:
         """The reward of each move, and whether the chain stops after it."""
 
     def _per_time(self, x: Array) -> Floats:
@@ -122,22 +112,22 @@ class Rewards(ChainSubject):
         successors, rates = self.chain.transitions(x)
         possible = rates > 0
         reward, goes_on = np.zeros(rates.shape), possible.copy()
-        reward[possible], stops = self._judge(x[np.nonzero(possible)[0]], successors[possible])
+        reward[possible], stops = self._outcomes(x[np.nonzero(possible)[0]], successors[possible])
         goes_on[possible] = ~stops
         keys = keys_of(successors)
         stays = goes_on & (keys == keys_of(x)[:, None])
-        earning = self._per_time(x) + (rates * reward).sum(axis=1, where=stays)
+        stay_reward = self._per_time(x) + (rates * reward).sum(axis=1, where=stays)
         rates = np.where(stays, 0.0, rates)
         leaving = rates.sum(axis=1)
-        if (stuck := (leaving == 0) & (earning > 0)).any():
+        if (stuck := (leaving == 0) & (stay_reward > 0)).any():
             raise endless_cost(x[stuck.argmax()])
         leaving[leaving == 0] = 1.0
-        reward = np.where(rates > 0, reward + (earning / leaving)[:, None], 0.0)
+        reward = np.where(rates > 0, reward + (stay_reward / leaving)[:, None], 0.0)
         return Moves(successors, keys, rates / leaving[:, None], reward, goes_on & ~stays)
 
     def fingerprinted(self, *groups: Array) -> Fingerprint:
-        """Evidence of the user's code from a few states, spread over each of the groups."""
-        each = max(_FINGERPRINT_VALUES // (self.width * len(groups)), 4)
+        """A fingerprint of the user's code at a few states, spread over each of the groups."""
+        each = max(FINGERPRINT_VALUES // (self.width * len(groups)), 4)
         rows = [
             x[np.unique(np.linspace(0, len(x) - 1, each).astype(int))] for x in groups if len(x)
         ]
@@ -145,7 +135,7 @@ class Rewards(ChainSubject):
         return {"states": states, **self.behaviour(states)}
 
     def behaviour(self, x: Array) -> Fingerprint:
-        """Sums over each state's moves, of logarithms so that a rare move counts too."""
+        """Checksums of each state's moves. They sum logarithms, so that a rare move counts too."""
         moves = self.moves(x)
         possible = moves.chance > 0
         marks = np.sqrt(np.arange(2, self.width + 2))
@@ -186,7 +176,7 @@ class Reaching(Rewards):
         super().__init__(chain)
         self.target, self.before, self._title, self.log_guess = target, before, title, log_guess
 
-    def _judge(self, x: Array, successors: Array) -> tuple[Floats, Array]:
+    def _outcomes(self, x: Array, successors: Array) -> tuple[Floats, Array]:
         hits = inside("target", self.target, successors)
         return hits.astype(float), hits | inside("before", self.before, successors)
 
@@ -214,7 +204,7 @@ class Cost(Rewards):
         super().__init__(chain)
         self.until, self.cost, self.per_time = until, cost, per_time
 
-    def _judge(self, x: Array, successors: Array) -> tuple[Floats, Array]:
+    def _outcomes(self, x: Array, successors: Array) -> tuple[Floats, Array]:
         return sizes("cost", self.cost, x, successors), inside("until", self.until, successors)
 
     def _per_time(self, x: Array) -> Floats:
@@ -229,7 +219,7 @@ class Cost(Rewards):
 
 
 class Renewal(ChainSubject):
-    """A long run's cost, as that of one ``cycle`` over the chance that a cycle is the ``last``."""
+    """The regenerative ratio: a ``cycle``'s mean cost over the chance that it is the ``last``."""
 
     kind = "expectation"
 

@@ -26,7 +26,7 @@ class Transitions(ABC):
 
     @abstractmethod
     def __call__(self, x: Array) -> tuple[Array, Floats]:
-        """``(n, m, k)`` successors and their ``(n, m)`` rates. One of rate 0 means nothing."""
+        """``(n, m, k)`` successors and their ``(n, m)`` rates. Those of rate 0 are ignored."""
 
     def fingerprint(self) -> Fingerprint:
         """Numbers that characterise the moves, found without calling the user's code."""
@@ -58,7 +58,8 @@ def keys_of(states: Array) -> Array:
         words = _scrambled((states + 0.0).view(np.uint64))  # the sum turns -0.0 into 0.0
     else:
         words = states.astype(np.int64, copy=False).view(np.uint64)
-    # The factors must be free of small relations, which those of a quick mixer are not.
+    # No small integer combination of the factors may vanish, or nearby states would collide.
+    # A cryptographic hash gives such factors, and a fast mixing function does not.
     factors = np.frombuffer(hashlib.shake_128().digest(8 * states.shape[-1]), "<u8") | np.uint64(1)
     return (words @ factors).view(np.int64)
 
@@ -96,9 +97,8 @@ class Function(Transitions):
         return typed, rates
 
 
-def _array(output: Any) -> Array:
-    whole = type(output) is np.ndarray and output.dtype.kind in "bi"
-    return output if whole else usercode.numbers("transitions", output)
+def _read_pair(pair: Any) -> tuple[Array, Floats]:
+    return usercode.array("transitions", pair[0]), usercode.numbers("transitions", pair[1])
 
 
 def _stacked(pairs: Any, x: Array) -> tuple[Array, Floats]:
@@ -107,7 +107,7 @@ def _stacked(pairs: Any, x: Array) -> tuple[Array, Floats]:
     for move, pair in enumerate(pairs):
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise ModelError(f"{_FORMS}, but move {move} is {pair!r:.80}")
-        states, rate = _array(pair[0]), usercode.numbers("transitions", pair[1])
+        states, rate = _read_pair(pair)
         if width == 1 and states.ndim < 2:
             states = states.reshape(-1, 1)
         fits = states.shape in (x.shape, (width,), (1, width))
@@ -124,7 +124,7 @@ def _stacked(pairs: Any, x: Array) -> tuple[Array, Floats]:
 def _whole(pair: Any, x: Array) -> tuple[Array, Floats]:
     if len(pair) != 2:
         raise ModelError(f"{_FORMS}, not {len(pair)} arrays")
-    successors, rates = _array(pair[0]), usercode.numbers("transitions", pair[1])
+    successors, rates = _read_pair(pair)
     if x.shape[1] == 1 and successors.ndim == 2:
         successors = successors[:, :, None]
     moves = successors.shape[:2]

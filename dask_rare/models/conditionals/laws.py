@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class Law(ABC):
 
     @abstractmethod
     def sample(self, n: int, rng: np.random.Generator) -> Floats:
-        """One draw for each of ``n`` rows; NaN where the law is cut down to nothing."""
+        """One draw for each of ``n`` rows; NaN where the law is truncated to nothing."""
 
     @abstractmethod
     def logpdf(self, x: Any) -> Floats:
@@ -42,19 +42,19 @@ class Law(ABC):
         """The two places where the law is cut off; infinite where it is not."""
 
     @abstractmethod
-    def _with(self, parameters: list[Floats]) -> "Law": ...
+    def _with(self, parameters: list[Floats]) -> Self: ...
 
-    def take(self, rows: Array) -> "Law":
+    def take(self, rows: Array) -> Self:
         """The laws of the rows with these indices."""
         return self._with([p[rows] if p.ndim else p for p in self.parameters])
 
 
 class Truncated(Law):
-    """A law that can be cut down. Bounds are inclusive, and may be infinite or differ by row."""
+    """A law that can be truncated. Bounds are inclusive, and may be infinite or differ by row."""
 
-    def __init__(self, family: Family, *parameters: Any, hollow: bool = False) -> None:
+    def __init__(self, family: Family, *parameters: Any, two_tails: bool = False) -> None:
         """``parameters`` are the shape, the location, the scale, and the two bounds."""
-        self._family, self._hollow, self.discrete = family, hollow, family.discrete
+        self._family, self._two_tails, self.discrete = family, two_tails, family.discrete
         self.parameters = tuple(map(np.asarray, parameters))
 
     def above(self, low: Any) -> "Truncated":
@@ -67,7 +67,7 @@ class Truncated(Law):
 
     def between(self, low: Any, high: Any) -> "Truncated":
         """The law, given that the value is from ``low`` to ``high``."""
-        if self._hollow:
+        if self._two_tails:
             raise ValueError("A law cannot be cut further after outside")
         *own, start, stop = self.parameters
         low, high = numbers("low", low), numbers("high", high)
@@ -78,10 +78,10 @@ class Truncated(Law):
     def outside(self, low: Any, high: Any) -> "Truncated":
         """The law, given that the value is at most ``low`` or at least ``high``."""
         *own, start, stop = self.parameters
-        if self._hollow or (start > -np.inf).any() or (stop < np.inf).any():
+        if self._two_tails or (start > -np.inf).any() or (stop < np.inf).any():
             raise ValueError("outside must be a law's only cut")
         low, high = numbers("low", low), numbers("high", high)
-        return Truncated(self._family, *own, low, high, hollow=True)
+        return Truncated(self._family, *own, low, high, two_tails=True)
 
     def edges(self) -> tuple[Floats, Floats]:
         return self.parameters[3], self.parameters[4]
@@ -100,18 +100,17 @@ class Truncated(Law):
         shape, loc, scale, _, _ = self.parameters
         x = loc + scale * self._family.draw(n, rng, shape)
         if len(missed := np.flatnonzero(~self._holds(x))):
-            rest = self._with([p[missed] if p.ndim else p for p in self.parameters])
-            x[missed] = (rest._one_side(len(missed), rng) if self._hollow else rest)._invert(
-                rng.random(len(missed))
-            )
+            rest = self.take(missed)
+            interval = rest._one_side(len(missed), rng) if self._two_tails else rest
+            x[missed] = interval._invert(rng.random(len(missed)))
         return x
 
     def _with(self, parameters: list[Floats]) -> "Truncated":
-        return Truncated(self._family, *parameters, hollow=self._hollow)
+        return Truncated(self._family, *parameters, two_tails=self._two_tails)
 
     def _holds(self, x: Floats) -> Array:
         low, high = self.edges()
-        return (x <= low) | (x >= high) if self._hollow else (x >= low) & (x <= high)
+        return (x <= low) | (x >= high) if self._two_tails else (x >= low) & (x <= high)
 
     def _tail(self, bound: Floats, *, upper: bool, strict: bool = False) -> Floats:
         """The whole law's log-probability beyond a bound."""
@@ -126,7 +125,7 @@ class Truncated(Law):
     @cached_property
     def _log_mass(self) -> Floats:
         low, high = self.edges()
-        if self._hollow:
+        if self._two_tails:
             both = _log_sum(self._tail(low, upper=False), self._tail(high, upper=True))
             return np.where(low < high, both, 0.0)
         if (high == np.inf).all():

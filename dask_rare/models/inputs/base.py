@@ -35,7 +35,7 @@ class Inputs(ABC):
 
     @abstractmethod
     def to_physical(self, points: Floats, warn: Warn) -> Floats:
-        """A fresh ``(n, size)`` array. ``warn`` hears of tails that could not be inverted."""
+        """A fresh ``(n, size)`` array. ``warn`` is told of tails that could not be inverted."""
 
     @abstractmethod
     def logpdf(self, x: Floats) -> Floats:
@@ -49,9 +49,9 @@ class Inputs(ABC):
         """For each input: its lowest value, its highest, and whether it is discrete."""
         return np.full(self.size, -np.inf), np.full(self.size, np.inf), np.zeros(self.size, bool)
 
+    @abstractmethod
     def describe(self) -> list[str]:
         """A few lines that tell this law from others, and are the same in every process."""
-        return [f"{type(self).__name__} of {self.size} inputs"]
 
     def __repr__(self) -> str:
         return f"<{'; '.join(self.describe())}>"

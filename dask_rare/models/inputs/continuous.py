@@ -9,6 +9,7 @@ from dask_rare.models.inputs.quantiles import Quantiles, attempt
 from dask_rare.models.inputs.stretched import Axis
 from dask_rare.models.inputs.table import tabulate
 
+# Normal scores at which a quantile function is checked: densest where 1 - cdf runs out of digits.
 _DISTANCES = np.array([1, 2, 3, 4, 5, 6, 6.5, 7, 7.5, 8, 10, 13, 16, 20, 25, 30, 37])
 
 
@@ -42,7 +43,7 @@ class Direct(Quantiles):
 
 
 class Bisection(Direct):
-    """Quantiles found by halving, on the logarithm of the law's nearer tail."""
+    """Quantiles found by bisection, on the logarithm of the law's nearer tail."""
 
     _batches = 1
 

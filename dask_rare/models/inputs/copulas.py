@@ -12,6 +12,7 @@ from dask_rare.models.inputs.laws import FARTHEST
 from dask_rare.models.inputs.reading import builtin
 
 _ROUNDING = 1e-10
+_LEAST_DF = 0.5  # heavier tails overflow floats
 
 
 def correlation_matrix(name: str, given: Any) -> Floats:
@@ -124,8 +125,10 @@ class StudentCopula(Copula):
     def __init__(self, correlation: Any, df: float) -> None:
         super().__init__(correlation)
         self.df = checks.positive("df", df)
-        if self.df < 0.5:
-            raise ValueError(f"df must be at least 0.5, not {df}: heavier tails overflow floats")
+        if self.df < _LEAST_DF:
+            raise ValueError(
+                f"df must be at least {_LEAST_DF}, not {df}: heavier tails overflow floats"
+            )
         self.dim += 1  # The last coordinate sets the scale that all inputs share.
         self._gamma = builtin("gamma", self.df / 2).quantiles
         self._student = builtin("t", self.df).quantiles

@@ -8,7 +8,9 @@ from dask_rare.models.inputs.laws import Law, normal_score
 from dask_rare.models.inputs.quantiles import Quantiles, attempt
 from dask_rare.models.inputs.stretched import NEGLIGIBLE
 
-_MOST_EACH_SIDE = 2**15
+_MOST_EACH_SIDE = 2**15  # values listed each side of the median; the rest are found by bisection
+_FIRST_EACH_SIDE = 128  # most laws end within this, so the list starts short and grows
+_EDGE = 32  # values at an end that must all be negligible, since a law may skip some
 
 
 class Atoms(Quantiles):
@@ -33,11 +35,8 @@ class Atoms(Quantiles):
     def from_normal(self, u: Floats) -> Floats:
         x = self.values.take(self.thresholds[1:-1].searchsorted(u))
         if not self.is_complete and self.law.has_tails:
-            inside = np.clip(u, *self.reach)
-            for side, beyond in (
-                (-1, inside < self.thresholds[0]),
-                (1, inside > self.thresholds[-1]),
-            ):
+            inside, (first, last) = np.clip(u, *self.reach), self.thresholds[[0, -1]]
+            for side, beyond in (-1, inside < first), (1, inside > last):
                 if beyond.any():
                     x[beyond] = self._search(inside[beyond], side)
         return x
@@ -70,7 +69,7 @@ def list_atoms(law: Law) -> Atoms:
     low, high = law.support
     is_short = high - low <= 2 * _MOST_EACH_SIDE and np.isfinite(low)
     centre = low if is_short else float(law.call("ppf", 0.5))
-    radius = 2 * _MOST_EACH_SIDE if is_short else 128
+    radius = 2 * _MOST_EACH_SIDE if is_short else _FIRST_EACH_SIDE
     if not np.isfinite(centre):
         raise ValueError("its median cannot be computed")
     while True:
@@ -78,8 +77,8 @@ def list_atoms(law: Law) -> Atoms:
         logs = attempt(law.logpdf, values)
         logs[~np.isfinite(logs)] = -np.inf
         is_open = [
-            values[0] > low and logs[:32].max() > NEGLIGIBLE,
-            values[-1] < high and logs[-32:].max() > NEGLIGIBLE,
+            values[0] > low and logs[:_EDGE].max() > NEGLIGIBLE,
+            values[-1] < high and logs[-_EDGE:].max() > NEGLIGIBLE,
         ]
         if radius >= _MOST_EACH_SIDE or (not any(is_open) and abs(logsumexp(logs)) < 1e-9):
             break
@@ -107,7 +106,7 @@ def _mass_outside(law: Law, values: Floats, logs: Floats, upper: int) -> float:
 
 
 def _reach(atoms: Atoms, outside: float, side: int) -> float:
-    """How far the map is right in one direction."""
+    """The normal score up to which the map is accurate, in one direction."""
     law, end = atoms.law, -1 if side > 0 else 0
     last = atoms.log_masses[end]
     # Masses that stop while still large have ended; those that stop when tiny have broken down.
@@ -120,7 +119,7 @@ def _reach(atoms: Atoms, outside: float, side: int) -> float:
 
 
 def _last_sound_tail(law: Law, start: float, side: int) -> float:
-    """The least log-tail down to which the law's tail function falls by its own masses."""
+    """The least log-tail down to which differences of the law's tail function match its masses."""
     x = np.floor(start + side * 2.0 ** np.r_[10:64:0.125, 64:990:4])
     x = x[(x > law.support[0]) & (x < law.support[1])]
 

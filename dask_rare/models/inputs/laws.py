@@ -1,4 +1,4 @@
-"""One face for SciPy's two families of distributions."""
+"""One interface to SciPy's classic and new-style distributions."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -108,7 +108,7 @@ def _defines(family: Any, *methods: str) -> bool:
 
 
 class ListedLaw(Law):
-    """Rising values, not necessarily whole, and their masses. It answers only for its masses."""
+    """Rising values, not necessarily whole, and their masses. It has only ``logpmf``."""
 
     discrete = True
 
@@ -148,9 +148,7 @@ class VariableLaw(Law):
             if type(part) is stats.Normal
         }
         self._variable = copy.deepcopy(variable, replacements)
-        self.discrete = any(
-            base.__name__ == "DiscreteDistribution" for base in type(variable).mro()
-        )
+        self.discrete = "DiscreteDistribution" in [base.__name__ for base in type(variable).mro()]
         low, high = variable.support()
         self.support = float(low), float(high)
 

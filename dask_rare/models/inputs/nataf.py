@@ -16,7 +16,7 @@ from dask_rare.models.inputs.discrete import Atoms
 from dask_rare.models.inputs.independent import Independent
 from dask_rare.models.inputs.marginal import Marginal
 
-_MOST_TERMS = 600
+_MOST_TERMS = 600  # a law with jumps converges slowly, so its series is cut here and corrected
 _RULE, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 

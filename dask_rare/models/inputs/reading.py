@@ -160,7 +160,7 @@ def _read_variable(variable: Any) -> list[Marginal]:
 
 
 def _custom(law: Law, text: str, loc: float = 0.0, scale: float = 1.0) -> Marginal:
-    """A law whose name does not determine it, so that its quantiles have to."""
+    """A law that its name does not identify, so that a digest of its quantiles does."""
     quantiles = _quantiles(law, text)
     probes = quantiles.from_normal(
         np.linspace(-8, 8, 17 if isinstance(quantiles, Direct) else 1025)
@@ -199,7 +199,7 @@ def _quantiles(law: Law, label: str) -> Quantiles:
 
 @contextmanager
 def _probing() -> Iterator[None]:
-    """Laws complain when tried at the limits of floats, which says nothing about the user's run."""
+    """Silence the warnings of laws tried at the limits of floats: they do not concern the user."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         yield

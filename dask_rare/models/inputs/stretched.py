@@ -63,7 +63,7 @@ class Axis:
 
 @dataclass(frozen=True)
 class Tail:
-    """Beyond ``start``, the log-density goes on as a straight line: a power law, unstretched."""
+    """Beyond ``start``, the log-density is extrapolated linearly: a power law in the input."""
 
     start: float
     height: float
@@ -85,10 +85,10 @@ class StretchedDensity:
         marks = np.unique(axis.stretch(marks[(marks > axis.low) & (marks < axis.high)]))
         marks = marks[(marks > axis.limit(-1)) & (marks < axis.limit(1))]
         steps = (axis.stretch(np.array(axis.centre)) - marks[[0, -1]]).clip(-1, 1)
-        ladder = np.abs(steps).max() * 1.5 ** np.arange(-3.0, 90)
-        self.lower = self._find_tail(np.r_[marks[::-1], marks[0] - ladder], -1)
-        self.upper = self._find_tail(np.r_[marks, marks[-1] + ladder], 1)
-        inner = np.r_[marks[0] - ladder, marks, marks[-1] + ladder]
+        offsets = np.abs(steps).max() * 1.5 ** np.arange(-3.0, 90)
+        self.lower = self._find_tail(np.r_[marks[::-1], marks[0] - offsets], -1)
+        self.upper = self._find_tail(np.r_[marks, marks[-1] + offsets], 1)
+        inner = np.r_[marks[0] - offsets, marks, marks[-1] + offsets]
         outward = np.r_[0, 2.0 ** np.arange(-10, 1)]
         self.knots = np.unique(
             np.r_[
@@ -102,7 +102,7 @@ class StretchedDensity:
         inside = np.clip(y, self.lower.start, self.upper.start)
         logs = self._evaluate(inside.ravel()).reshape(y.shape)
         upper = y > self.axis.stretch(np.array(self.axis.centre))
-        # Beside a finite end, the law saw a rounded value. Its line also makes up that difference.
+        # Near a finite end the law is evaluated at a rounded value. The tail's slope corrects that.
         rounds = np.where(upper, self.upper.is_at_limit, self.lower.is_at_limit)
         seen = np.where(rounds, self.axis.stretch(self.axis.restore(inside)), inside)
         return logs + np.where(upper, -self.upper.decay, self.lower.decay) * (y - seen)

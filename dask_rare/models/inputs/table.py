@@ -17,11 +17,15 @@ from dask_rare.models.inputs.laws import FARTHEST, Law, normal_score
 from dask_rare.models.inputs.quantiles import Quantiles
 from dask_rare.models.inputs.stretched import Axis, StretchedDensity
 
+# Errors on the normal scale: the one aimed at, and the most at which a piece still counts.
 _TOLERANCE = 1e-10
 _USABLE = 1e-6
-_MOST_PIECES = 4000
-_DEGREE = 5
-_CELLS_PER_UNIT = 32
+_MOST_PIECES = 4000  # bounds the time to build a table, and its size on the way to workers
+_DEGREE = 5  # of each piece's polynomial: a higher one needs fewer pieces, but each draw costs more
+_CELLS_PER_UNIT = 32  # of the guide table: fine enough that most draws need no search
+_MOST_PASSES = 80  # of splitting, which a jump in the density could otherwise keep going
+_MOST_PARTS = 6  # into which a pass splits a piece, since a large error predicts the need poorly
+_LEAST_REACH = 4  # a table that is accurate to a smaller normal score is of no use for rare events
 
 # The even nodes of a piece fix its polynomial, and the odd ones check it.
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 2 * _DEGREE + 1))) / 2
@@ -95,7 +99,7 @@ def tabulate(law: Law, axis: Axis, marks: Floats) -> Table | None:
     reach = _reach(density, fit)
     if abs(fit.log_total) > 1e-3 and not law.has_tails:
         raise ValueError(f"its density integrates to {np.exp(fit.log_total):.6g}, not 1")
-    if not (abs(fit.log_total) < _USABLE and reach[0] < -4 and reach[1] > 4):
+    if not (abs(fit.log_total) < _USABLE and reach[0] < -_LEAST_REACH and reach[1] > _LEAST_REACH):
         return None
     table = Table(law, axis, fit, reach)
     return table if not law.has_tails or _misses_no_mass(table) else None
@@ -116,13 +120,13 @@ def _refine(density: StretchedDensity) -> _Fit:
     """Split pieces until each is accurate, or there are too many."""
     knots = density.knots
     masses = _log_masses(density, knots[:-1], knots[1:])
-    for _ in range(80):
+    for _ in range(_MOST_PASSES):
         fit = _fit(density.axis, knots, masses)
         widths = np.diff(knots)
         split = (fit.errors > _TOLERANCE) & (widths > 256 * np.abs(np.spacing(knots[1:])))
         # Errors fall as the sixth power of the width.
-        needed = np.ceil(1.1 * (fit.errors / _TOLERANCE) ** (1 / (_DEGREE + 1))).clip(2, 6)
-        counts = np.where(split, needed, 1).astype(int)
+        needed = np.ceil(1.1 * (fit.errors / _TOLERANCE) ** (1 / (_DEGREE + 1)))
+        counts = np.where(split, needed.clip(2, _MOST_PARTS), 1).astype(int)
         if not split.any() or counts.sum() > _MOST_PIECES:
             break
         parents = np.repeat(np.arange(len(counts)), counts)

@@ -3,14 +3,14 @@
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from dask_rare.arrays import Array, Floats
-from dask_rare.models.subject import Fingerprint, Meter, Subject
+from dask_rare.models.subject import Fingerprint, Meter, Standalone
 
 
 def adjacency(ends: Array, nodes: int) -> sparse.csr_array:
@@ -19,7 +19,7 @@ def adjacency(ends: Array, nodes: int) -> sparse.csr_array:
 
 
 def components(ends: Array, nodes: int) -> Array:
-    """For each node, the number of the part of the graph that it is in."""
+    """For each node, the number of its connected component."""
     return csgraph.connected_components(adjacency(ends, nodes), directed=False)[1]
 
 
@@ -40,13 +40,17 @@ class LinkStates:
         return points
 
 
-class Disconnection(Subject):
+class Disconnection(Standalone):
     """Working links do not join all the nodes where ``is_terminal``.
 
     ``ends`` has each link's two nodes. The score of a row of link states is 1 in the event, else 0.
     """
 
     target = 1.0
+    _no_combining = (
+        "Events of a network do not combine with | or &. "
+        "disconnected(a, b, c) is the event that any two of them are cut apart."
+    )
 
     def __init__(
         self, ends: Array, failure: Floats, is_terminal: Array, names: tuple[str, ...], title: str
@@ -82,17 +86,3 @@ class Disconnection(Subject):
     def recheck(self, evidence: Fingerprint, meter: Meter) -> Fingerprint:
         """Nothing: a network runs none of the user's code."""
         return {}
-
-    def __or__(self, other: Any) -> NoReturn:
-        raise TypeError(
-            "Events of a network do not combine with | or &. "
-            "disconnected(a, b, c) is the event that any two of them are cut apart."
-        )
-
-    __and__ = __or__
-
-    def __bool__(self) -> bool:
-        raise TypeError("An event is neither true nor false. Pass it to estimate.")
-
-    def __repr__(self) -> str:
-        return f"Event({self._title})"

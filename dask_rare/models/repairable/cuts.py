@@ -6,7 +6,7 @@ from dask_rare.arrays import Array, Floats
 from dask_rare.models.repairable.rates import Rates
 from dask_rare.models.repairable.search import Rule, find_cuts
 
-_MOST_CUTS = 128
+_MOST_CUTS = 128  # the likeliest are kept, since every state is measured against each
 #: The cost, as minus the logarithm of a probability, of a failure that cannot happen.
 _IMPOSSIBLE = 1e4
 
@@ -35,7 +35,7 @@ class Cuts:
         flows = rates.counts * rates.failure
         weights = members * (flows + 1e-300 * rates.counts)
         repair = weights @ rates.repair / np.maximum(weights.sum(axis=2), 1e-300)
-        others = rates.overhauls.rates.sum() + flows.sum() + shocks.rates.sum()
+        others = rates.group_repairs.rates.sum() + flows.sum() + shocks.rates.sum()
         step_size = (repair * needs).sum(axis=1) / needs.sum(axis=1) + (others or 1.0)
         #: How many of each class each kind of failure takes.
         self.covers = members @ rates.damage.T

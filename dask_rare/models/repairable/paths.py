@@ -14,9 +14,10 @@ from dask_rare.models.repairable.cuts import Cuts, costs_of
 from dask_rare.models.repairable.rates import Rates
 from dask_rare.models.repairable.search import Rule
 
-_TILE = 1024
-_TRIED = 6
-#: A cut is tried unless its distance exceeds that of the best path by this much.
+_TILE = 1024  # states at a time, which bounds the memory of arrays by state, class and type
+_TRIED = 6  # the nearest cuts that are followed, since distances rank them only roughly
+#: A cut is tried unless its distance exceeds that of the best path by this much: it is then
+#: unlikely to win.
 _LEEWAY = 3.0
 
 
@@ -48,7 +49,8 @@ class LikeliestPath:
         """Fail components until the rule says down, which may be before the cut is complete.
 
         Along the path the system is a birth and death chain: only repairs within the cut set it
-        back. The odds against it are the running products of those over the useful failures.
+        back. As in the gambler's ruin, the probability is one over the sum of the running
+        products of those repairs' rate over the useful failures' rate.
         """
         rates, found = self.rates, np.full(len(x), -np.inf)
         matters = self.cuts.members.sum(axis=1)[cut] @ rates.mending.T > 0

@@ -17,25 +17,23 @@ class Groups:
     rates: Floats
 
 
+@dataclass(eq=False)
 class Rates(Transitions):
     """Single failures, group failures, single repairs and group repairs, in that order."""
 
-    def __init__(
-        self,
-        counts: Array,
-        failure: Floats,
-        repair: Floats,
-        shocks: Groups,
-        overhauls: Groups,
-        crews: int | None,
-    ) -> None:
-        self.counts, self.failure, self.repair = counts, failure, repair
-        self.shocks, self.overhauls, self.crews = shocks, overhauls, crews
-        single = np.eye(len(counts), dtype=np.int64)
+    counts: Array
+    failure: Floats
+    repair: Floats
+    shocks: Groups
+    group_repairs: Groups
+    crews: int | None
+
+    def __post_init__(self) -> None:
+        single = np.eye(len(self.counts), dtype=np.int64)
         #: What each kind of failure adds to a state, if enough components work.
-        self.damage = np.concatenate([single, shocks.members])
+        self.damage = np.concatenate([single, self.shocks.members])
         #: What each kind of repair takes from a state.
-        self.mending = np.concatenate([single, overhauls.members])
+        self.mending = np.concatenate([single, self.group_repairs.members])
         self._changes = np.concatenate([self.damage, -self.mending])
 
     def failures(self, x: Array) -> Floats:
@@ -50,8 +48,8 @@ class Rates(Transitions):
         if self.crews is not None:
             waiting = x * (self.repair > 0)
             served = np.clip(self.crews - (np.cumsum(waiting, axis=1) - waiting), 0, waiting)
-        ready = (x[:, None] >= self.overhauls.members).all(axis=2)
-        return np.hstack([served * self.repair, ready * self.overhauls.rates])
+        ready = (x[:, None] >= self.group_repairs.members).all(axis=2)
+        return np.hstack([served * self.repair, ready * self.group_repairs.rates])
 
     def __call__(self, x: Array) -> tuple[Array, Floats]:
         successors = x[:, None] + self._changes
@@ -71,6 +69,6 @@ class Rates(Transitions):
             "repair rate": self.repair,
             "number of crews": np.array([self.crews or 0]),
             "group failure": np.column_stack([self.shocks.members, self.shocks.rates]),
-            "group repair": np.column_stack([self.overhauls.members, self.overhauls.rates]),
+            "group repair": np.column_stack([self.group_repairs.members, self.group_repairs.rates]),
         }
         return {name: np.append(values, 0.0)[:, None] for name, values in numbers.items()}

@@ -1,7 +1,8 @@
 """The ways in which a repairable system goes down, learnt from its rule alone.
 
-A *cut* is a least set of failures that brings the system down. Where any of several types would do
-as well as another, as in "any 8 servers", they form one *class*, and one cut stands for all.
+A *cut* (minimal cut set) is a least set of failures that brings the system down. Where any of
+several types would do as well as another, as in "any 8 servers", they form one *class*, and one cut
+stands for all.
 """
 
 import itertools
@@ -16,8 +17,10 @@ Rule = Callable[[Array], Array]
 #: For each class, a mask of its types, and how many of their components must fail.
 Classes = tuple[Array, Array]
 
-_SEARCHES = 4096
-_TRIALS = 16
+_SEARCHES = 4096  # random searches for a cut; they run as one batch, so many cost little
+_TRIALS = 16  # fillings of a cut's classes, from likeliest types to random, that must all be down
+_MOST_NOISE = 4  # on the log-rates in the last of those, so that rare types are tried too
+_RANDOM_START = 4  # one search in so many starts from a random state, as a rule may not be monotone
 
 
 def find_cuts(rates: Rates, is_down: Rule) -> Classes:
@@ -28,7 +31,8 @@ def find_cuts(rates: Rates, is_down: Rule) -> Classes:
         return _stacked([(np.eye(len(rates.counts), dtype=bool), rates.counts)])
     which, kinds = np.nonzero(cuts)
     works, fails = _swaps(cuts[which], kinds, rates.counts, is_down)
-    # One swap may just use up slack. Then only a type that serves in every cut may stand in.
+    # A swap may work in one cut by chance. If its class then fails the trials, allow only the
+    # swaps that work in every cut, and failing that none.
     of_kind = kinds == np.arange(cuts.shape[1])[:, None]
     ever_fails = (of_kind @ fails)[kinds]
     itself = of_kind.T
@@ -45,16 +49,16 @@ def find_cuts(rates: Rates, is_down: Rule) -> Classes:
 
 
 def _search(rates: Rates, is_down: Rule, rng: np.random.Generator) -> Array:
-    """Wreck the system, then repair each type in a random order as far as it stays down."""
-    wreck = rates.counts * ((rates.failures(0 * rates.counts[None])[0] > 0) @ (rates.damage > 0))
-    x = rng.integers(wreck + 1, size=(_SEARCHES, len(wreck)))
-    if is_down(wreck[None])[0]:
-        x[(np.arange(_SEARCHES) % 4 > 0) | ~is_down(x)] = wreck
+    """Fail all that can fail, then repair each type in random order while the system stays down."""
+    worst = rates.counts * ((rates.failures(0 * rates.counts[None])[0] > 0) @ (rates.damage > 0))
+    x = rng.integers(worst + 1, size=(_SEARCHES, len(worst)))
+    if is_down(worst[None])[0]:
+        x[(np.arange(_SEARCHES) % _RANDOM_START > 0) | ~is_down(x)] = worst
     x = x[is_down(x)]
     # A type that is repaired early is seldom in the cut, so half the orders put rare ones first.
-    leaning = rng.uniform(-1, 1, (len(x), 1)).clip(min=0) * _log_rates(rates)
+    bias = rng.uniform(-1, 1, (len(x), 1)).clip(min=0) * _log_rates(rates)
     rows = np.arange(len(x))
-    for kinds in np.argsort(rng.gumbel(size=x.shape) + leaning).T:
+    for kinds in np.argsort(rng.gumbel(size=x.shape) + bias).T:
         up = np.full(len(x), -1)
         while len(tried := np.flatnonzero(x[rows, kinds] - up > 1)):
             trial, middle = x[tried], (up + x[rows, kinds])[tried] // 2
@@ -89,7 +93,7 @@ def _classes(cut: Array, works: Array, fails: Array) -> Classes:
     leaders = ((alike | within | within.T) & ~(apart | apart.T)).argmax(axis=1)
     labels, distinct = np.full(len(cut), -1), sorted(set(leaders.tolist()))
     for leader in sorted(distinct, key=lambda row: -outside[row].sum()):
-        labels[outside[leader]] = leader  # the narrowest class has the last word
+        labels[outside[leader]] = leader  # the narrowest class comes last, and wins
     labels[kinds] = leaders
     members = labels == np.array(distinct)[:, None]
     members = members[np.argsort(members.argmax(axis=1))]
@@ -110,7 +114,7 @@ def _are_sound(
 ) -> Array:
     """The cuts that are down however their classes are filled, in a few trials."""
     sound = np.ones(len(needs), dtype=bool)
-    for noise in np.linspace(0, 4, _TRIALS):
+    for noise in np.linspace(0, _MOST_NOISE, _TRIALS):
         order = np.argsort(-_log_rates(rates) - noise * rng.gumbel(size=len(rates.counts)))
         room = (members * rates.counts)[:, :, order]
         taken = np.clip(needs[:, :, None] - (np.cumsum(room, axis=2) - room), 0, room)
