@@ -27,9 +27,8 @@ _SORTED, _DENSE = 0.1, 12
 class Sketch:
     """A block's ``count`` values in a bracket: ``marks[i]`` has ``ranks[i]`` values before it.
 
-    Marks are order statistics, and include the least and the greatest value.
-    ``above`` more values lie above the bracket. ``at_low``
-    and ``at_high`` lie on its ends, and are not counted among those inside.
+    Marks are order statistics, and include the least and the greatest value. ``above`` more values
+    lie above the bracket. ``at_low`` and ``at_high`` lie on its ends, and are not in ``count``.
     """
 
     marks: Floats
