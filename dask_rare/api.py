@@ -1,15 +1,16 @@
-"""The verbs."""
+"""The entry points: `estimate`, `tail_quantile`, `expectation` and `load`."""
 
+import warnings
 from collections.abc import Callable
 from types import FunctionType
 from typing import Any
 
 from dask_rare import checks, methods
 from dask_rare.display.progress import watched
-from dask_rare.engine.journal import load_result
 from dask_rare.engine.loop import solve
 from dask_rare.engine.method import Choice
 from dask_rare.engine.run import Goal
+from dask_rare.errors import CheckpointError, RareWarning
 from dask_rare.methods.auto.method import Auto
 from dask_rare.models.chains.chain import MarkovChain
 from dask_rare.models.events import Event, Output
@@ -19,8 +20,12 @@ from dask_rare.models.process import Process
 from dask_rare.models.repairable.system import RepairableSystem
 from dask_rare.models.subject import Question, Subject
 from dask_rare.results.result import Result
+from dask_rare.storage.checkpoint import Checkpoint
 
 Progress = bool | Callable[[Result], Any] | None
+
+#: The public methods, by name.
+METHODS: dict[str, type[Choice]] = {name: getattr(methods, name) for name in methods.__all__}
 
 _ADVICE: tuple[tuple[type, str], ...] = (
     (Network, "Write estimate(network.disconnected(a, b))."),
@@ -53,15 +58,15 @@ def estimate(
 
     Parameters
     ----------
-    event
+    event : event
         A `Model` or a `Process` compared with a number, such events of models combined with | and
         &, or an event of a `Network`, a `MarkovChain` or a `RepairableSystem`.
-    method : optional
+    method : method, optional
         By default `Auto`. A method given a size runs once, unless ``rel_error`` asks for more.
     rel_error : float, optional
         Go on until the standard error over the value is this small.
     max_calls : int, optional
-        The most model calls, over all sittings of a checkpoint.
+        The most model calls, counting those made before a checkpoint was resumed.
     max_time : float, optional
         The most seconds for this call. A model call that is under way is not cut short.
     seed : int, optional
@@ -73,15 +78,23 @@ def estimate(
     progress : bool or callable, optional
         By default shown in terminals and notebooks only. A callable gets the `Result` so far.
 
+    Returns
+    -------
+    Result
+        The probability as ``value``, with its error bar. Read its ``status`` and ``warnings`` too.
+
     Examples
     --------
+    A sum of four standard normals exceeds 12 with probability 9.866e-10.
+
     >>> import dask_rare as dr
-    >>> result = dr.estimate(dr.Model(lambda x: x.sum(axis=1), 4) > 12, rel_error=0.05, seed=1)
+    >>> total = dr.Model(lambda x: x.sum(axis=1), 4)
+    >>> result = dr.estimate(total > 12, rel_error=0.05, seed=1, progress=False)
     >>> result.status, abs(result.value / 9.866e-10 - 1) < 4 * result.rel_error <= 0.2
     ('complete', True)
     """
     if not isinstance(event, Subject):
-        raise _unasked("event must be a comparison such as `model > 3`", event)
+        raise _wrong_type("event must be a comparison such as `model > 3`", event)
     if event.kind != "probability":
         raise TypeError(f"{event.title()} is no event: pass it to expectation")
     goal = _goal(rel_error, max_calls, max_time)
@@ -105,8 +118,35 @@ def tail_quantile(
 ) -> Result:
     """Estimate the score that is passed with a given small probability.
 
-    With ``tail="upper"`` the score exceeds it with that probability; with ``"lower"`` it falls
-    below it. ``rel_error`` is that of the quantile. The other arguments are those of `estimate`.
+    Parameters
+    ----------
+    model : Model
+        The score and the law of its inputs, not compared with a number.
+    probability : float
+        The probability of the tail, strictly between 0 and 1.
+    method : method, optional
+        `Auto` (the default), `Splitting` or `LastParticle`.
+    tail : {"upper", "lower"}
+        Whether the score exceeds the quantile with that probability, or falls below it.
+    rel_error : float, optional
+        Go on until the quantile's standard error over its absolute value is this small.
+    max_calls, max_time, seed, chunks, checkpoint, progress : optional
+        As for `estimate`.
+
+    Returns
+    -------
+    Result
+        The quantile as ``value``, in the score's units, with its error bar.
+
+    Examples
+    --------
+    A standard normal exceeds 4.753 with probability 1e-6.
+
+    >>> import dask_rare as dr
+    >>> normal = dr.Model(lambda x: x[:, 0], 1)
+    >>> result = dr.tail_quantile(normal, 1e-6, seed=1, progress=False)
+    >>> abs(result.value - 4.753) < 4 * result.standard_error < 0.2
+    True
     """
     if tail not in ("upper", "lower"):
         raise ValueError(f"tail must be 'upper' or 'lower', not {tail!r}")
@@ -130,7 +170,30 @@ def expectation(
 ) -> Result:
     """Estimate the mean of a model's score, or of a Markov chain's cost.
 
-    The other arguments are those of `estimate`.
+    Parameters
+    ----------
+    model : Model or cost
+        A `Model` with ``on_failure="raise"``, or what `MarkovChain.cost` or
+        `RepairableSystem.time_to_failure` returns.
+    method : method, optional
+        By default `Auto`. A method given a size runs once, unless ``rel_error`` asks for more.
+    rel_error : float, optional
+        Go on until the standard error over the mean's absolute value is this small.
+    max_calls, max_time, seed, chunks, checkpoint, progress : optional
+        As for `estimate`.
+
+    Returns
+    -------
+    Result
+        The mean as ``value``, with its error bar.
+
+    Examples
+    --------
+    >>> import dask_rare as dr
+    >>> square = dr.Model(lambda x: x[:, 0] ** 2, 1)
+    >>> result = dr.expectation(square, dr.MonteCarlo(100_000), seed=1, progress=False)
+    >>> abs(result.value - 1) < 4 * result.standard_error < 0.05
+    True
     """
     subject = model if isinstance(model, Subject) else Output(_model(model))
     if subject.kind != "expectation":
@@ -143,23 +206,51 @@ def expectation(
 
 
 def load(checkpoint: Any) -> Result:
-    """The result so far in a checkpoint. It needs no model and no cluster, and runs no code."""
-    return load_result(checkpoint)
+    """Read the result so far from a checkpoint.
 
+    It needs no model and no cluster, and runs no stored code.
 
-def public_methods() -> dict[str, type[Choice]]:
-    """The public methods, by name."""
-    return {name: getattr(methods, name) for name in methods.__all__}
+    Parameters
+    ----------
+    checkpoint : path, fsspec URL or zarr store
+        What a run was given as ``checkpoint``. That run may still be going.
+
+    Returns
+    -------
+    Result
+        The newest one that was saved whole. An unfinished run has the status ``"running"``.
+
+    Raises
+    ------
+    CheckpointError
+        If there is no checkpoint, or it is damaged beyond recovery or of a newer format.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import dask_rare as dr
+    >>> event = dr.Model(lambda x: x[:, 0], 1) > 2
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result = dr.estimate(event, seed=1, checkpoint=folder, progress=False)
+    ...     dr.load(folder) == result
+    True
+    """
+    store = Checkpoint(checkpoint)
+    if (result := store.newest(lambda generation: generation.decode("result"))) is None:
+        raise CheckpointError(f"There is no checkpoint at {store.name}.")
+    for note in store.notes:
+        warnings.warn(note, RareWarning, stacklevel=2)
+    return result
 
 
 def _model(model: Any) -> Model:
     if not isinstance(model, Model):
-        raise _unasked("model must be a Model", model)
+        raise _wrong_type("model must be a Model", model)
     return model
 
 
-def _unasked(wanted: str, given: Any) -> TypeError:
-    """The error for something that is a step short of a question, or a step past it."""
+def _wrong_type(wanted: str, given: Any) -> TypeError:
+    """The error for a first argument of the wrong type, with advice on what to write instead."""
     owner = getattr(given, "__self__", given)  # a method that was never called
     advice = next((text for kind, text in _ADVICE if isinstance(owner, kind)), "")
     return TypeError(f"{wanted}, not {type(given).__name__}. {advice}".strip())
@@ -186,12 +277,8 @@ def _answer(
     if not isinstance(method, Choice):
         raise TypeError(f"method must be a method such as dr.Splitting(), not {method!r}")
     if not method.fits(question):
-        fitting = ", ".join(
-            name for name, other in public_methods().items() if other.fits(question)
-        )
-        raise TypeError(
-            f"{type(method).__name__} does not fit this {question.kind}. Use {fitting}."
-        )
+        others = ", ".join(name for name, one in METHODS.items() if one.fits(question))
+        raise TypeError(f"{type(method).__name__} does not fit this {question.kind}. Use {others}.")
     seed, chunks = checks.size("seed", seed, least=0), checks.size("chunks", chunks)
     with watched(progress, question, method, goal) as show:
         return solve(

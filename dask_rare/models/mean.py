@@ -46,7 +46,8 @@ class SampleMean(Model):
     --------
     >>> import numpy as np
     >>> from scipy import stats
-    >>> power = SampleMean(stats.norm(), 100, np.square)
+    >>> import dask_rare as dr
+    >>> power = dr.SampleMean(stats.norm(), 100, np.square)
     >>> (power > 2) | (power < 0.4)
     Event((score > 2.0) | (score < 0.4))
     """
@@ -82,7 +83,7 @@ class SampleMean(Model):
 
 
 def mean_of(totals: Floats, sizes: Floats, terms: int) -> Floats:
-    """``totals / terms``. A total that only rounding parts from a simple fraction is that fraction.
+    """``totals / terms``. A total within rounding of a simple fraction is taken to equal it.
 
     ``sizes`` are the sums of the terms' absolute values.
     """

@@ -12,6 +12,7 @@ from dask_rare.models.inputs.laws import FARTHEST
 from dask_rare.models.inputs.reading import builtin
 
 _ROUNDING = 1e-10
+_LEAST_DF = 0.5  # heavier tails overflow floats
 
 
 def correlation_matrix(name: str, given: Any) -> Floats:
@@ -86,6 +87,13 @@ class GaussianCopula(Copula):
     correlation : array_like
         The correlation matrix of the inputs' normal scores, or one number for two inputs. It may
         be singular. To give the correlation of the inputs themselves, use `NatafCopula`.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> import dask_rare as dr
+    >>> dr.Joint([stats.expon(), stats.gamma(2)], dr.GaussianCopula([[1, 0.5], [0.5, 1]]))
+    <expon(); gamma(2); GaussianCopula(0.5)>
     """
 
     def __repr__(self) -> str:
@@ -105,13 +113,22 @@ class StudentCopula(Copula):
         The correlation matrix of the underlying t, or one number for two inputs.
     df : float
         Degrees of freedom, at least 0.5. The fewer, the stronger the dependence in the tails.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> import dask_rare as dr
+    >>> dr.Joint([stats.expon(), stats.gamma(2)], dr.StudentCopula(0.5, df=4))
+    <expon(); gamma(2); StudentCopula(0.5, df=4)>
     """
 
     def __init__(self, correlation: Any, df: float) -> None:
         super().__init__(correlation)
         self.df = checks.positive("df", df)
-        if self.df < 0.5:
-            raise ValueError(f"df must be at least 0.5, not {df}: heavier tails overflow floats")
+        if self.df < _LEAST_DF:
+            raise ValueError(
+                f"df must be at least {_LEAST_DF}, not {df}: heavier tails overflow floats"
+            )
         self.dim += 1  # The last coordinate sets the scale that all inputs share.
         self._gamma = builtin("gamma", self.df / 2).quantiles
         self._student = builtin("t", self.df).quantiles
@@ -147,6 +164,13 @@ class NatafCopula:
     ----------
     pearson : array_like
         The correlation matrix of the inputs in physical units, or one number for two inputs.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> import dask_rare as dr
+    >>> dr.Joint([stats.expon(), stats.gamma(2)], dr.NatafCopula(0.5))
+    <expon(); gamma(2); NatafCopula(0.5)>
     """
 
     def __init__(self, pearson: Any) -> None:
