@@ -1,1 +1,1 @@
-"""Laws to draw from in standard normal space, and their fitting."""
+"""Importance sampling proposals in standard normal space, and their fitting."""

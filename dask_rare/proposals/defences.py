@@ -1,7 +1,7 @@
-"""Wide laws that bound a mixture's weights (Hesterberg, 1995).
+"""Defensive components: wide laws that bound a mixture's weights (Hesterberg, 1995).
 
-They keep visiting the regions that a search has lost, so that it finds them again, or else the
-weights show that it has not.
+They keep drawing in regions that the fitted components miss, so that the fit finds those regions
+again, or else large weights show that it has not.
 """
 
 import math
@@ -11,21 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_rare.arrays import Floats
+from dask_rare.proposals import tuning
 from dask_rare.proposals.fitting import fit_gaussian
 from dask_rare.proposals.gaussian import Gaussian, Mixture
 from dask_rare.stats.geometry import effective_sample_size, unit_rows
 
-DEFENSIVE_SHARE = 0.03  # costs that share of the draws, and bounds the weights by its inverse
-_FILLING_SHARE = 0.15  # for the gaps between many components, where real mass may lie
-_MOST_AXES = 12  # a law stretched in more directions than this seldom meets the event
-_FADING, _FAINTEST = 0.9, 0.45  # a direction seen once is remembered for about seven rounds
-_STRONGEST = 1.5  # and one seen often, for about eleven
-_LEAST_DEVIATIONS = 1.5  # stretching until the event is nearer than this wastes draws
-
 
 @dataclass(frozen=True)
 class Wide:
-    """A defence as a component of a `Mixture`: it needs no defensive copies of its own."""
+    """A defensive component of a `Mixture`, which needs no defensive copies of its own."""
 
     law: Gaussian
 
@@ -40,16 +34,20 @@ class Wide:
         return self.law.log_density(*self.law.project(points, norms)) + norms / 2
 
 
-def scaled_sigma(beta: float, dim: int, marks: Floats | None = None) -> Gaussian:
-    """A centred normal that reaches ``beta``: in any direction, or among many, in those marked."""
-    if marks is None or dim <= _MOST_AXES or not len(marks):
-        return Gaussian.scaled(dim, _reaching(beta, dim))
-    spreads = np.full(len(marks), _reaching(beta, len(marks)))
-    return Gaussian(unit_rows(marks).T, 0 * spreads, spreads)
+def scaled_sigma(beta: float, dim: int, axes: Floats | None = None) -> Gaussian:
+    """A centred normal law, scaled up to reach the reliability index ``beta``.
+
+    Among many inputs it is scaled only along the rows of ``axes``, if there are any.
+    """
+    if axes is None or dim <= tuning.MOST_SCALED_AXES or not len(axes):
+        return Gaussian.scaled(dim, _scale_for(beta, dim))
+    spreads = np.full(len(axes), _scale_for(beta, len(axes)))
+    return Gaussian(unit_rows(axes).T, 0 * spreads, spreads)
 
 
-def _reaching(beta: float, directions: int) -> float:
-    return min(math.sqrt(1 + beta**2 / directions), max(beta / _LEAST_DEVIATIONS, 1.0))
+def _scale_for(beta: float, directions: int) -> float:
+    """The standard deviation that adds ``beta**2`` to the mean squared length, within a cap."""
+    return min(math.sqrt(1 + beta**2 / directions), max(beta / tuning.LEAST_DEVIATIONS, 1.0))
 
 
 def envelope(points: Floats, weights: Floats) -> Gaussian:
@@ -59,32 +57,30 @@ def envelope(points: Floats, weights: Floats) -> Gaussian:
     return Gaussian(fitted.axes, fitted.offsets, spreads, scale)
 
 
-def remembered(marks: Floats | None, directions: Sequence[Floats]) -> Floats:
-    """Orthogonal rows that span the directions in which the event has lain, longer if often."""
+def remembered(axes: Floats | None, directions: Sequence[Floats]) -> Floats:
+    """Add the ``directions`` in which the event was seen to ``axes``, which fade each round.
+
+    The result has orthogonal rows, longer for directions that were seen often.
+    """
     rows = unit_rows(np.array(directions))
-    stacked = rows if marks is None else np.vstack([rows, _FADING * marks])
-    _, lengths, axes = np.linalg.svd(stacked, full_matrices=False)
-    kept = np.flatnonzero(lengths > _FAINTEST)[:_MOST_AXES]
-    return np.ascontiguousarray(np.minimum(lengths[kept, None], _STRONGEST) * axes[kept])
+    stacked = rows if axes is None else np.vstack([rows, tuning.FADING * axes])
+    _, lengths, basis = np.linalg.svd(stacked, full_matrices=False)
+    kept = np.flatnonzero(lengths > tuning.FAINTEST)[: tuning.MOST_SCALED_AXES]
+    return np.ascontiguousarray(np.minimum(lengths[kept, None], tuning.STRONGEST) * basis[kept])
 
 
 def with_defence(mixture: Mixture, beta: float) -> Mixture:
-    """The mixture and wide laws that reach ``beta``, so that no direction is given up for good.
+    """The mixture with defensive components that reach ``beta``, so no direction is ruled out.
 
-    One is stretched alike in all directions. Where many parts lie in a few directions, another is
-    stretched in those alone, and fills the gaps between the parts.
+    One is scaled alike in all directions. Where many components lie in a subspace of a few
+    dimensions, another is scaled in that subspace alone, and fills the gaps between them.
     """
-    dim = mixture.components[0].dim
-    defences, shares = [scaled_sigma(beta, dim)], [DEFENSIVE_SHARE]
-    centres = (
-        np.array([component.centre for component in mixture.components])
-        * np.sqrt(mixture.shares)[:, None]
-    )
+    components, dim = mixture.components, mixture.components[0].dim
+    defences, shares = [scaled_sigma(beta, dim)], [tuning.DEFENSIVE_SHARE]
+    centres = np.array([one.centre for one in components]) * np.sqrt(mixture.shares)[:, None]
     spreads, directions = np.linalg.svd(centres, full_matrices=False)[1:]
     wide = spreads > 1
     if 1 < wide.sum() < min(len(centres) / 2, dim):
         defences.append(Gaussian(directions[wide].T, 0 * spreads[wide], np.hypot(1, spreads[wide])))
-        shares.append(_FILLING_SHARE)
-    return Mixture(
-        (*mixture.components, *defences), np.append(mixture.shares * (1 - sum(shares)), shares)
-    )
+        shares.append(tuning.FILLING_SHARE)
+    return Mixture((*components, *defences), np.append(mixture.shares * (1 - sum(shares)), shares))

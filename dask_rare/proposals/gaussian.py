@@ -1,4 +1,4 @@
-"""The proposal: a defensive mixture in standard normal space, to draw from and to weigh against."""
+"""Low-rank Gaussian components and defensive mixtures of them: draws and likelihood ratios."""
 
 import math
 from dataclasses import dataclass
@@ -8,12 +8,9 @@ import numpy as np
 from scipy.special import gammaln
 
 from dask_rare.arrays import Floats
+from dask_rare.proposals import tuning
 from dask_rare.records import record
 from dask_rare.stats.geometry import log_sum, squared_norms
-
-# The shares of a part's draws that go to its fitted law, a wider copy and a copy no narrower than
-# the inputs. The last bounds the weights, however narrow the fit.
-COPY_SHARES = np.array([0.7, 0.17, 0.13])
 
 
 @record("gaussian")
@@ -40,7 +37,7 @@ class Gaussian:
 
     @classmethod
     def shifted(cls, centre: Floats) -> "Gaussian":
-        """The inputs' own law, moved to ``centre``."""
+        """The standard normal law, shifted to ``centre``."""
         length = float(np.linalg.norm(centre))
         if length == 0:
             return cls.scaled(len(centre), 1.0)
@@ -48,7 +45,7 @@ class Gaussian:
 
     @classmethod
     def scaled(cls, dim: int, scale: float) -> "Gaussian":
-        """The inputs' own law, stretched about the origin."""
+        """The centred normal law with standard deviation ``scale`` in every direction."""
         return cls(np.empty((dim, 0)), np.empty(0), np.empty(0), scale)
 
     @property
@@ -61,7 +58,7 @@ class Gaussian:
 
     @property
     def parameters(self) -> float:
-        """Roughly how many numbers were fitted."""
+        """Roughly the number of free parameters, for Akaike's criterion."""
         axes = len(self.spreads)
         return 2 + axes * (self.dim + 1 - (axes - 1) / 2)
 
@@ -79,14 +76,17 @@ class Gaussian:
         """This law and its two defensive copies, which share its axes."""
         # Widening many directions at once by a fixed factor would leave no draw near the fit.
         along = 1 + 1 / math.sqrt(max(len(self.spreads), 1))
-        across = 1 + 0.5 / math.sqrt(self.rest + 1)
-        gently = (1 + along) / 2 - 0.2 * (along - 1)
-        wider = np.maximum(np.minimum(along * self.spreads, 1.0), 1.1 * self.spreads)
-        widest = gently * np.maximum(self.spreads, 0.9)
+        across = 1 + tuning.OFF_AXIS_WIDENING / math.sqrt(self.rest + 1)
+        gently = (1 + along) / 2 - tuning.WIDEST_DAMPING * (along - 1)
+        wider = np.maximum(
+            np.minimum(along * self.spreads, 1.0), tuning.WIDER_FACTOR * self.spreads
+        )
+        widest = gently * np.maximum(self.spreads, tuning.WIDEST_FLOOR)
         between = max(self.scale, min(across * self.scale, 1.0))
+        blunter = max(1.0, self.sharpness / tuning.WIDER_BLUNTING)
         return (
             self,
-            Gaussian(self.axes, self.offsets, wider, between, max(1.0, self.sharpness / 4)),
+            Gaussian(self.axes, self.offsets, wider, between, blunter),
             Gaussian(self.axes, self.offsets, widest, max(across * self.scale, 1.0)),
         )
 
@@ -103,14 +103,14 @@ class Gaussian:
 
     def draw_defended(self, n: int, rng: np.random.Generator) -> Floats:
         """Draws of this law and its defensive copies, grouped by copy."""
-        copies = zip(self.copies(), rng.multinomial(n, COPY_SHARES), strict=True)
+        copies = zip(self.copies(), rng.multinomial(n, tuning.COPY_SHARES), strict=True)
         return np.concatenate([copy.draw(count, rng) for copy, count in copies])
 
     def log_ratio(self, points: Floats, norms: Floats) -> Floats:
         """The logarithm of the density of `draw_defended` over the inputs'."""
         projected = self.project(points, norms)
         copies = np.array([copy.log_density(*projected) for copy in self.copies()])
-        return log_sum(copies + np.log(COPY_SHARES)[:, None]) + 0.5 * norms
+        return log_sum(copies + np.log(tuning.COPY_SHARES)[:, None]) + 0.5 * norms
 
     def project(self, points: Floats, norms: Floats) -> tuple[Floats, Floats]:
         """The coordinates of points along the axes, and the squared length of what is left."""
@@ -137,7 +137,7 @@ class Gaussian:
         return -0.5 * norms - self.log_density(*self.project(points, norms))
 
     def distance(self, point: Floats) -> float:
-        """The squared distance of ``point`` from the centre, in standard deviations."""
+        """The squared Mahalanobis distance of ``point`` from the centre."""
         along, left = self.project(point[None], squared_norms(point[None]))
         across = left[0] / self.scale**2 if self.rest else 0.0
         return float((((along - self.offsets) / self.spreads) ** 2).sum() + across)
@@ -164,7 +164,7 @@ class Mixture:
         return points
 
     def log_ratios(self, points: Floats) -> Floats:
-        """``(components, n)``: the logarithm of each part's density over the inputs'."""
+        """``(components, n)``: the logarithm of each component's density over the inputs'."""
         norms = squared_norms(points)
         return np.array([component.log_ratio(points, norms) for component in self.components])
 

@@ -1,29 +1,24 @@
-"""Improve a mixture from its own weighted draws: refit, split, merge and drop its parts."""
+"""Improve a mixture from its own weighted draws: refit, split, merge and drop its components."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dask_rare.arrays import Array, Floats
-from dask_rare.proposals.fitting import fit_gaussian, fit_shell, widest_direction
+from dask_rare.proposals import tuning
+from dask_rare.proposals.clustering import bisect
+from dask_rare.proposals.fitting import fit_gaussian, fit_shell
 from dask_rare.proposals.gaussian import Gaussian, Mixture
 from dask_rare.proposals.histograms import Histograms, fit_histograms
-from dask_rare.proposals.shrinkage import FEWEST_POINTS, fitting_weights, from_logs
+from dask_rare.proposals.shrinkage import fitting_weights, from_logs
 from dask_rare.records import record
 from dask_rare.stats.geometry import effective_sample_size, log_sum, squared_norms
-
-MOST_MODES = 256
-#: Up to this many inputs, a handful of points shows where a mode is.
-FEW_INPUTS = 10
-NEGLIGIBLE = 1e-4
-# Batches for which a mode may hold a negligible share before it is dropped.
-GRACE = 3
 
 
 @record("mode")
 @dataclass(frozen=True)
 class Mode:
-    """A part of the mixture, and what is known about the piece of the event that it covers."""
+    """A component of the mixture, and the log-probability of the failure mode that it covers."""
 
     component: Gaussian | Histograms
     log_mass: float
@@ -32,7 +27,7 @@ class Mode:
 
 
 def log_total(modes: tuple[Mode, ...]) -> float:
-    """The log-probability of the event, as far as the modes know it."""
+    """The logarithm of the modes' summed probabilities."""
     return float(np.logaddexp.reduce([mode.log_mass for mode in modes], initial=-np.inf))
 
 
@@ -42,51 +37,45 @@ def masses_of(modes: tuple[Mode, ...]) -> Floats:
 
 
 def is_undirected(modes: tuple[Mode, ...]) -> bool:
-    """Whether most of the event lies in all directions, or all inputs, alike."""
+    """Whether most of the mass is in components that treat all directions, or all inputs, alike."""
     return bool(masses_of(modes)[[_favours_no_direction(x.component) for x in modes]].sum() > 0.5)
 
 
 def _favours_no_direction(component: Gaussian | Histograms) -> bool:
-    return (
-        len(component.tables) == 1
-        if isinstance(component, Histograms)
-        else component.width > 1.5 or component.distance(0 * component.centre) < 1
-    )
+    if isinstance(component, Histograms):
+        return len(component.tables) == 1
+    return component.width > tuning.UNDIRECTED_SD or component.distance(0 * component.centre) < 1
 
 
 def mixture_of(modes: tuple[Mode, ...], evenness: float) -> Mixture:
-    """Shares follow the masses, but for ``evenness`` of the draws, which are spread over all."""
+    """A mixture with shares proportional to mass, except for ``evenness``, spread over all."""
     masses = masses_of(modes)
-    floor = np.maximum(masses, NEGLIGIBLE) ** 0.2
+    floor = np.maximum(masses, tuning.NEGLIGIBLE) ** tuning.EVEN_POWER
     shares = (1 - evenness) * masses + evenness * floor / floor.sum()
     return Mixture(tuple(mode.component for mode in modes), shares)
 
 
 def first_modes(points: Floats, count: float, log_mass: float) -> tuple[Mode, ...]:
-    """Rival guesses from equally weighted, correlated points worth ``count`` independent ones."""
+    """Competing first fits to equally weighted, correlated points of effective size ``count``."""
     weights, dim = np.full(len(points), 1 / len(points)), points.shape[1]
-    # Among many inputs, points of one family form a clump that is no mode.
-    pieces = _divide(
-        points, weights, count, np.empty((0, dim)), depth=3 if dim <= FEW_INPUTS else 0
-    )
-    if dim > FEW_INPUTS:
-        pieces = [
-            (replace(component, scale=max(component.scale, 0.7), sharpness=1.0), 1.0)
-            for component, _ in pieces
-        ]
+    if dim <= tuning.FEW_INPUTS:
+        pieces = bisect(points, weights, count, points[:0], tuning.FIRST_SPLITS)
+    else:  # points with a common ancestor form a cluster that is no mode
+        one = fit_gaussian(points, weights, count, points[:0])
+        pieces = [(replace(one, scale=max(one.scale, tuning.FIRST_SCALE), sharpness=1.0), 1.0)]
     return (
-        *(Mode(component, log_mass + np.log(0.6 * share)) for component, share in pieces),
-        Mode(fit_shell(points, weights, count), log_mass + np.log(0.2)),
-        Mode(fit_histograms(points, weights, count), log_mass + np.log(0.2)),
+        *(Mode(one, log_mass + np.log(tuning.GAUSSIAN_SHARE * share)) for one, share in pieces),
+        Mode(fit_shell(points, weights, count), log_mass + np.log(tuning.OTHER_SHARE)),
+        Mode(fit_histograms(points, weights, count), log_mass + np.log(tuning.OTHER_SHARE)),
     )
 
 
-def mode_around(strays: Floats, modes: tuple[Mode, ...], log_mass: float) -> Mode:
-    """A first guess at a mode that holds the first of ``strays``, as wide as the others are."""
-    components = [mode.component for mode in modes if isinstance(mode.component, Gaussian)]
-    scale = min(1.5 * min((component.scale for component in components), default=1.0), 1.0)
-    near = squared_norms(strays - strays[0]) < 3 * strays.shape[1] * scale**2
-    shifted = Gaussian.shifted(strays[near].mean(axis=0))
+def mode_around(points: Floats, modes: tuple[Mode, ...], log_mass: float) -> Mode:
+    """A first guess at a mode that holds the first of ``points``, about as wide as the others."""
+    scales = [mode.component.scale for mode in modes if isinstance(mode.component, Gaussian)]
+    scale = min(tuning.NEW_WIDENING * min(scales, default=1.0), 1.0)
+    near = squared_norms(points - points[0]) < tuning.NEW_RADIUS * points.shape[1] * scale**2
+    shifted = Gaussian.shifted(points[near].mean(axis=0))
     return Mode(replace(shifted, spreads=scale * shifted.spreads, scale=scale), log_mass)
 
 
@@ -100,8 +89,8 @@ def refine(
 ) -> tuple[Mode, ...]:
     """One step of stochastic expectation-maximisation, on draws of ``mixture`` in the event.
 
-    The mixture starts with the parts of ``modes``, and ``log_mass`` is its estimate of the event's
-    probability. Every mode is fitted to its own points, so a light one is learnt well too.
+    The mixture starts with the components of ``modes``, and ``log_mass`` is its estimate of the
+    event's log-probability. Every mode is fitted to its own points, so a minor one is fitted well.
     """
     ratios = mixture.log_ratios(points)
     log_weights = -log_sum(ratios + np.log(mixture.shares)[:, None])
@@ -112,39 +101,42 @@ def refine(
     refined: list[Mode] = []
     for index in np.unique(into):
         own = owners == index
-        depth = 2 if len(modes) + len(refined) < MOST_MODES else 0
-        # A mode that draws no hits cannot keep a claim to more than all the draws have found.
+        depth = tuning.LATER_SPLITS if len(modes) + len(refined) < tuning.MOST_MODES else 0
+        # A mode that draws no hits cannot keep a mass above the estimate of the whole event.
         mode = replace(modes[index], log_mass=min(modes[index].log_mass, log_mass))
         refined += _refit(mode, points[own], log_masses[own], normals, depth)
-    return _without_idle(refined)
+    aged = [
+        replace(mode, idle=mode.idle + 1 if mass < tuning.NEGLIGIBLE else 0)
+        for mode, mass in zip(refined, masses_of(tuple(refined)), strict=True)
+    ]
+    return tuple(mode for mode in aged if mode.idle < tuning.GRACE)
 
 
 def _compete(
     modes: tuple[Mode, ...], ratios: Floats, points: Floats, log_masses: Floats, normals: Floats
 ) -> tuple[tuple[Mode, ...], Floats]:
-    """The modes and any worthy rival, with the logarithm of each one's claim on each point.
+    """The modes and any global fit that earns a share, with unnormalised log-responsibilities.
 
-    Local refits cannot see that many poor parts are one shell or one product law. So while the
-    weights are uneven, laws fitted to all the points compete with the modes for their shares.
+    Local refits cannot see that many poor components are one shell or one product law. So while the
+    weights are uneven, laws fitted to all the points join the modes, and EM sets the shares.
     """
-    if len(points) < 2 * FEWEST_POINTS:
+    if len(points) < 2 * tuning.FEWEST_POINTS:
         return modes, ratios
     weights = fitting_weights(log_masses, points.shape[1])
     rivals: list[Gaussian | Histograms] = []
-    if effective_sample_size(from_logs(log_masses)) < len(points) / 4:
+    if effective_sample_size(from_logs(log_masses)) < tuning.UNEVEN * len(points):
         count, norms = effective_sample_size(weights), squared_norms(points)
-        rivals = [
-            fit_gaussian(points, weights, count, normals),
-            fit_histograms(points, weights, count),
-        ]
+        rivals.append(fit_gaussian(points, weights, count, normals))
+        rivals.append(fit_histograms(points, weights, count))
         # The rivals have seen these points, and pay Akaike's penalty for it.
         fresh = [rival.log_ratio(points, norms) - rival.parameters / count for rival in rivals]
         ratios = np.vstack([ratios, fresh])
     likelihoods = np.exp(ratios - ratios.max(axis=0))
     shares = np.full(len(ratios), 1 / len(ratios))
-    for _ in range(12):
-        shares = np.maximum(shares * (likelihoods @ (weights / (shares @ likelihoods))), 1e-6)
-    kept = np.flatnonzero((np.arange(len(shares)) < len(modes)) | (shares > 0.15))
+    for _ in range(tuning.EM_STEPS):
+        shares *= likelihoods @ (weights / (shares @ likelihoods))
+        shares = np.maximum(shares, tuning.LEAST_WEIGHT)
+    kept = np.flatnonzero((np.arange(len(shares)) < len(modes)) | (shares > tuning.RIVAL_SHARE))
     total = float(log_sum(log_masses))
     entrants = (*modes, *(Mode(rival, total) for rival in rivals))
     ranked = tuple(replace(entrants[i], log_mass=total + np.log(shares[i])) for i in kept)
@@ -152,98 +144,40 @@ def _compete(
 
 
 def _merged(modes: tuple[Mode, ...]) -> Array:
-    """For each mode, the heaviest one that it can hardly be told from: often itself."""
+    """For each mode, the index of the heaviest one that it can hardly be told from, or its own."""
     into = np.arange(len(modes))
     order = np.argsort([-mode.log_mass for mode in modes], kind="stable")
-    components = {
-        index: component
-        for index in order
-        if isinstance(component := modes[index].component, Gaussian)
-    }
-    products = [index for index in order if index not in components]
+    gaussians = {i: one for i in order if isinstance(one := modes[i].component, Gaussian)}
+    products = [i for i in order if i not in gaussians]
     into[products] = products[:1]
-    indices, centres = (
-        list(components),
-        np.array([component.centre for component in components.values()]),
-    )
-    for rank, (index, component) in enumerate(components.items()):
+    indices, centres = list(gaussians), np.array([one.centre for one in gaussians.values()])
+    for rank, (index, one) in enumerate(gaussians.items()):
         gaps = np.linalg.norm(centres[:rank] - centres[rank], axis=1)
-        near = (indices[earlier] for earlier in np.flatnonzero(gaps < 2 * component.width))
-        same = (
-            other for other in near if into[other] == other and _alike(components[other], component)
-        )
-        into[index] = next(same, index)
+        near = (indices[i] for i in np.flatnonzero(gaps < tuning.SAME_SDS * one.width))
+        into[index] = next((i for i in near if into[i] == i and _alike(gaussians[i], one)), index)
     return into
 
 
 def _alike(one: Gaussian, other: Gaussian) -> bool:
-    close = max(one.distance(other.centre), other.distance(one.centre)) < 4
-    return close and max(one.width, other.width) < 1.5 * min(one.width, other.width)
+    close = max(one.distance(other.centre), other.distance(one.centre)) < tuning.SAME_SDS**2
+    return close and max(one.width, other.width) < tuning.SAME_WIDTH * min(one.width, other.width)
 
 
 def _refit(
     mode: Mode, points: Floats, log_masses: Floats, normals: Floats, depth: int
 ) -> list[Mode]:
-    if len(points) < FEWEST_POINTS:
+    """The mode fitted to its own points, perhaps split. With too few, only its mass changes."""
+    if len(points) < tuning.FEWEST_POINTS:
         seen = float(np.logaddexp.reduce(log_masses, initial=mode.log_mass - 1))
         return [replace(mode, log_mass=seen)]
     log_mass, ess = float(log_sum(log_masses)), effective_sample_size(from_logs(log_masses))
     weights = fitting_weights(log_masses, points.shape[1])
-    if effective_sample_size(weights) < mode.ess / 2:
+    if effective_sample_size(weights) < tuning.KEPT_ESS * mode.ess:
         return [replace(mode, log_mass=log_mass)]
-    useful = weights > 1e-4 * weights.max()
+    useful = weights > tuning.USEFUL_WEIGHT * weights.max()
     points, weights = points[useful], weights[useful] / weights[useful].sum()
     if isinstance(mode.component, Histograms):
         product = fit_histograms(points, weights, effective_sample_size(weights))
         return [Mode(product, log_mass, ess, mode.idle)]
-    pieces = _divide(points, weights, effective_sample_size(weights), normals, depth)
-    return [
-        Mode(component, log_mass + np.log(share), ess * share, mode.idle)
-        for component, share in pieces
-    ]
-
-
-def _divide(
-    points: Floats, weights: Floats, count: float, normals: Floats, depth: int
-) -> list[tuple[Gaussian, float]]:
-    """One part for the points, or more if Akaike's criterion clearly prefers them; with shares."""
-    whole = fit_gaussian(points, weights, count, normals)
-    dim = points.shape[1]
-    # No convex event has a conditional variance above one, so a wider part may hold several.
-    if not depth or (dim > FEW_INPUTS and whole.spreads.max(initial=0) < 1.15):
-        return [(whole, 1.0)]
-    side = _two_means(points, weights)
-    pieces: list[tuple[Gaussian, float]] = []
-    for half in (side, ~side):
-        share = float(weights[half].sum())
-        own = weights[half] / max(share, 1e-300)
-        worth = (
-            count * effective_sample_size(own) / effective_sample_size(weights) if share else 0.0
-        )
-        if half.sum() < FEWEST_POINTS or worth < 3:
-            return [(whole, 1.0)]
-        found = _divide(points[half], own, worth, normals, depth - 1)
-        pieces += [(component, share * within) for component, within in found]
-    terms = np.array([np.log(share) - component.log_weights(points) for component, share in pieces])
-    gain = weights @ (log_sum(terms) + whole.log_weights(points))
-    extra = sum(component.parameters for component, _ in pieces) - whole.parameters
-    return pieces if gain > 0.08 * len(pieces) + max(extra, dim) / count else [(whole, 1.0)]
-
-
-def _two_means(points: Floats, weights: Floats) -> Array:
-    centred = points - weights @ points
-    side = centred @ widest_direction(centred * np.sqrt(weights)[:, None]) > 0
-    for _ in range(4):
-        if side.all() or not side.any():
-            break
-        one, other = ((weights * half) @ centred / (weights @ half) for half in (side, ~side))
-        side = centred @ (one - other) > (one @ one - other @ other) / 2
-    return side
-
-
-def _without_idle(modes: list[Mode]) -> tuple[Mode, ...]:
-    aged = [
-        replace(mode, idle=mode.idle + 1 if mass < NEGLIGIBLE else 0)
-        for mode, mass in zip(modes, masses_of(tuple(modes)), strict=True)
-    ]
-    return tuple(mode for mode in aged if mode.idle < GRACE)
+    pieces = bisect(points, weights, effective_sample_size(weights), normals, depth)
+    return [Mode(one, log_mass + np.log(share), ess * share, mode.idle) for one, share in pieces]

@@ -1,21 +1,19 @@
-"""Ways to trade a little bias for much less noise in a fit. None of them touches an estimate."""
+"""Weight clipping and shrinkage: a little bias for much less noise, in fits and never estimates."""
 
 import numpy as np
 
 from dask_rare.arrays import Floats
-
-MANY_COORDINATES = 24
-FEWEST_POINTS = 8
+from dask_rare.proposals import tuning
 
 
 def from_logs(log_weights: Floats) -> Floats:
-    """Weights that sum to one."""
+    """Normalised weights from their logarithms."""
     weights = np.exp(log_weights - log_weights.max(initial=-np.inf))
     return weights / weights.sum()
 
 
 def clipped(log_weights: Floats, count: float) -> Floats:
-    """Weights that sum to one, the largest cut down just enough to be worth ``count`` points.
+    """Normalised ``min(w, c)``, for the largest ``c`` that gives an effective size of ``count``.
 
     This is the clipping of Koblents and Míguez (2015). A fit to clipped weights moves part of the
     way from the proposal to the target.
@@ -29,9 +27,10 @@ def clipped(log_weights: Floats, count: float) -> Floats:
 
 
 def fitting_weights(log_weights: Floats, dim: int) -> Floats:
-    """The weights, `clipped` to be worth as many points as a fit in ``dim`` inputs needs."""
-    wanted = min(len(log_weights) / 4, max(dim, 2 * np.sqrt(len(log_weights))))
-    return clipped(log_weights, max(wanted, FEWEST_POINTS - 1))
+    """The weights, `clipped` to the effective sample size that a fit in ``dim`` inputs needs."""
+    n = len(log_weights)
+    wanted = min(tuning.CLIPPED_SHARE * n, max(dim, tuning.CLIPPED_ROOTS * np.sqrt(n)))
+    return clipped(log_weights, max(wanted, tuning.FEWEST_POINTS - 1))
 
 
 def denoise(vector: Floats, noise: float) -> Floats:
@@ -44,17 +43,18 @@ def denoise(vector: Floats, noise: float) -> Floats:
     size, energy = len(vector), float(vector @ vector)
     if noise <= 1e-20 * energy or energy == 0:
         return vector
-    if energy < noise * (size + 2 * np.sqrt(2 * size)) and (vector**2).max() < 16 * noise:
+    is_short = energy < noise * (size + tuning.NOISE_SDS * np.sqrt(2 * size))
+    if is_short and (vector**2).max() < tuning.OUTLIER_SQUARE * noise:
         return np.zeros(size)
-    if size < MANY_COORDINATES:
+    if size < tuning.MANY_COORDINATES:
         small = vector * (is_small := np.abs(vector) < (1 + np.sqrt(2 * np.log(size))) * noise**0.5)
         return vector - small * min(max(is_small.sum() - 2, 0) / max(small @ small / noise, 1), 1)
     standard = vector / np.sqrt(noise)
-    atoms = np.unique(np.round(2 * standard)) / 2
-    if len(atoms) > min(size / 2, 200):
+    atoms = np.unique(np.round(tuning.ATOMS_PER_SD * standard)) / tuning.ATOMS_PER_SD
+    if len(atoms) > min(size / 2, tuning.MOST_ATOMS):
         return vector
     likelihood = np.exp(-0.5 * (standard[:, None] - atoms) ** 2)
     prior = np.full(len(atoms), 1 / len(atoms))
-    for _ in range(40):
+    for _ in range(tuning.PRIOR_STEPS):
         prior *= (1 / (likelihood @ prior)) @ likelihood / size
     return np.sqrt(noise) * (likelihood @ (prior * atoms)) / (likelihood @ prior)

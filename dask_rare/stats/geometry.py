@@ -7,8 +7,7 @@ from scipy import special
 
 from dask_rare.arrays import Floats
 
-#: The most that holding inputs within `limit_for` can change a probability, relative to it.
-CLIPPING_BIAS = 1e-6
+CLIPPING_BIAS = 1e-6  # the most that clipping inputs to `limit_for` changes a probability, relative
 
 
 def squared_norms(points: Floats) -> Floats:
@@ -16,7 +15,7 @@ def squared_norms(points: Floats) -> Floats:
 
 
 def unit_rows(rows: Floats) -> Floats:
-    """The rows at length 1. Those of length 0 stay."""
+    """The rows scaled to length 1. Rows of zeros stay as they are."""
     return rows / np.maximum(np.sqrt(squared_norms(rows)), 1e-300)[:, None]
 
 
@@ -27,18 +26,19 @@ def log_sum(terms: Floats) -> Floats:
 
 
 def effective_sample_size(weights: Floats) -> float:
-    """How many equally weighted points these weights are worth."""
+    """Kish's effective sample size, ``sum(w)**2 / sum(w**2)``."""
     return float(weights.sum() ** 2 / (weights @ weights)) if len(weights) else 0.0
 
 
 def reliability_index(log_probability: float) -> float:
-    """The distance from the origin of a half-space with this probability."""
+    """``-Phi^-1(p)``, at least 0: the distance from the origin of a half-space of probability p."""
     return -float(special.ndtri_exp(min(log_probability, math.log(0.5))))
 
 
 def limit_for(log_probability: float, dim: int) -> float:
-    """The size of a coordinate beyond which it cannot matter to an event of this probability.
+    """The bound ``c`` on coordinates with ``2 dim Phi(-c) = CLIPPING_BIAS * p``.
 
-    Wide laws would otherwise call the model on absurd inputs, which it may not survive.
+    Clipping to it hardly changes an event of probability ``p``. Wide proposals would otherwise call
+    the model on extreme inputs, at which it may fail.
     """
     return reliability_index(min(log_probability, 0.0) + math.log(CLIPPING_BIAS / (2 * dim)))

@@ -27,8 +27,6 @@ from dask_rare.methods.auto.multistart import MultiStart
 from dask_rare.proposals.defences import with_defence
 from dask_rare.proposals.gaussian import Mixture
 from dask_rare.proposals.refining import (
-    FEW_INPUTS,
-    NEGLIGIBLE,
     Mode,
     first_modes,
     is_undirected,
@@ -37,6 +35,7 @@ from dask_rare.proposals.refining import (
     mode_around,
     refine,
 )
+from dask_rare.proposals.tuning import FEW_INPUTS, NEGLIGIBLE
 from dask_rare.records import record
 from dask_rare.results.sample import Sample, pooled
 from dask_rare.sampling import planning

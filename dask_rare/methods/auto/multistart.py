@@ -9,13 +9,12 @@ from scipy import special
 from dask_rare.arrays import Array, Floats
 from dask_rare.proposals.gaussian import Gaussian
 from dask_rare.proposals.refining import (
-    MOST_MODES,
-    NEGLIGIBLE,
     Mode,
     is_undirected,
     log_total,
     mixture_of,
 )
+from dask_rare.proposals.tuning import MOST_MODES, NEGLIGIBLE
 from dask_rare.records import record
 from dask_rare.sampling.design_points.hlrf import (
     DesignPoint,

@@ -13,7 +13,8 @@ from dask_rare.engine.task import Task
 from dask_rare.proposals import clustering, defences
 from dask_rare.proposals.fitting import fit_gaussian
 from dask_rare.proposals.gaussian import Gaussian, Mixture
-from dask_rare.proposals.shrinkage import FEWEST_POINTS, denoise, fitting_weights
+from dask_rare.proposals.shrinkage import denoise, fitting_weights
+from dask_rare.proposals.tuning import FEWEST_POINTS
 from dask_rare.records import record
 from dask_rare.sampling.cross_entropy.adaptive import Fitter
 from dask_rare.sampling.cross_entropy.elites import Elite

@@ -8,7 +8,8 @@ import numpy as np
 
 from dask_rare.arrays import Floats
 from dask_rare.models.inputs import Inputs
-from dask_rare.proposals.shrinkage import FEWEST_POINTS, denoise
+from dask_rare.proposals.shrinkage import denoise
+from dask_rare.proposals.tuning import FEWEST_POINTS
 from dask_rare.records import record
 from dask_rare.sampling.cross_entropy.mixtures import Normals
 from dask_rare.stats.geometry import effective_sample_size
