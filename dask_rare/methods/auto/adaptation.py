@@ -1,8 +1,8 @@
-"""Importance sampling in steps: search for modes, learn the mixture, then count fresh draws.
+"""Adaptive importance sampling: search for modes, fit a mixture, then estimate on fresh draws.
 
-Whether a batch counts is settled before it is drawn, and its weights are those of the mixture that
-it was drawn from. So the fit decides how large the error is, and not what is estimated. The count
-starts afresh when a mode is added, or the mixture becomes much better.
+Whether a batch enters the estimate is decided before it is drawn, and its weights are those of the
+mixture that it was drawn from. So the fit decides how large the error is, and not what is
+estimated. The estimation phase restarts when a mode is added, or the mixture becomes much better.
 """
 
 import math
@@ -13,43 +13,21 @@ import numpy as np
 from scipy import special
 
 from dask_rare.engine.run import Run
-from dask_rare.methods.auto import evidence
+from dask_rare.methods.auto import evidence, exploration, tuning
 from dask_rare.methods.auto import multistart as searching
 from dask_rare.methods.auto.draws import Batch, probe, weigh
-from dask_rare.methods.auto.exploration import (
-    SCALED_SIGMA_MARGIN,
-    Exploration,
-    narrowest_first,
-    scale_of,
-    scaled_sigma_hits,
-)
+from dask_rare.methods.auto.exploration import Exploration, scale_of, scaled_sigma_hits
 from dask_rare.methods.auto.multistart import MultiStart
+from dask_rare.proposals import refining
 from dask_rare.proposals.defences import with_defence
 from dask_rare.proposals.gaussian import Mixture
-from dask_rare.proposals.refining import (
-    Mode,
-    first_modes,
-    is_undirected,
-    log_total,
-    mixture_of,
-    mode_around,
-    refine,
-)
-from dask_rare.proposals.tuning import FEW_INPUTS, NEGLIGIBLE
+from dask_rare.proposals.refining import Mode, log_total, mode_around, refine
+from dask_rare.proposals.tuning import FEW_INPUTS
 from dask_rare.records import record
 from dask_rare.results.sample import Sample, pooled
 from dask_rare.sampling import planning
 from dask_rare.stats.geometry import limit_for, reliability_index
 from dask_rare.stats.weighted_mean import Draws
-
-#: The share of the calls left after exploring that searching and learning may take.
-LEARNING_SHARE = 0.55
-#: Where splitting did not reach the event, the depths at which scouts look for it.
-BLIND_BETAS = (5.0, 10.0)
-SECOND_PASS_SHARE = 0.1
-ROUNDS_PER_BATCH = 4
-MOST_ALARMS = 6
-MOST_FITTED_VALUES = 2**22
 
 
 @record("auto_adaptation")
@@ -59,10 +37,10 @@ class Adaptation:
 
     modes: tuple[Mode, ...]
     multistart: MultiStart
-    beta: float  # at which scouts last looked
+    beta: float  # the reliability index at which scaled-sigma sampling first aimed
     started: int  # the calls before this stage
-    rounds: int = ROUNDS_PER_BATCH  # of the search, since the last batch
-    alarms: int = 0  # heavy weights that were followed up
+    rounds: int = tuning.ROUNDS_PER_BATCH  # of the search, since the last batch
+    alarms: int = 0  # signs of a missing mode that were followed up
     last: Draws = field(default_factory=Draws)
     estimating: bool = False
     counted: Draws = field(default_factory=Draws)
@@ -77,124 +55,119 @@ class Adaptation:
 
 
 def work_of(draws: Draws) -> float:
-    """Draws times their squared relative error."""
+    """The relative variance of one draw, ``n / ESS - 1``: draws times squared relative error."""
     return draws.count / draws.ess - 1 if draws.hits else math.inf
 
 
 def learning_calls(run: Run, state: Adaptation) -> float:
-    """The calls left for searching and learning."""
+    """The calls left for searching and fitting."""
     budget, dim = run.calls + run.remaining, run.subject.inputs.dim
-    most = max(100_000 + 300 * dim, scale_of(run) / 20)
-    return state.started + min(LEARNING_SHARE * (budget - state.started), most) - run.calls
+    most = tuning.LEARNING_CALLS + tuning.LEARNING_PER_INPUT * dim
+    most = max(most, scale_of(run) / tuning.LEARNING_PARTS)
+    return state.started + min(tuning.LEARNING_SHARE * (budget - state.started), most) - run.calls
 
 
 def least_counted(run: Run, state: Adaptation) -> int:
     """The draws that give the defensive components a fair chance to find a missed mode."""
-    return min(max(planning.LEAST_DRAWS, (run.calls - state.counted.count) // 3), 4000)
+    wanted = (run.calls - state.counted.count) // tuning.COUNTED_PARTS
+    return min(max(planning.LEAST_DRAWS, wanted), tuning.MOST_LEAST_COUNTED)
 
 
 def begin(run: Run, explored: Exploration) -> Adaptation:
-    """First guesses from the splitting run's points, and leads from those and from scouts."""
+    """First fits to the pilot's points, and search starts from those and scaled-sigma sampling."""
     started, points, seen = run.calls, explored.last.points, explored.subsets.estimate().seen()
-    betas = [reliability_index(explored.subsets.log_reached)]
+    log_mass = explored.subsets.log_reached
+    betas = [reliability_index(log_mass)]
     if not seen:
-        betas = [max(blind, min(1.2 * betas[0], 1.5 * blind)) for blind in BLIND_BETAS]
+        beyond = tuning.BEYOND_PILOT * betas[0]
+        betas = [max(one, min(beyond, tuning.MOST_BLIND * one)) for one in tuning.BLIND_BETAS]
     for beta in betas:
-        if len(wide_hits := scaled_sigma_hits(run, beta, blind=not seen)):
+        if len(hits := scaled_sigma_hits(run, beta, blind=not seen)):
             break
     modes: tuple[Mode, ...] = ()
     if seen and len(points) > 1:
-        modes = first_modes(points, max(len(points) / 5, 4.0), explored.subsets.log_reached)
-    elif len(wide_hits) >= 4 and points.shape[1] <= FEW_INPUTS:
-        nearest = wide_hits.points[: max(len(wide_hits) // 4, 4)]
+        ess = max(len(points) / tuning.CORRELATION, tuning.FEWEST_HITS)
+        modes = refining.first_modes(points, ess, log_mass)
+    elif len(hits) >= tuning.FEWEST_HITS and points.shape[1] <= FEW_INPUTS:
+        nearest = hits.points[: max(len(hits) // tuning.NEAREST_PARTS, tuning.FEWEST_HITS)]
         log_mass = float(special.log_ndtr(-np.linalg.norm(nearest[0])))
-        modes = first_modes(nearest, 4.0, log_mass)
-    multistart = MultiStart.of(wide_hits, explored.last, explored.earlier)
-    return Adaptation(modes, multistart, beta if modes or len(wide_hits) else math.inf, started)
+        modes = refining.first_modes(nearest, tuning.FEWEST_HITS, log_mass)
+    multistart = MultiStart.of(hits, explored.last, explored.earlier)
+    return Adaptation(modes, multistart, beta if modes or len(hits) else math.inf, started)
 
 
 def step(run: Run, state: Adaptation, explored: Exploration) -> Adaptation | None:
     """The state after a round of the search or a batch; None if the event was not found."""
     calls = _search_calls(run, state)
-    state = replace(
-        state, multistart=searching.with_new_searches(state.multistart, calls, run.rng())
-    )
-    if _is_second_pass_due(run, state, calls):
-        return _second_pass(run, state)
-    if state.multistart.searches and (state.rounds < ROUNDS_PER_BATCH or not state.modes):
-        return _search(run, state, searching.is_hurried(state.multistart, calls))
+    multistart = searching.with_new_searches(state.multistart, calls, run.rng())
+    state = replace(state, multistart=multistart)
+    if _is_second_pass_due(run, state, calls):  # the main modes are known: look for narrow ones
+        hits = scaled_sigma_hits(run, _beta_per_mode(state), _second_pass_size(run))
+        starts = exploration.narrowest_first(run, multistart.unexplained(hits), _limit(run, state))
+        return replace(state, multistart=multistart.with_second_pass(starts, len(hits)))
+    if multistart.searches and (state.rounds < tuning.ROUNDS_PER_BATCH or not state.modes):
+        return _search(run, state, searching.is_hurried(multistart, calls))
     if not state.modes:
         return None
-    if state.multistart.wants_wide_hits and calls > scale_of(run) / 10:
-        hits = scaled_sigma_hits(run, _beta_of_one(state))
-        return replace(
-            state,
-            multistart=state.multistart.with_wide_hits(
-                state.multistart.unexplained(hits), len(hits)
-            ),
-        )
+    if multistart.wants_wide_hits and calls > scale_of(run) / tuning.REPEAT_PARTS:
+        hits = scaled_sigma_hits(run, _beta_per_mode(state))
+        multistart = multistart.with_wide_hits(multistart.unexplained(hits), len(hits))
+        return replace(state, multistart=multistart)
     return _batch(run, state, explored)
 
 
-def _beta_of_one(state: Adaptation) -> float:
+def _beta_per_mode(state: Adaptation) -> float:
+    """The reliability index of a mode of average probability."""
     return reliability_index(log_total(state.modes) - math.log(len(state.modes)))
 
 
 def _second_pass_size(run: Run) -> float:
-    size = min(
-        SECOND_PASS_SHARE * scale_of(run), 30_000, 2 * MOST_FITTED_VALUES / run.subject.inputs.dim
-    )
-    return size if size >= 1000 else 0
+    """The draws for the second, larger pass of scaled-sigma sampling; 0 if too few to help."""
+    least, most = tuning.SECOND_PASS_SIZES
+    held = 2 * tuning.MOST_FITTED_VALUES / run.subject.inputs.dim
+    size = min(tuning.SECOND_PASS_SHARE * scale_of(run), most, held)
+    return size if size >= least else 0
 
 
 def _is_second_pass_due(run: Run, state: Adaptation, calls: float) -> bool:
-    multistart = state.multistart
-    if (
-        multistart.second_pass
-        or not state.last.hits
-        or not 0 < 2.5 * _second_pass_size(run) < calls
-    ):
+    is_affordable = 0 < tuning.SECOND_PASS_ROOM * _second_pass_size(run) < calls
+    if state.multistart.second_pass or not state.last.hits or not is_affordable:
         return False
-    is_slow = run.calls - state.started > 2 * SECOND_PASS_SHARE * scale_of(run)
-    return (is_slow or not multistart.searches) and not is_undirected(state.modes)
-
-
-def _second_pass(run: Run, state: Adaptation) -> Adaptation:
-    """Send many more scouts, now that the plain modes are known: few hit a narrow one."""
-    hits = scaled_sigma_hits(run, _beta_of_one(state), _second_pass_size(run))
-    starts = narrowest_first(run, state.multistart.unexplained(hits), _limit(run, state))
-    return replace(state, multistart=state.multistart.with_second_pass(starts, len(hits)))
+    wait = tuning.SECOND_PASS_WAIT * tuning.SECOND_PASS_SHARE * scale_of(run)
+    is_ready = run.calls - state.started > wait or not state.multistart.searches
+    return is_ready and not refining.is_undirected(state.modes)
 
 
 def _search_calls(run: Run, state: Adaptation) -> float:
     """The calls left for the search: more after an alarm, and while it keeps finding modes."""
-    if not state.modes and not state.multistart.wide_hits:  # splitting may yet need the rest
-        return min(learning_calls(run, state), run.remaining - 0.5 * scale_of(run))
-    pressing = state.alarms or (state.multistart.found >= 2 and state.multistart.repeats < 2)
-    return min(learning_calls(run, state) + (run.remaining / 3 if pressing else 0), run.remaining)
+    calls, search = learning_calls(run, state), state.multistart
+    if not state.modes and not search.wide_hits:
+        return min(calls, run.remaining - tuning.SPLITTING_RESERVE * scale_of(run))
+    pressing = state.alarms or search.found >= tuning.PRESSING_MODES > search.repeats
+    return min(calls + (run.remaining / tuning.PRESSING_PARTS if pressing else 0), run.remaining)
 
 
 def _limit(run: Run, state: Adaptation) -> float:
+    """The bound to which coordinates are clipped before the model sees them."""
     if not state.modes:
-        return state.beta + 2 * SCALED_SIGMA_MARGIN
+        return state.beta + 2 * exploration.SCALED_SIGMA_MARGIN
     return limit_for(log_total(state.modes), run.subject.inputs.dim)
 
 
 def _search(run: Run, state: Adaptation, hurried: bool) -> Adaptation:
     drawn = probe(run, [one.laws() for one in state.multistart.searches], _limit(run, state))
     work = work_of(state.last) if state.last.hits else 0.0
-    multistart, modes = searching.advance(
-        state.multistart, state.modes, drawn, run.subject.target, work, hurried
-    )
+    target = run.subject.target
+    search, modes = searching.advance(state.multistart, state.modes, drawn, target, work, hurried)
     estimating = state.estimating and len(modes) == len(state.modes)
-    return replace(
-        state, multistart=multistart, modes=modes, rounds=state.rounds + 1, estimating=estimating
-    )
+    rounds = state.rounds + 1
+    return replace(state, multistart=search, modes=modes, rounds=rounds, estimating=estimating)
 
 
 def mixture_for(state: Adaptation) -> Mixture:
-    """The law of the next batch."""
-    fitted = mixture_of(state.modes, 0.1 if state.estimating else 0.4)
+    """The proposal for the next batch."""
+    evenness = tuning.EVEN_ESTIMATING if state.estimating else tuning.EVEN_FITTING
+    fitted = refining.mixture_of(state.modes, evenness)
     return with_defence(fitted, reliability_index(log_total(state.modes)))
 
 
@@ -202,9 +175,8 @@ def _batch(run: Run, state: Adaptation, explored: Exploration) -> Adaptation:
     if not state.estimating and learning_calls(run, state) < _batch_size(run, state) / 2:
         state = _start_estimating(run, state)
     size, mixture = _batch_size(run, state), mixture_for(state)
-    # A mixture that has proved itself on many draws has nothing left to learn.
-    learnt = state.estimating and state.last.ess > 1500 and work_of(state.last) < 3
-    most_hits = 0 if learnt or size == run.remaining else _most_fitted(state)
+    proven = state.last.ess > tuning.PROVEN_ESS and work_of(state.last) < tuning.PROVEN_WORK
+    most_hits = 0 if (state.estimating and proven) or size == run.remaining else _most_fitted(state)
     batch = weigh(run, mixture, size, _limit(run, state), most_hits)
     after = replace(state, rounds=0, last=batch.draws, levels=(*state.levels, _entry(state, batch)))
     if state.estimating:
@@ -227,61 +199,61 @@ def _follow_up(run: Run, state: Adaptation, batch: Batch, explored: Exploration)
     if len(modes) > len(state.modes):
         state = replace(state, multistart=multistart, modes=modes, estimating=False)
     log_mass = log_total(state.modes)
-    strays, lost = evidence.strays(explored, mixture_for(state), log_mass, scale_of(run))
-    unexplained = max(lost, evidence.unfollowed(state.multistart, state.modes, explored))
+    points, lost = evidence.uncovered(explored, mixture_for(state), log_mass, scale_of(run))
+    unexplained = max(lost, evidence.unsearched(state.multistart, state.modes, explored))
     state = replace(state, unexplained=unexplained)
-    if state.alarms >= MOST_ALARMS:
+    if state.alarms >= tuning.MOST_ALARMS:
         return state
-    if lost > 10 * NEGLIGIBLE and learning_calls(run, state) > 0:
-        mode = mode_around(strays, state.modes, log_mass + math.log(min(lost, 1.0)))
-        multistart, modes = state.multistart.with_start(strays[0]), (*state.modes, mode)
-        return replace(
-            state, modes=modes, multistart=multistart, alarms=state.alarms + 1, estimating=False
-        )
-    if batch.heaviest is not None and evidence.is_alarming(batch.draws):
-        multistart = state.multistart.with_start(batch.heaviest)
-        return replace(state, multistart=multistart, alarms=state.alarms + 1)
-    return state
+    if lost > tuning.ALARM_SHARE and learning_calls(run, state) > 0:
+        mode = mode_around(points, state.modes, log_mass + math.log(min(lost, 1.0)))
+        state, start = replace(state, modes=(*state.modes, mode), estimating=False), points[0]
+    elif batch.heaviest is not None and evidence.is_alarming(batch.draws):
+        start = batch.heaviest
+    else:
+        return state
+    return replace(state, multistart=state.multistart.with_start(start), alarms=state.alarms + 1)
 
 
 def _most_fitted(state: Adaptation) -> int:
     """The most hits that come to the driver for a refit."""
     dim = state.modes[0].component.dim
-    return min(max(4000, 8 * dim, 150 * len(state.modes)), MOST_FITTED_VALUES // dim)
+    wanted = max(tuning.HITS_PER_INPUT * dim, tuning.HITS_PER_MODE * len(state.modes))
+    return min(max(tuning.FITTED_HITS, wanted), tuning.MOST_FITTED_VALUES // dim)
 
 
 def _batch_size(run: Run, state: Adaptation) -> int:
     run.reserve(1)
-    scale, dim, done = scale_of(run), run.subject.inputs.dim, state.counted.count
-    least = max(min(max(300, (dim + 40) * len(state.modes)), scale / 16), 20)
+    dim, done, last = run.subject.inputs.dim, state.counted.count, state.last
+    least: float = max(tuning.LEAST_BATCH, (dim + tuning.BATCH_PER_MODE) * len(state.modes))
+    least = max(min(least, scale_of(run) / tuning.FEWEST_BATCHES), tuning.SMALLEST_BATCH)
     if not state.estimating:
-        growth = 1.5 if state.last.hits < _most_fitted(state) else 1.0
-        grown = 0 if state.multistart.searches else growth * state.last.count
-        most = (run.calls + run.remaining) / 10
+        growth = tuning.BATCH_GROWTH if last.hits < _most_fitted(state) else 1.0
+        grown = 0 if state.multistart.searches else growth * last.count
+        most = (run.calls + run.remaining) / tuning.BUDGET_PARTS
         return int(min(max(least, min(grown, most)), run.remaining))
-    wanted = max(planning.next_size(run, None, done, state.counted.probability()), done / 5)
-    wanted = max(wanted, least_counted(run, state) - done)
-    size = min(wanted, max(least, 1.5 * state.last.count, 2 * done))
-    return int(run.remaining if run.remaining < 1.3 * size else size)
+    planned = planning.next_size(run, None, done, state.counted.probability())
+    wanted = max(planned, done / tuning.LEAST_GROWTH_PARTS, least_counted(run, state) - done)
+    size = min(wanted, max(least, tuning.BATCH_GROWTH * last.count, tuning.MOST_GROWTH * done))
+    return int(run.remaining if run.remaining < tuning.LAST_BATCH * size else size)
 
 
 def _should_start(run: Run, state: Adaptation, before: Draws) -> bool:
-    """Whether to count from the next batch on, forgetting any draws counted so far."""
-    work = work_of(state.last)
-    if state.multistart.searches or state.last.ess < min(50, 10 + scale_of(run) / 400):
+    """Whether to start the estimation phase with the next batch, discarding any earlier one."""
+    last, work, done = state.last, work_of(state.last), state.counted.count
+    needed = min(tuning.READY_ESS, tuning.LEAST_READY_ESS + scale_of(run) / tuning.CALLS_PER_ESS)
+    if state.multistart.searches or last.ess < needed:
         return False
     ahead = min(run.remaining, work / run.goal.rel_error**2 if run.goal.rel_error else math.inf)
     if not state.estimating:
-        stalled = state.last.count >= before.count > 0 and work > 0.7 * work_of(before)
-        return work < 5 or stalled or ahead < 2 * state.last.count
+        stalled = last.count >= before.count > 0 and work > tuning.STALLED * work_of(before)
+        return work < tuning.GOOD_WORK or stalled or ahead < tuning.BATCHES_AHEAD * last.count
     # Draws of a much poorer mixture would only add noise.
-    done = state.counted.count
     pooled_variance = (work_of(state.counted) * done + work * ahead) / (done + ahead) ** 2
-    return ahead > done and 1.2 * work / ahead < pooled_variance
+    return ahead > done and tuning.RESTART_GAIN * work / ahead < pooled_variance
 
 
 def _start_estimating(run: Run, state: Adaptation) -> Adaptation:
-    if run.remaining < state.counted.count / 10 or not run.remaining:
+    if run.remaining < state.counted.count / tuning.RESTART_PARTS or not run.remaining:
         return replace(state, estimating=True)
     levels = tuple(entry | {"counted": False} for entry in state.levels)
     return replace(state, estimating=True, counted=Draws(), sample=None, levels=levels)

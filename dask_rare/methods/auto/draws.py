@@ -1,4 +1,4 @@
-"""The block functions, which draw from a law and score the draws, and the launching of them."""
+"""Block functions that draw from a proposal and score the draws, and their launchers."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ from dask_rare.stats.weighted_mean import Draws, merged
 
 @dataclass(frozen=True)
 class Batch:
-    """Weighted draws: their sums, some of the ``hits``, the heaviest, and a sample for the user."""
+    """Weighted draws: their sums, some ``hits``, the hit of largest weight, and a user's sample."""
 
     draws: Draws
     hits: Floats
@@ -62,12 +62,8 @@ def _probe(
     task: Task, components: tuple[Gaussian, ...], ends: Floats, limit: float
 ) -> tuple[Floats, Floats]:
     counts = np.diff(np.clip(ends - task.start, 0, task.size), prepend=0)
-    drawn = [
-        component.draw(count, task.rng)
-        for component, count in zip(components, counts, strict=True)
-        if count
-    ]
-    points = np.concatenate(drawn)
+    laws = zip(components, counts, strict=True)
+    points = np.concatenate([law.draw(count, task.rng) for law, count in laws if count])
     return points, clipped_scores(task, points, limit)
 
 

@@ -25,13 +25,13 @@ def is_alarming(draws: Draws) -> bool:
     return draws.count > 100 * draws.total and others < 2.5 and (draws.total - 1) ** 2 > 20 * others
 
 
-def strays(
+def uncovered(
     explored: Exploration, mixture: Mixture, log_mass: float, calls: float
 ) -> tuple[Floats, float]:
-    """Splitting's points in the event that the mixture would not draw, and what they stand for.
+    """The pilot's hits that the mixture would not draw, and the allowance for their mass.
 
-    Those points follow the law that the mixture is meant to. Any whose weight is too large to turn
-    up in ``calls`` draws lies in a piece that is missing from ``log_mass``.
+    Those points follow the inputs' law given the event, which the mixture should match. Any whose
+    weight is too large to turn up in ``calls`` draws lies in a mode that ``log_mass`` leaves out.
     """
     points = explored.hits
     if not len(points) or not explored.subsets.estimate().seen():
@@ -41,8 +41,12 @@ def strays(
     return points[unseen], allowances.missing_share(lost / (1 + lost))
 
 
-def unfollowed(multistart: MultiStart, modes: tuple[Mode, ...], explored: Exploration) -> float:
-    """What the leads that the budget left unfollowed stand for, judging by those that were not."""
+def unsearched(multistart: MultiStart, modes: tuple[Mode, ...], explored: Exploration) -> float:
+    """The allowance for starts that the budget left untried.
+
+    It is the share of starts that no known mode explains, times the rate at which finished searches
+    found a new mode.
+    """
     if not multistart.is_patient or not (any(multistart.queues) or multistart.wants_wide_hits):
         return 0.0
     if is_undirected(modes):
@@ -57,7 +61,7 @@ def unfollowed(multistart: MultiStart, modes: tuple[Mode, ...], explored: Explor
         starts, total = explored.earlier, len(explored.earlier)
         betas = 0.6 * starts.betas[:, None]
     left = np.count_nonzero(~(starts.points @ centres.T / lengths > betas).any(axis=1))
-    fruitful = (multistart.found + 0.75) / (multistart.ended + 1)
-    # Modes that were still turning up among the last scouts suggest others that no scout saw.
+    success_rate = (multistart.found + 0.75) / (multistart.ended + 1)
+    # If the last scaled-sigma hits still showed new modes, there may be others that none hit.
     unseen = multistart.wants_wide_hits * multistart.found / (total + multistart.found + 1) / 2
-    return allowances.missing_share(min(fruitful * left / max(total, 1) + unseen, 0.95))
+    return allowances.missing_share(min(success_rate * left / max(total, 1) + unseen, 0.95))

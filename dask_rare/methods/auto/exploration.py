@@ -1,4 +1,4 @@
-"""Find the event: a small splitting run, and scouts drawn from a stretched law of the inputs."""
+"""Find the event: a pilot run of subset simulation, and scaled-sigma sampling."""
 
 import math
 from dataclasses import dataclass, replace
@@ -19,14 +19,14 @@ KEEP = 0.1
 FEWEST_PARTICLES = 100
 #: The share of the budget that splitting may take before quicker ways to the event are tried.
 FIRST_SHARE = 0.3
-#: About the calls with which to look again for a way off a plateau, by whether they are vectorised.
+#: Roughly the calls for a second pilot after a plateau, by whether the score is vectorised.
 LAST_LOOK = {True: 100_000, False: 10_000}
 MOST_SURVIVORS = 100
 MOST_SCREENED = 200
 STARTS_PER_LEVEL = 24
-#: How far beyond the depth of the event any one coordinate of a scout may go.
+#: How far beyond the event's reliability index a coordinate of a scaled-sigma draw may go.
 SCALED_SIGMA_MARGIN = 2.0
-#: The most numbers in one queue of leads, which every checkpoint holds.
+#: The most numbers in one queue of starts, which every checkpoint holds.
 MOST_VALUES = 2**17
 
 
@@ -58,7 +58,7 @@ class Exploration:
         return cls(SubsetState(n=int(n)), none, none, none.points)
 
     def is_over(self, run: Run) -> bool:
-        """Whether the run has ended, or has had its share of the budget: climbers go on from it."""
+        """Whether the pilot has ended or spent its share. Design-point searches go on from it."""
         allowed = self.share * (run.calls + run.remaining)
         spent = bool(self.subsets.levels) and run.calls + self.subsets.n > allowed
         return self.subsets.outcome is not None or spent
@@ -90,11 +90,12 @@ class Exploration:
 
 
 def scaled_sigma_hits(run: Run, beta: float, calls: float = 0, *, blind: bool = False) -> Starts:
-    """Hits among the inputs stretched to reach an event at about ``beta``, the nearest first.
+    """Hits of scaled-sigma sampling for a reliability index of about ``beta``, the nearest first.
 
-    Stretching makes every half-space at that distance common, whatever the number of inputs and
-    whatever the score does on the way. So scouts see modes that the score hides from splitting.
-    ``blind`` says that ``beta`` is only a guess. ``calls`` is their number, if above the usual.
+    Scaling up the standard deviation makes every half-space at that distance common, whatever the
+    number of inputs and whatever the score does on the way. So it hits modes that the score hides
+    from splitting. ``blind`` says that ``beta`` is only a guess. ``calls`` is the number of draws,
+    if above the usual.
     """
     dim, limit = run.subject.inputs.dim, beta + SCALED_SIGMA_MARGIN
     usual = min(max(scale_of(run) / 20, 150), 1000)
@@ -106,23 +107,23 @@ def scaled_sigma_hits(run: Run, beta: float, calls: float = 0, *, blind: bool = 
     if blind and not len(hits):
         return Starts.none(dim)
     if len(hits):
-        # The hits give the depth of a half-space that is as easy to find. Too much stretching
-        # would put most scouts into several modes at once.
+        # Estimate the reliability index of a half-space that would be hit as often. Too large a
+        # scale would put most draws into several modes at once.
         tried = np.linspace(0.1, 1.5, 57) * beta
         expected = size * special.ndtr(-tried[:, None] / scales).sum(axis=1)
         seen = tried[np.abs(expected - len(hits)).argmin()]
         scales = np.array([max(min(seen / 0.8, (seen if blind else beta) / 1.25), 1.1)])
     hits = np.vstack([hits, _hits(run, scales, 4 * size // len(scales), limit)])
-    hits = hits[
-        np.argsort(squared_norms(hits), kind="stable")[: None if calls else MOST_VALUES // dim]
-    ]
+    order = np.argsort(squared_norms(hits), kind="stable")
+    hits = hits[order[: None if calls else MOST_VALUES // dim]]
     return Starts(hits, np.full(len(hits), np.inf))
 
 
 def narrowest_first(run: Run, starts: Starts, limit: float) -> Starts:
-    """Some of the leads, sorted by how much of their surroundings is in the event.
+    """Some of the starts, sorted by how much of their neighbourhood is in the event.
 
-    Strays of a known mode that bends towards the origin come last, and narrow modes first.
+    Points of narrow modes come first. Those of a known mode that curves towards the origin come
+    last.
     """
     most = int(min(MOST_SCREENED, MOST_VALUES / starts.points.shape[1], run.remaining / 100))
     starts = starts.first(most)
@@ -137,5 +138,4 @@ def narrowest_first(run: Run, starts: Starts, limit: float) -> Starts:
 def _hits(run: Run, scales: Floats, size: int, limit: float) -> Floats:
     laws = [(Gaussian.scaled(run.subject.inputs.dim, scale), size) for scale in scales]
     [(points, scores)] = probe(run, [laws], limit)
-    hits = points[scores >= run.subject.target]
-    return hits.clip(-limit, limit)
+    return points[scores >= run.subject.target].clip(-limit, limit)

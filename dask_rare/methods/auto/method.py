@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from dask_rare.engine.method import Choice, Method
 from dask_rare.engine.run import Goal
+from dask_rare.methods.auto import tuning
 from dask_rare.methods.auto.quantile import QuantileSearch
 from dask_rare.methods.auto.stages import AdaptiveMixture
 from dask_rare.methods.conditioned_walk.method import ConditionedWalk, suits
@@ -16,16 +17,46 @@ from dask_rare.models.events import Static
 from dask_rare.models.process_events import ProcessEvent
 from dask_rare.models.subject import Question
 
-DEFAULT_REL_ERROR = 0.02
-_WHOLE_PATHS = 20
-
 
 @dataclass(frozen=True)
 class Auto(Choice):
     """Choose a method and its settings from the problem and the budget.
 
     Given only ``max_calls`` it spends that for the smallest error. Otherwise it aims at
-    ``rel_error``, which is 2% unless given. ``result.details`` says what it chose, and why.
+    ``rel_error``, which is 2% unless given. It has no parameters. ``result.details`` says what it
+    chose, and why.
+
+    Notes
+    -----
+    For an event of a `Model` it works in standard normal space, with density ``phi``. A small run
+    of subset simulation locates the event, and design-point searches from many starts look for its
+    failure modes. A defensive mixture ``q`` is fitted to those, and the estimate is::
+
+        p = (1 / n) sum_i 1{u_i in event} phi(u_i) / q(u_i),    u_i ~ q
+
+    Whether a batch enters that sum is decided before it is drawn, and its weights are those of the
+    mixture that it was drawn from. A mode that no draw hits is missed, and the error bar does not
+    show it. Splitting or plain Monte Carlo takes over if the event is common, the inputs are a
+    `Density`, or the weights stay too uneven.
+
+    Other questions go to `ZeroVariance` (chains and networks), `PathSplitting` or
+    `InteractingParticles` (processes), `ConditionedWalk` (sample means) and `VarianceMinimization`
+    (expectations).
+
+    References
+    ----------
+    Au and Beck (2001), "Estimation of small failure probabilities in high dimensions by subset
+    simulation".
+
+    Hesterberg (1995), "Weighted average importance sampling and defensive mixture distributions".
+
+    Examples
+    --------
+    >>> import dask_rare as dr
+    >>> event = dr.Model(lambda x: x.sum(axis=1), 4) > 12
+    >>> result = dr.estimate(event, dr.Auto(), max_calls=10_000, seed=1, progress=False)
+    >>> print(f"{result.value:.0e}", result.details["chosen"])
+    1e-09 importance sampling
     """
 
     checks_score = True
@@ -40,7 +71,7 @@ class Auto(Choice):
     def aim(self, goal: Goal) -> Goal:
         if goal.rel_error or goal.max_calls:
             return goal
-        return replace(goal, rel_error=DEFAULT_REL_ERROR)
+        return replace(goal, rel_error=tuning.DEFAULT_REL_ERROR)
 
 
 def _automatic(question: Question) -> Choice:
@@ -49,7 +80,7 @@ def _automatic(question: Question) -> Choice:
         return ZeroVariance()
     if isinstance(subject, ProcessEvent):
         method = InteractingParticles if subject.final else PathSplitting
-        return method(n=None, paths=_WHOLE_PATHS)
+        return method(n=None, paths=tuning.WHOLE_PATHS)
     if suits(question):
         return ConditionedWalk()
     if question.kind == "expectation":  # the fit falls back on plain draws where they do as well

@@ -10,6 +10,7 @@ from typing import Any
 
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
+from dask_rare.methods.auto import tuning
 from dask_rare.methods.auto.quantile_draws import QuantileDraws
 from dask_rare.methods.auto.summaries import doubts
 from dask_rare.methods.splitting import Splitting, SplittingState
@@ -22,16 +23,6 @@ from dask_rare.sampling.subset import simulation
 from dask_rare.sampling.subset.levels import entries
 from dask_rare.sampling.subset.simulation import SubsetState
 from dask_rare.stats import curves
-
-_COMMON = 0.01
-#: A mixture needs a budget of this many calls for each tenfold fall in probability.
-_LEAST_CALLS = 400
-_PILOT_SHARE, _PILOT_KEEP, _MOST_PILOT = 0.1, 0.125, 1000
-#: The mixture is fitted to an event this many times as likely as the quantile's own.
-_MARGIN = 2.0
-_MOST_FITS = 3
-#: Splitting's calls times squared error in the probability, over its squared logarithm.
-_SPLITTING_WORK = 10.0
 
 
 @record("quantile_search")
@@ -78,7 +69,7 @@ class QuantileSearch(Method):
             if split.settled or split.estimate.seen() or not found.seen():
                 summary = replace(split, details=details | split.details)
         elif state.weighted and state.weighted.sizes:
-            summary = _weighed(run, state.weighted, summary)
+            summary = _summary_of_draws(run, state.weighted, summary)
         return replace(summary, obstacle=quantiles.obstacle(run, summary.estimate))
 
 
@@ -88,11 +79,11 @@ def _probability(run: Run) -> float:
 
 
 def _reason_to_split(run: Run) -> str:
-    if _probability(run) >= _COMMON:
+    if _probability(run) >= tuning.COMMON_TAIL:
         return "The probability is not small."
     if not run.subject.inputs.standard:
         return "The inputs have no map to standard normals."
-    if run.remaining < -_LEAST_CALLS * math.log10(_probability(run)):
+    if run.remaining < -tuning.CALLS_PER_DECADE * math.log10(_probability(run)):
         return "The budget is too small to learn a mixture."
     return ""
 
@@ -115,11 +106,11 @@ def _curve(run: Run, state: QuantileState) -> TailCurve | None:
 
 
 def _piloted(run: Run, state: QuantileState) -> QuantileState:
-    wanted = math.log(_MARGIN * _probability(run))
-    affordable = _PILOT_SHARE * run.remaining / (1 + wanted / math.log(_PILOT_KEEP))
-    pilot = simulation.pilot(
-        run, state.pilot, min(affordable, _MOST_PILOT), _PILOT_KEEP, traced=True
-    )
+    """The state after one level of the pilot, and with the next stage begun if that was its last."""
+    wanted = math.log(tuning.MARGIN * _probability(run))
+    affordable = tuning.PILOT_SHARE * run.remaining / (1 + wanted / math.log(tuning.PILOT_KEEP))
+    n = min(affordable, tuning.MOST_PILOT)
+    pilot = simulation.pilot(run, state.pilot, n, tuning.PILOT_KEEP, traced=True)
     state = replace(state, pilot=pilot, curve=pilot.curve)
     if pilot.outcome is None and pilot.log_reached > wanted:
         return state
@@ -130,7 +121,8 @@ def _piloted(run: Run, state: QuantileState) -> QuantileState:
 
 
 def _threshold(run: Run, curve: TailCurve | None) -> float:
-    return replace(quantiles.of(run, curve), probability=_MARGIN * _probability(run)).signed()
+    """The threshold of the event that the mixture is fitted to, a little below the quantile."""
+    return replace(quantiles.of(run, curve), probability=tuning.MARGIN * _probability(run)).signed()
 
 
 def _refitted(run: Run, state: QuantileState) -> QuantileState:
@@ -142,7 +134,7 @@ def _refitted(run: Run, state: QuantileState) -> QuantileState:
 def _reviewed(run: Run, state: QuantileState) -> QuantileState:
     """The state, or one that fits another mixture or turns to splitting, if that is better."""
     assert state.weighted is not None
-    stage, depth = state.weighted, -math.log(_probability(run))
+    stage, rarity = state.weighted, -math.log(_probability(run))
     if stage.stages.fallen:
         return _splitting(run, state, stage.stages.fallen.reason)
     if stage.stages.stuck:
@@ -151,13 +143,16 @@ def _reviewed(run: Run, state: QuantileState) -> QuantileState:
         return state
     found, draws = quantiles.of(run, curve), sum(stage.sizes)
     error = stage.beyond(found.signed()).log_mean().rel_error if found.seen() else math.inf
-    if not _serves(run, stage, curve) and state.fits < _MOST_FITS and run.remaining > 4 * run.calls:
+    can_refit = state.fits < tuning.MOST_FITS and run.remaining > tuning.REFIT_ROOM * run.calls
+    if can_refit and not _serves(run, stage, curve):
         return _refitted(run, state)
-    rival = _SPLITTING_WORK * depth**2
-    if run.remaining > max(100 * depth, draws) and (error > 1 or draws * error**2 > rival):
+    rival = tuning.SPLITTING_WORK * rarity**2
+    can_split = run.remaining > max(tuning.SPLITTING_CALLS * rarity, draws)
+    if can_split and (error > 1 or draws * error**2 > rival):
         return _splitting(run, state, "The weights vary too much for importance sampling to pay.")
-    stuck = stage.unexplained > 2 * error and stage.unexplained**2 * run.remaining > rival
-    if stuck and not _is_met(run, stage):
+    is_met = found.relative_error() <= (run.goal.rel_error or 0.0)
+    is_lacking = stage.unexplained > tuning.LACKING_ERRORS * error
+    if is_lacking and stage.unexplained**2 * run.remaining > rival and not is_met:
         return _splitting(run, state, "The mixture may lack some of the tail's modes.")
     return state
 
@@ -165,14 +160,10 @@ def _reviewed(run: Run, state: QuantileState) -> QuantileState:
 def _serves(run: Run, stage: QuantileDraws, curve: TailCurve) -> bool:
     """Whether the mixture was fitted near enough to the quantile, or to the atom that it is on."""
     gap = float(curve.at(stage.threshold)[0]) - math.log(_probability(run))
-    return -1.0 < gap < 3.0 or _threshold(run, curve) == stage.threshold
+    return tuning.LEAST_GAP < gap < tuning.MOST_GAP or _threshold(run, curve) == stage.threshold
 
 
-def _is_met(run: Run, stage: QuantileDraws) -> bool:
-    return quantiles.of(run, stage.curve).relative_error() <= (run.goal.rel_error or 0.0)
-
-
-def _weighed(run: Run, stage: QuantileDraws, summary: Summary) -> Summary:
+def _summary_of_draws(run: Run, stage: QuantileDraws, summary: Summary) -> Summary:
     found = quantiles.of(run, summary.curve)
     draws = stage.beyond(found.signed())
     share = draws.log_mean().widened(stage.unexplained).allowance_share
@@ -182,12 +173,7 @@ def _weighed(run: Run, stage: QuantileDraws, summary: Summary) -> Summary:
         "counted_draws": draws.count,
     }
     batches = tuple({"round": i, "draws": n} for i, n in enumerate(stage.sizes, start=1))
-    return Summary(
-        replace(found, allowance_share=share),
-        found.seen() and (not run.remaining or run.goal.rel_error is not None),
-        (*summary.levels, *batches),
-        stage.sample,
-        doubts(draws, stage.unexplained),
-        details,
-        summary.curve,
-    )
+    settled = found.seen() and (not run.remaining or run.goal.rel_error is not None)
+    levels, warnings = (*summary.levels, *batches), doubts(draws, stage.unexplained)
+    found = replace(found, allowance_share=share)
+    return Summary(found, settled, levels, stage.sample, warnings, details, summary.curve)

@@ -10,6 +10,7 @@ from dask_rare.arrays import Floats
 from dask_rare.engine.population import Population
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import Block, Task
+from dask_rare.methods.auto import tuning
 from dask_rare.methods.auto.adaptation import mixture_for
 from dask_rare.methods.auto.draws import clipped_scores
 from dask_rare.methods.auto.stages import AdaptiveMixture, Stages
@@ -23,21 +24,15 @@ from dask_rare.stats import curves
 from dask_rare.stats.geometry import limit_for
 from dask_rare.stats.weighted_mean import Draws
 
-#: A mixture has been learnt once this many effective draws have raised no alarm.
-_PROVEN, _PROVING_DRAWS, _PROVING_SHARE = 200, 50_000, 0.6
-_LEAST_BATCH, _MOST_VALUES = 3000, 2**25
-_GAP = 0.015
-#: How far the draws are trusted below the threshold, in log-probability.
-_REACH = 1.5
-
 
 @record("quantile_draws")
 @dataclass(frozen=True)
 class QuantileDraws:
-    """The ``stages`` of learning the event ``score >= threshold``, then batches of these ``sizes``.
+    """The ``stages`` of fitting to the event ``score >= threshold``, then batches of ``sizes``.
 
-    ``sums`` has a column for each of ``scores``: what `Draws.of_log_sums` takes, of the draws that
-    reach it. ``sign`` turns scores into the user's units.
+    ``sums`` has a column for each of ``scores``. Over the draws that reach that score, its rows are
+    the logarithms of ``sum(w)``, ``sum(w**2)``, ``sum(w**4)`` and ``max(w)``. ``sign`` turns scores
+    into the user's units.
     """
 
     threshold: float
@@ -58,7 +53,7 @@ class QuantileDraws:
         return self.stages.adapted.unexplained if self.stages.adapted else 0.0
 
     def advance(self, run: Run) -> "QuantileDraws":
-        """One step of learning, or else one batch."""
+        """One step of fitting, or else one batch."""
         if self.sizes or self._is_learnt(run):
             return self._batch(run)
         stages = AdaptiveMixture().step(run.viewing(self.threshold), self.stages)
@@ -71,31 +66,33 @@ class QuantileDraws:
 
     @cached_property
     def curve(self) -> TailCurve | None:
+        if not len(self.scores):
+            return None
         found = [self.beyond(score).log_mean().widened(self.unexplained) for score in self.scores]
         columns = zip(*((one.log_point(), one.rel_error, one.df) for one in found), strict=True)
-        logs, errors, dfs = map(np.array, columns) if found else [self.scores] * 3
-        return TailCurve(self.sign, self.scores, logs, errors, dfs) if found else None
+        logs, errors, dfs = map(np.array, columns)
+        return TailCurve(self.sign, self.scores, logs, errors, dfs)
 
     def _is_learnt(self, run: Run) -> bool:
         adapted = self.stages.adapted
         if not (adapted and adapted.estimating):
             return False
         draws = adapted.counted
-        proven = draws.ess >= _PROVEN or draws.count >= _PROVING_DRAWS
-        late = run.calls >= _PROVING_SHARE * (run.calls + run.remaining)
+        proven = draws.ess >= tuning.PROVEN_TAIL_ESS or draws.count >= tuning.PROVING_DRAWS
+        late = run.calls >= tuning.PROVING_SHARE * (run.calls + run.remaining)
         return late or (proven and not adapted.multistart.searches)
 
     def _batch(self, run: Run) -> "QuantileDraws":
         assert self.stages.adapted is not None and run.question.probability is not None
         dim, found = run.subject.inputs.dim, quantiles.of(run, self.curve)
         size = planning.next_size(run, None, sum(self.sizes), found) if self.sizes else 0
-        size = max(min(size, _MOST_VALUES // dim), _LEAST_BATCH)
+        size = max(min(size, tuning.MOST_TAIL_VALUES // dim), tuning.LEAST_TAIL_BATCH)
         run.reserve(1)
-        size = int(run.remaining if run.remaining < size + _LEAST_BATCH / 2 else size)
+        size = int(run.remaining if run.remaining < size + tuning.LEAST_TAIL_BATCH / 2 else size)
         limit = limit_for(math.log(run.question.probability), dim)
         mixture = mixture_for(self.stages.adapted)
-        draws, glimpses = run.map(_draw, run.sizes(size, dim), mixture, limit, not self.sizes)
-        scores = self.scores if self.sizes else self._knots(run, draws, np.concatenate(glimpses))
+        draws, seen = run.map(_draw, run.sizes(size, dim), mixture, limit, not self.sizes)
+        scores = self.scores if self.sizes else self._knots(run, draws, np.concatenate(seen))
         sums = _added([*run.collect(_sums, draws, scores), *[self.sums] * bool(self.sizes)])
         after = replace(self, sizes=(*self.sizes, size), scores=scores, sums=sums)
         least = quantiles.of(run, after.curve).signed()
@@ -109,22 +106,24 @@ class QuantileDraws:
         logs = _added(run.collect(_sums, draws, scores))[0] - math.log(len(draws))
         piece = TailCurve(self.sign, scores, np.minimum(logs, 0.0), 0 * logs, 0 * logs)
         wanted = math.log(run.question.probability or 1.0)
-        top = max(float(piece.at(self.threshold)[0]), wanted) + _REACH
+        top = max(float(piece.at(self.threshold)[0]), wanted) + tuning.REACH
         near = np.append(piece.logs[1:], -np.inf) <= top  # with the near side of any jump
-        piece = piece.take(near & curves.spaced(piece.logs, _GAP))
+        piece = piece.take(near & curves.spaced(piece.logs, tuning.KNOT_GAP))
         return curves.thinned(piece, run.question, math.inf).scores
 
 
-def _draw(task: Task, mixture: Mixture, limit: float, shown: bool) -> Block:
+def _draw(task: Task, mixture: Mixture, limit: float, reports_scores: bool) -> Block:
     points = mixture.draw(task.size, task.rng)
     log_weights = mixture.log_weights(points)
     points = points.clip(-limit, limit)
     scores = np.maximum(clipped_scores(task, points, limit), -LARGEST)
-    return Block(scores if shown else None, point=points, score=scores, log_weight=log_weights)
+    return Block(
+        scores if reports_scores else None, point=points, score=scores, log_weight=log_weights
+    )
 
 
 def _sums(task: Task, block: Block, scores: Floats) -> Floats:
-    """A block's part of `QuantileDraws.sums`."""
+    """One block's contribution to `QuantileDraws.sums`."""
     order = np.argsort(block["score"], kind="stable")
     logs = np.append(-np.inf, block["log_weight"][order[::-1]])
     powers = np.logaddexp.accumulate(np.array([[1], [2], [4]]) * logs, axis=1)

@@ -1,4 +1,7 @@
-"""Carry one candidate to the nearest piece of the event, on draws of its own."""
+"""Design-point search by the Hasofer-Lind-Rackwitz-Fiessler (HL-RF) iteration.
+
+Gradients come from a regression on random draws about the iterate.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -19,14 +22,14 @@ MOST_GROWTH = 6
 
 
 def round_size(dim: int) -> int:
-    """The draws with which a climber starts: enough to fit a plane."""
+    """The draws in a search's first round: enough for a linear regression."""
     return min(2 * dim, dim + 300) + 40
 
 
 @record("design_point_search")
 @dataclass(frozen=True)
 class DesignPointSearch:
-    """A law that moves towards a mode. It rests on ``linearisations`` of the limit state."""
+    """The iterate: ``size`` draws of ``component``, placed by these ``linearisations``."""
 
     component: Gaussian
     size: int
@@ -40,63 +43,60 @@ class DesignPointSearch:
 
 @dataclass(frozen=True)
 class DesignPoint:
-    """Where a climber ended: a law for the mode, its mass, and weighted points in it."""
+    """A converged search: a component for the mode, its mass, and weighted points in it."""
 
     component: Gaussian
     log_mass: float
     points: Floats
     weights: Floats
     linear: Linearisation | None
-    ess: float = 0.0  # how many draws in all directions ``component`` is worth
+    ess: float = 0.0  # the effective sample size that a full refit needs to match ``component``
 
 
 def iterate(
     search: DesignPointSearch, points: Floats, scores: Floats, threshold: float, floor: float
 ) -> DesignPointSearch | DesignPoint | None:
-    """Move a climber, given scored draws of its law. ``None`` means that it is getting nowhere.
+    """One iteration, given scored draws of the search's law. ``None`` means that it has failed.
 
-    Where a plane describes the scores, the climber jumps to the plane's likeliest point, which
-    takes a few times fewer calls than learning a mean from weights. Elsewhere it takes a step of
-    the cross-entropy method. ``floor`` is the log-probability below which a mode is of no interest.
+    Where the score is nearly linear it is an HL-RF step, to the likeliest point of the linearised
+    limit state, which takes a few times fewer calls than estimating a mean from weights. Elsewhere
+    it is a step of the cross-entropy method. ``floor`` is the log-probability below which a mode is
+    of no interest.
     """
     hits, log_weights = scores >= threshold, search.component.log_weights(points)
     ess = effective_sample_size(from_logs(log_weights[hits]))
     linear = linearise(points, scores, hits, threshold)
     if linear and not _is_usable(linear, search, scores, hits):
         linear = None
-    # A climber that has begun to narrow is inside the event's last bend, where planes mislead.
+    # A law that has begun to narrow is where the limit state curves, so linearising misleads.
     is_wide = search.component.spreads.min(initial=1.0) > 0.7 and search.component.scale > 0.85
     moved = _hlrf_step(search, linear, float(hits.mean())) if linear and is_wide else None
     is_even = ess >= 4 + len(points) / 100 and hits.mean() >= 0.1
-    settled = is_even or (moved and _is_short(search, moved))
-    if hits.any() and (settled or search.rounds + 1 >= MOST_ROUNDS):
-        component = moved.component if moved and _is_short(search, moved) else search.component
-        # One freak weight would make the mode look larger than the whole event.
+    converged = moved if moved and _is_short(search, moved) else None
+    if hits.any() and (is_even or converged or search.rounds + 1 >= MOST_ROUNDS):
+        component = (converged or search).component
+        # One extreme weight would make the mode look larger than the whole event.
         capped = np.minimum(log_weights[hits], np.sort(log_weights[hits])[-2:][0])
         log_mass = float(log_sum(capped)) - math.log(len(points))
         linear = linear or next(reversed(search.linearisations), None)
         return DesignPoint(component, log_mass, points[hits], from_logs(log_weights[hits]), linear)
-    moved = (
-        moved
-        or _reposition(search, scores, hits)
-        or _step(search, points, scores, hits, log_weights)
-    )
+    moved = moved or _reposition(search, scores, hits)
+    moved = moved or _cross_entropy_step(search, points, scores, hits, log_weights)
     if moved is None or search.rounds + 1 >= MOST_ROUNDS or _is_lost(search, moved, floor):
         return None
     return replace(moved, rounds=search.rounds + 1)
 
 
 def unchecked_design_point(search: DesignPointSearch, noise: Floats) -> DesignPoint:
-    """The mode that a climber has jumped to, taking its last plane for the truth.
+    """The search's iterate as a design point, taking its last linearisation to be exact.
 
-    Rows of standard normal ``noise`` make typical points on that plane.
+    Rows of standard normal ``noise`` make typical points on that hyperplane.
     """
     centre, linear = search.component.centre, search.linearisations[-1]
     points = centre + noise - np.outer(noise @ linear.normal, linear.normal)
     log_mass = float(special.log_ndtr(-np.linalg.norm(centre)))
-    return DesignPoint(
-        search.component, log_mass, points, np.full(len(points), 1 / len(points)), linear
-    )
+    weights = np.full(len(points), 1 / len(points))
+    return DesignPoint(search.component, log_mass, points, weights, linear)
 
 
 def _is_coarse(scores: Floats) -> bool:
@@ -116,7 +116,7 @@ def _is_usable(
 def _hlrf_step(
     search: DesignPointSearch, linear: Linearisation, inside: float
 ) -> DesignPointSearch | None:
-    """The likeliest point beyond the plane; and beyond earlier ones, if they form a corner."""
+    """Move to the likeliest point beyond ``linear``, and earlier ones that form a corner with it."""
     earlier = search.linearisations if inside < 0.35 else ()
     linearisations = (*(old for old in earlier if old.normal @ linear.normal < 0.9), linear)
     centre = nearest_point(linearisations)
@@ -134,7 +134,7 @@ def _is_short(search: DesignPointSearch, moved: DesignPointSearch) -> bool:
 
 
 def _reposition(search: DesignPointSearch, scores: Floats, hits: Array) -> DesignPointSearch | None:
-    """Where no plane fits, find a spot from which the boundary may be easier to see."""
+    """Where no linearisation fits, move along the ray to where the limit state may show better."""
     centre, inside = search.component.centre, hits.mean()
     if _is_coarse(scores):
         factor = 0.85 if inside > 0.75 else 1.25 if inside < 0.15 else 1.0
@@ -147,7 +147,7 @@ def _reposition(search: DesignPointSearch, scores: Floats, hits: Array) -> Desig
     return None
 
 
-def _step(
+def _cross_entropy_step(
     search: DesignPointSearch, points: Floats, scores: Floats, hits: Array, log_weights: Floats
 ) -> DesignPointSearch | None:
     level = np.sort(scores)[-len(scores) // 6]
@@ -158,13 +158,12 @@ def _step(
     dim = points.shape[1]
     normals = np.array([linear.normal for linear in search.linearisations]).reshape(-1, dim)
     component = fit_gaussian(points[best], weights, effective_sample_size(weights), normals)
-    return DesignPointSearch(
-        component, max(search.size, min(3 * round_size(dim), 200)), search.linearisations
-    )
+    size = max(search.size, min(3 * round_size(dim), 200))
+    return DesignPointSearch(component, size, search.linearisations)
 
 
 def _is_lost(search: DesignPointSearch, moved: DesignPointSearch, floor: float) -> bool:
-    """Whether the climber is too far out to matter, and no longer coming closer."""
+    """Whether the iterate is too far out to matter, and no longer coming closer."""
     before, after = (float(np.linalg.norm(one.component.centre)) for one in (search, moved))
     step_size = max(before - after, 0.0)
     return search.rounds >= 1 and special.log_ndtr(3 * step_size - after) < floor

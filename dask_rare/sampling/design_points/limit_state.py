@@ -1,4 +1,4 @@
-"""Read the event's boundary off scored draws, as planes, and find the nearest point beyond them."""
+"""Linearise the limit state from scored draws, and find the design point of linearisations."""
 
 from dataclasses import dataclass, replace
 
@@ -18,8 +18,9 @@ REACH = 4.0
 class Linearisation:
     """The half-space ``normal @ point > offset``.
 
-    ``explained`` is the share of the score's variation that the linear accounts for, and ``error``
-    the expected squared angle between ``normal`` and the truth. ``stretch`` makes up for that.
+    ``explained`` is the share of the score's variance that the fit explains (R²), and ``error`` is
+    the expected squared angle between ``normal`` and the true one. That error makes ``offset`` too
+    small, and the factor ``stretch`` corrects it.
     """
 
     normal: Floats
@@ -32,7 +33,7 @@ class Linearisation:
 def linearise(
     points: Floats, scores: Floats, hits: Array, threshold: float
 ) -> Linearisation | None:
-    """The plane that best orders the scores, if they vary. It needs more points than inputs.
+    """The hyperplane that best orders the scores, if they vary. It needs more points than inputs.
 
     Only the order of the scores matters to the direction, so heavy tails, ties and infinite scores
     do no harm.
@@ -49,7 +50,7 @@ def linearise(
 
 
 def _fit_slope(points: Floats, scores: Floats) -> Linearisation | None:
-    """The plane, but through the origin."""
+    """The direction, by regression on the scores' ranks. The offset is left at 0."""
     n, dim = points.shape
     groups, sizes = np.unique(scores, return_inverse=True, return_counts=True)[1:]
     if len(sizes) < 2 or n < dim + 8:
@@ -74,19 +75,18 @@ def _fit_slope(points: Floats, scores: Floats) -> Linearisation | None:
     length = float(np.linalg.norm(slope))
     if length == 0:
         return None
-    # The foot of a tilted plane falls short of the true one, by the squared cosine of the tilt.
+    # With a noisy normal the design point falls short, by the squared cosine of the angular error.
     tilt = float(np.clip(signal / length**2, 1.0, 2.0))
-    return Linearisation(
-        slope / length, 0.0, 1 - residual / response.var(), dim * noise / length**2, tilt
-    )
+    explained, error = 1 - residual / response.var(), dim * noise / length**2
+    return Linearisation(slope / length, 0.0, explained, error, tilt)
 
 
 def _crossing(along: Floats, scores: Floats, hits: Array, threshold: float) -> float:
     """Where on the line the event starts: among the draws if it does, or else extrapolated."""
     if hits.any() and not hits.all():
         return float(np.quantile(along, 1 - hits.mean()))
-    near, far = np.quantile(along, [0.1, 0.5] if hits.all() else [0.9, 0.5])
-    ranks = np.array([0.1, 0.5] if hits.all() else [0.9, 0.5])
+    ranks = np.array([0.1 if hits.all() else 0.9, 0.5])
+    near, far = np.quantile(along, ranks)
     edge, middle = map(float, np.sort(scores)[(ranks * len(scores)).astype(int)])
     strides = (threshold - edge) / (edge - middle) if edge != middle else np.inf
     limit = REACH * along.std() / abs(near - far)
@@ -94,10 +94,8 @@ def _crossing(along: Floats, scores: Floats, hits: Array, threshold: float) -> f
 
 
 def nearest_point(linearisations: tuple[Linearisation, ...]) -> Floats | None:
-    """The point of least norm beyond every plane, if there is one (Lawson and Hanson, 1974)."""
-    system = np.array(
-        [[*linear.normal, linear.offset * linear.stretch] for linear in linearisations]
-    ).T
+    """The point of least norm in all the half-spaces, if any (Lawson and Hanson, 1974)."""
+    system = np.array([[*one.normal, one.offset * one.stretch] for one in linearisations]).T
     target = np.eye(1, len(system), len(system) - 1)[0]
     residual = system @ optimize.nnls(system, target)[0] - target
     return None if residual[-1] > -1e-4 else -residual[:-1] / residual[-1]

@@ -1,9 +1,9 @@
-"""Carry a point of the event to its mode without losing touch with the event on the way.
+"""Design-point search within an active subspace, by steps that stay close to the event.
 
-A narrow or curved mode may be hidden from outside by the scores of other modes, so that a climber
-which jumps ends up in one of those. But its own score often depends on a few directions only. A
-tracer finds them from gradients about the point, as for the active subspaces of Constantine (2015),
-and takes small cross-entropy steps within them.
+A narrow or curved mode may be hidden from outside by the scores of other modes, so that an HL-RF
+step ends up in one of those. But its own score often depends on a few directions only. This search
+finds them from gradients about the start, as for the active subspaces of Constantine (2015), and
+takes small cross-entropy steps within them.
 """
 
 import math
@@ -50,17 +50,14 @@ class SubspaceSearch:
         if self.rounds:
             return [(self.component, STEP_SIZE)]
         centred = map(Gaussian.shifted, self.sites)
-        tiny = (
-            Gaussian(one.axes, one.offsets, DRAW_SPREAD * one.spreads, DRAW_SPREAD)
-            for one in centred
-        )
+        tiny = (replace(x, spreads=DRAW_SPREAD * x.spreads, scale=DRAW_SPREAD) for x in centred)
         return [(component, component.dim + 3) for component in tiny]
 
 
-def iterate_in_subspace(
+def iterate(
     subspace: SubspaceSearch, points: Floats, scores: Floats, threshold: float
 ) -> SubspaceSearch | DesignPointSearch | DesignPoint | None:
-    """Move a tracer, given scored draws of its laws. With no subspace it becomes a climber."""
+    """One iteration, given scored draws. With no active subspace it becomes an HL-RF search."""
     component = subspace.component
     if not subspace.rounds:
         axes = _active_directions(points, scores)
@@ -70,10 +67,8 @@ def iterate_in_subspace(
         return SubspaceSearch(start, subspace.sites[:0], 1)
     hits, log_weights = scores >= threshold, component.log_weights(points)
     ess = effective_sample_size(from_logs(log_weights[hits]))
-    is_last = subspace.rounds + 1 >= MOST_ROUNDS
-    if ess >= 1.3 * ELITE and _is_still(component, points[hits], log_weights[hits]):
-        return _design_point(component, points, hits, log_weights)
-    if is_last:
+    converged = ess >= 1.3 * ELITE and _is_still(component, points[hits], log_weights[hits])
+    if converged or subspace.rounds + 1 >= MOST_ROUNDS:
         return _design_point(component, points, hits, log_weights) if hits.any() else None
     best = hits if hits.sum() >= ELITE else scores >= np.sort(scores)[-ELITE]
     moved = _refitted(component, points[best], clipped(log_weights[best], 0.75 * ELITE))
@@ -94,15 +89,14 @@ def _active_directions(points: Floats, scores: Floats) -> Floats:
 
 
 def _refitted(component: Gaussian, points: Floats, weights: Floats) -> Gaussian:
-    """The points' moments within the part's axes, widened so that the steps do not die out."""
+    """The points' moments along the component's axes, widened so that the steps do not die out."""
     along = points @ component.axes
     mean = weights @ along
     centred = along - mean
     variances, turn = np.linalg.eigh((centred.T * weights) @ centred)
     spreads = np.minimum(1.7 * np.sqrt(np.maximum(variances, 1e-24)), 1.5)
-    return Gaussian(
-        component.axes @ turn, mean @ turn, np.maximum(spreads, component.spreads.min() / 8)
-    )
+    spreads = np.maximum(spreads, component.spreads.min() / 8)
+    return Gaussian(component.axes @ turn, mean @ turn, spreads)
 
 
 def _is_still(component: Gaussian, hits: Floats, log_weights: Floats) -> bool:
