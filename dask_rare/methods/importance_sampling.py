@@ -21,18 +21,18 @@ from dask_rare.sampling.estimation import Sums
 from dask_rare.sampling.physical import Physical, require_density
 from dask_rare.stats.weighted_mean import Draws
 
-_PROBES = 20_000
-_LOG_LIMITS = np.r_[1e-9, np.arange(0.25, 25, 0.25)]
+_PROBES = 20_000  # draws of the inputs for the bound in `Unseen`; they cost no model call
+_LOG_LIMITS = np.r_[1e-9, np.arange(0.25, 25, 0.25)]  # the grid of log c that it is minimised over
 
 
 @record("importance_unseen")
 @dataclass(frozen=True)
 class Unseen(Estimate):
-    """The bound on an event that ``misses`` draws of a proposal all missed.
+    """An upper bound on the probability of an event that ``misses`` draws of a proposal missed.
 
-    For any limit, the event's probability is at most the limit times its probability under the
-    proposal, plus the probability of a weight above the limit. Of ``probes`` draws of the inputs,
-    ``above`` counts those with a weight over each limit.
+    For any limit ``c`` on the weight ``w``, ``P(event) <= c Q(event) + P(w > c)``, where ``P`` is
+    the inputs' law and ``Q`` the proposal. Of ``probes`` draws of the inputs, ``above`` counts
+    those with ``w > c``, for each limit.
     """
 
     misses: int
@@ -82,12 +82,26 @@ class ImportanceSampling(Method):
         The number of draws. By default, what ``rel_error`` needs, or else ``max_calls``, or else
         100,000.
 
+    Notes
+    -----
+    With the inputs' density ``f`` and the proposal's ``q``, the estimate is::
+
+        (1 / n) sum_i h(x_i) f(x_i) / q(x_i),    x_i ~ q
+
+    where ``h`` is the event's indicator, or the score for an expectation. It is unbiased for a
+    fixed ``n`` if ``q > 0`` wherever ``h f`` is not 0.
+
+    References
+    ----------
+    Asmussen and Glynn (2007), "Stochastic Simulation: Algorithms and Analysis".
+
     Examples
     --------
     >>> import dask_rare as dr
     >>> from scipy import stats
     >>> event = dr.Model(lambda x: x[:, 0], 1) > 6
-    >>> result = dr.estimate(event, dr.ImportanceSampling(stats.norm(6), n=10_000), seed=1)
+    >>> method = dr.ImportanceSampling(stats.norm(6), n=10_000)
+    >>> result = dr.estimate(event, method, seed=1, progress=False)
     >>> abs(result.value / 9.866e-10 - 1) < 4 * result.rel_error < 0.12
     True
     """
@@ -119,9 +133,8 @@ class ImportanceSampling(Method):
     def summarise(self, run: Run, state: Given) -> Summary:
         summary = estimation.summary(run, self.n, state.sums)
         if state.above and not summary.estimate.seen():
-            summary = replace(
-                summary, estimate=Unseen(state.sums.draws.count, _PROBES, state.above)
-            )
+            bound = Unseen(state.sums.draws.count, _PROBES, state.above)
+            summary = replace(summary, estimate=bound)
         return replace(summary, warnings=(*state.gaps, *summary.warnings))
 
     def _law(self, run: Run) -> Physical:

@@ -24,6 +24,25 @@ class MonteCarlo(Method):
     n : int, optional
         The number of draws. By default, what ``rel_error`` needs, or else ``max_calls``, or else
         100,000.
+
+    Notes
+    -----
+    The estimate is ``(1 / n) sum_i h(x_i)``, where ``h`` is the event's indicator, or the score
+    for an expectation. For a probability ``p`` its relative error is ``sqrt((1 - p) / (n p))``, so
+    a 10% error takes about ``100 / p`` draws.
+
+    References
+    ----------
+    Clopper and Pearson (1934), "The use of confidence or fiducial limits illustrated in the case
+    of the binomial".
+
+    Examples
+    --------
+    >>> import dask_rare as dr
+    >>> event = dr.Model(lambda x: x[:, 0], 1) > 2
+    >>> result = dr.estimate(event, dr.MonteCarlo(n=100_000), seed=1, progress=False)
+    >>> f"{result.value:.0e}"
+    '2e-02'
     """
 
     n: int | None = None

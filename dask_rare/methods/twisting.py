@@ -24,12 +24,27 @@ class Twisting(Adaptive):
     n, pilot, keep
         As for `CrossEntropy`.
 
+    Notes
+    -----
+    With twists ``t_j`` and the inputs' cumulant generating functions ``K_j``, one twisted law has
+    the weight ``w(x) = exp(sum_j K_j(t_j) - t_j x_j)``, and the estimate is::
+
+        (1 / n) sum_i h(x_i) w(x_i)
+
+    where ``h`` is the event's indicator, or the score for an expectation. The proposal is a mixture
+    of one such law for each region of the event and of defensive components, so ``1 / w`` is the
+    average of their ``1 / w``, weighted by their shares.
+
+    References
+    ----------
+    Siegmund (1976), "Importance sampling in the Monte Carlo study of sequential tests".
+
     Examples
     --------
     >>> import dask_rare as dr
     >>> from scipy import stats
     >>> claims = dr.Model(lambda x: x.sum(axis=1), [stats.poisson(2)] * 10)
-    >>> result = dr.estimate(claims >= 50, dr.Twisting(), rel_error=0.02, seed=1)
+    >>> result = dr.estimate(claims >= 50, dr.Twisting(), rel_error=0.02, seed=1, progress=False)
     >>> bool(abs(result.value / stats.poisson.sf(49, 20) - 1) < 0.08)
     True
     """

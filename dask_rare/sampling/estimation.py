@@ -1,4 +1,4 @@
-"""Independent draws from a fixed law, weighed and averaged: the last stage of many methods."""
+"""The estimation phase of many methods: the mean of weighted, independent draws of a fixed law."""
 
 import math
 from abc import ABC, abstractmethod
@@ -68,9 +68,9 @@ class Sums:
     def estimate(self, run: Run) -> Estimate:
         if run.question.kind == "expectation":
             return self.draws.mean()
-        return (
-            Binomial(self.draws.hits, self.draws.count) if self.plain else self.draws.probability()
-        )
+        if self.plain:
+            return Binomial(self.draws.hits, self.draws.count)
+        return self.draws.probability()
 
     def add(self, run: Run, reports: list[tuple[Draws, Sample | None]]) -> "Sums":
         batch = replace(self, draws=merged(draws for draws, _ in reports))
@@ -100,7 +100,11 @@ def advance(
 def summary(
     run: Run, n: int | None, sums: Sums, *, defended: bool = False, blind: int | None = None
 ) -> Summary:
-    """``defended`` is that of `Draws.diagnoses`. After ``blind`` draws with no hit, a run ends."""
+    """The estimate so far, with its warnings.
+
+    ``defended`` says that the proposal bounds its weights (see `Draws.diagnoses`). A run ends after
+    ``blind`` draws with no hit.
+    """
     draws, found = sums.draws, sums.estimate(run)
     settled = planning.settled(run, _size(run, n, sums), draws.count)
     if run.goal.rel_error and not draws.hits:
@@ -140,6 +144,7 @@ def values_of(subject: Any, scores: Floats, log_weights: Floats) -> Floats:
 
 
 def log_sizes(values: Floats) -> Floats:
+    """``log |values|``, which is ``-inf`` at 0."""
     with np.errstate(divide="ignore"):
         return np.log(np.abs(values))
 

@@ -8,7 +8,7 @@ from dask_rare.models.inputs import Inputs
 from dask_rare.models.inputs.base import input_title, unheard
 from dask_rare.sampling.estimation import Proposal
 
-_PROBES = 2000
+_PROBES = 2000  # draws of the inputs that look for gaps in the support; they cost no model call
 
 
 def require_density(inputs: Inputs, name: str) -> None:

@@ -6,7 +6,6 @@ killed run loses a bounded share of its work.
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 from dask_rare.engine import stopping
 from dask_rare.engine.method import Summary
@@ -51,7 +50,7 @@ def settled(run: Run, n: int | None, done: int) -> bool:
 
 
 def _growth(run: Run, found: Estimate, warnings: Iterable[object], most: float) -> float:
-    """The work to add, as a share of that done so far, for the run loop to accept ``found``."""
+    """The work to add, as a share of that done so far, for ``found`` to meet ``rel_error``."""
     if not run.goal.rel_error:
         return most
     lacking = _MARGIN * stopping.shortfall(found, run.goal.rel_error, warnings) - 1
@@ -97,18 +96,13 @@ def next_round(
     return int(min(max(wanted, least), most, paid))
 
 
-def numbered(entries: Iterable[dict[str, Any]]) -> tuple[dict[str, Any], ...]:
-    """Records of batches from several stages, as rounds from 0."""
-    return tuple(entry | {"round": index} for index, entry in enumerate(entries))
-
-
 def patience(run: Run) -> int:
     """With ``rel_error`` and no budget, the draws after which a run that gets nowhere ends."""
     return _PATIENCE[run.subject.vectorized]
 
 
 def obstacle(run: Run, draws: Draws, found: Estimate, most: int | None = None) -> str:
-    """Why a run with no budget should end after ``most`` draws. A count of hits never need."""
+    """Why a run with no budget should end after ``most`` draws. Plain hit counts never have to."""
     if run.goal.has_budget or isinstance(found, Binomial) or draws.count < (most or patience(run)):
         return ""
     if found.relative_error() <= _HOPELESS_ERROR and not draws.diagnoses():

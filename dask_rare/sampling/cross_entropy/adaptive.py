@@ -13,23 +13,12 @@ from dask_rare.engine.run import Run
 from dask_rare.models.events import Static
 from dask_rare.models.subject import Question
 from dask_rare.records import record
-from dask_rare.sampling import estimation, planning
+from dask_rare.sampling import estimation
 from dask_rare.sampling.calibration import calibrated
-from dask_rare.sampling.cross_entropy import elites
+from dask_rare.sampling.cross_entropy import elites, tuning
 from dask_rare.sampling.cross_entropy.elites import Elite, Round
 from dask_rare.sampling.estimation import Plain, Proposal, Sums
 from dask_rare.stats.weighted_mean import Draws
-
-_MOST_ROUNDS = 80
-_MOST_STALLS = 4
-_MOST_REFITS = 6
-_LEAST_PILOT = 100
-_FEW_INPUTS = 10
-#: A search that is stalling or short of calls settles for fitting to this many hits.
-_FEW_HITS = 20
-#: Refitting goes on while a round's effective sample size is below this share of its draws.
-_GOOD_SHARE = 0.1
-_LOG_SMALLEST = -680.0
 
 
 class Fitter(ABC):
@@ -38,8 +27,8 @@ class Fitter(ABC):
     physical = False
 
     @abstractmethod
-    def fit(self, run: Run, elite: Elite, before: Any, arrived: bool) -> Any:
-        """The fit to ``elite``. Until the search has ``arrived``, it should be fit to climb on."""
+    def fit(self, run: Run, elite: Elite, before: Any, at_target: bool) -> Any:
+        """The fit to ``elite``. Unless ``at_target``, it must stay wide enough to raise the level."""
 
     @abstractmethod
     def proposal(self, fit: Any) -> Proposal: ...
@@ -49,11 +38,11 @@ class Fitter(ABC):
         """The fit as users see it."""
 
     def final(self, run: Run, fit: Any, log_value: float) -> Proposal:
-        """The proposal for the draws that count, towards an event of about ``log_value``."""
+        """The proposal for the estimation phase, for a log-probability of about ``log_value``."""
         return self.proposal(fit)
 
     def widened(self, run: Run, before: Any, stalls: int) -> Any:
-        """What to try after ``stalls`` rounds in which nothing stood out."""
+        """What to try after ``stalls`` rounds with no elite sample, as when all scores tie."""
         return before
 
     def doubts(self, run: Run, fit: Any, last: Round) -> tuple[str, ...]:
@@ -66,7 +55,7 @@ class Fitter(ABC):
 class CrossEntropyState:
     """``first`` is the round drawn from the inputs' law. ``final`` is there once the search ends.
 
-    ``best`` is the highest level, and ``refits`` counts the fits to the question itself.
+    ``best`` is the highest level, and ``refits`` counts the fits at the target level.
     ``log_value`` is the last round's own estimate of an event, if it had any hits.
     """
 
@@ -93,8 +82,7 @@ class Adaptive(Method):
 
     def __post_init__(self) -> None:
         self._normalise(keep=checks.fraction("keep", self.keep))
-        self._normalise(n=checks.size("n", self.n))
-        self._normalise(pilot=checks.size("pilot", self.pilot, 10))
+        self._normalise(n=checks.size("n", self.n), pilot=checks.size("pilot", self.pilot, 10))
 
     @abstractmethod
     def _fitter(self, run: Run) -> Fitter:
@@ -116,27 +104,27 @@ class Adaptive(Method):
         fitter = self._fitter(run)
         proposal = Plain(fitter.physical) if state.fit is None else fitter.proposal(state.fit)
         size = self._round_size(run)
-        if state.final is None and run.remaining < 2 * size:
+        if state.final is None and run.remaining < tuning.ROUNDS_LEFT * size:
             state = _ended(run, state, "The budget allowed no further search.")
         if state.final is not None:
             if state.fit is not None:
                 proposal = fitter.final(run, state.fit, state.log_value)
             return replace(state, final=estimation.advance(run, proposal, self.n, state.final))
         settling = state.stalls > 1 or state.refits or _is_short(run, size)
-        enough = min(_FEW_HITS, self.keep * size / 2) if settling else math.inf
-        played = elites.play(run, proposal, size, self.keep, state.best, enough)
-        state = _recorded(run, state, played)
-        if reason := self._why_plain(run, state, played):
+        few = min(tuning.FEW_HITS, tuning.FEW_HITS_SHARE * self.keep * size)
+        enough = few if settling else math.inf
+        drawn = elites.draw_round(run, proposal, size, self.keep, state.best, enough)
+        state = _recorded(run, state, drawn)
+        if reason := self._why_plain(run, state, drawn):
             return _ended(run, replace(state, fit=None), reason)
-        return _refitted(run, fitter, state, played)
+        return _refitted(run, fitter, state, drawn)
 
     def summarise(self, run: Run, state: CrossEntropyState) -> Summary:
         final, fitted = state.final, state.fit is not None
         summary = replace(estimation.summary(run, self.n, state.first), settled=False, levels=())
         if final is None:
-            warnings = (
-                (state.reason,) if state.failed else summary.warnings * summary.estimate.seen()
-            )
+            so_far = summary.warnings if summary.estimate.seen() else ()
+            warnings = (state.reason,) if state.failed else so_far
             return replace(summary, settled=state.failed, levels=state.rounds, warnings=warnings)
         last = estimation.summary(run, self.n, final)
         if final.draws.hits or not fitted:
@@ -150,7 +138,7 @@ class Adaptive(Method):
             **summary.details,
             **(self._fitter(run).details(state.fit) if fitted else {}),
         }
-        levels = planning.numbered([*state.rounds, *last.levels])
+        levels = tuple(x | {"round": i} for i, x in enumerate((*state.rounds, *last.levels)))
         if levels:  # plain draws go on from the first round, which then counts
             levels[0]["counted"] = not fitted
         warnings = (*summary.warnings, *state.doubts)
@@ -164,72 +152,74 @@ class Adaptive(Method):
     def _round_size(self, run: Run) -> int:
         if self.pilot:
             return self.pilot
-        wanted = _usual_round(run) // (1 if run.question.kind == "probability" else 2)
-        affordable = (run.goal.max_calls or math.inf) / 24
-        return int(max(min(wanted, affordable), _LEAST_PILOT))
+        parts = 1 if run.question.kind == "probability" else tuning.EXPECTATION_PARTS
+        affordable = (run.goal.max_calls or math.inf) / tuning.BUDGET_PARTS
+        return int(max(min(_usual_round(run) // parts, affordable), tuning.LEAST_PILOT))
 
-    def _why_plain(self, run: Run, state: CrossEntropyState, played: Round) -> str:
+    def _why_plain(self, run: Run, state: CrossEntropyState, drawn: Round) -> str:
         """Why to draw from the inputs' own law after all; empty if there is no reason."""
-        draws, found = played.sums.draws, played.sums.estimate(run)
-        if played.elite is None or not draws.hits or draws.diagnoses():
+        draws, found = drawn.sums.draws, drawn.sums.estimate(run)
+        if drawn.elite is None or not draws.hits or draws.diagnoses():
             return ""
-        if played.sums.plain:
-            if run.question.kind == "probability" and 2 * draws.hits > draws.count:
+        if drawn.sums.plain:
+            if run.question.kind == "probability" and draws.hits > tuning.COMMON * draws.count:
                 return "The event is common."
-            if found.relative_error() <= 1.7 * (run.goal.rel_error or 0):
+            if found.relative_error() <= tuning.NEARLY_MET * (run.goal.rel_error or 0):
                 return "Plain draws meet rel_error in fewer calls than a search would take."
-        elif run.question.kind == "expectation" and not _beats_plain(played.elite, draws):
+        elif run.question.kind == "expectation" and not _beats_plain(drawn.elite, draws):
             return "The fitted proposal did no better than the inputs' own law."
         return ""
 
 
 def _usual_round(run: Run) -> int:
     dim = run.subject.inputs.dim
-    return min(max(2000, 100 * dim), 3000 + 25 * dim, 20_000)
+    wanted = max(tuning.USUAL_PILOT, tuning.PILOT_PER_INPUT * dim)
+    return min(wanted, tuning.LARGE_PILOT + tuning.LARGE_PER_INPUT * dim, tuning.MOST_PILOT)
 
 
 def _was_starved(run: Run, size: int) -> bool:
     """Whether rounds of this size can lose a minor region without any sign of it."""
-    is_event = run.question.kind == "probability"
-    return is_event and run.subject.inputs.dim > _FEW_INPUTS and size < 0.7 * _usual_round(run)
+    at_risk = run.question.kind == "probability" and run.subject.inputs.dim > tuning.FEW_INPUTS
+    return at_risk and size < tuning.STARVED * _usual_round(run)
 
 
-def _recorded(run: Run, state: CrossEntropyState, played: Round) -> CrossEntropyState:
-    elite, draws = played.elite, played.sums.draws
+def _recorded(run: Run, state: CrossEntropyState, drawn: Round) -> CrossEntropyState:
+    elite, draws = drawn.elite, drawn.sums.draws
     entry: dict[str, Any] = {"round": len(state.rounds), "draws": draws.count, "counted": False}
     entry["effective_sample_size"] = draws.ess
     if run.question.kind == "expectation":
         entry["value"], rose = draws.mean().point(), elite is not None
     else:
         state = replace(state, log_value=draws.probability().log_point())
-        entry["threshold"] = run.subject.sign * played.level
+        entry["threshold"] = run.subject.sign * drawn.level
         entry["value"] = math.exp(min(elite.log_mean, 0.0)) if elite else 0.0
-        rose = elite is not None and (played.level > state.best or _arrived(run, played))
+        rose = elite is not None and (drawn.level > state.best or _is_at_target(run, drawn))
     return replace(
         state,
-        first=state.first if state.rounds else played.sums,
+        first=state.first if state.rounds else drawn.sums,
         rounds=(*state.rounds, entry),
-        best=max(state.best, played.level) if rose else state.best,
+        best=max(state.best, drawn.level) if rose else state.best,
         stalls=0 if rose else state.stalls + 1,
     )
 
 
 def _refitted(
-    run: Run, fitter: Fitter, state: CrossEntropyState, played: Round
+    run: Run, fitter: Fitter, state: CrossEntropyState, drawn: Round
 ) -> CrossEntropyState:
-    elite, draws, arrived = played.elite, played.sums.draws, _arrived(run, played)
+    elite, draws, at_target = drawn.elite, drawn.sums.draws, _is_at_target(run, drawn)
     if elite is None:
         fit = fitter.widened(run, state.fit, state.stalls)
     else:
-        fit = fitter.fit(run, elite, state.fit, arrived)
-    state = replace(state, fit=fit, refits=state.refits + arrived)
+        fit = fitter.fit(run, elite, state.fit, at_target)
+    state = replace(state, fit=fit, refits=state.refits + at_target)
     is_good = state.refits > 1 and draws.ess >= _needed(run, fitter, state)
-    is_done = arrived and (is_good or state.refits >= _MOST_REFITS or _is_short(run, draws.count))
-    is_stuck = state.stalls >= _MOST_STALLS or len(state.rounds) >= _MOST_ROUNDS
-    if not (is_done or is_stuck or (elite and not arrived and elite.log_mean < _LOG_SMALLEST)):
+    is_done = is_good or state.refits >= tuning.MOST_REFITS or _is_short(run, draws.count)
+    is_stuck = state.stalls >= tuning.MOST_STALLS or len(state.rounds) >= tuning.MOST_ROUNDS
+    underflows = elite and elite.log_mean < tuning.LOG_SMALLEST
+    if not (is_stuck or (is_done if at_target else underflows)):
         return state
     if draws.hits:
-        state = replace(state, doubts=fitter.doubts(run, fit, played))
+        state = replace(state, doubts=fitter.doubts(run, fit, drawn))
         return _ended(run, state, f"The proposal was fitted in {len(state.rounds)} rounds.")
     if state.first.draws.hits or run.question.kind == "expectation":
         return _ended(run, replace(state, fit=None), "The search found no better proposal.")
@@ -240,10 +230,11 @@ def _needed(run: Run, fitter: Fitter, state: CrossEntropyState) -> float:
     """The effective sample size of the latest round at which refitting may stop."""
     size, before = state.rounds[-1]["draws"], state.rounds[-2]["effective_sample_size"]
     regions = 1 if state.fit is None else fitter.details(state.fit).get("regions", 1)
-    wanted = min(max(_GOOD_SHARE * size, 5 * regions * run.subject.inputs.dim), size / 3)
-    if state.refits > 2 and state.rounds[-1]["effective_sample_size"] < 1.25 * before:
-        wanted = _GOOD_SHARE * size / 3  # refitting has stopped paying
-    return min(wanted, run.goal.rel_error**-2 / 2) if run.goal.rel_error else wanted
+    for_fit = tuning.ESS_PER_PARAMETER * regions * run.subject.inputs.dim
+    wanted = min(max(tuning.GOOD_SHARE * size, for_fit), size / tuning.ESS_PARTS)
+    if state.refits > 2 and state.rounds[-1]["effective_sample_size"] < tuning.LEAST_GAIN * before:
+        wanted = tuning.GOOD_SHARE * size / tuning.ESS_PARTS  # refitting has stopped paying
+    return min(wanted, tuning.GOAL_SHARE * run.goal.rel_error**-2) if run.goal.rel_error else wanted
 
 
 def _ended(run: Run, state: CrossEntropyState, reason: str) -> CrossEntropyState:
@@ -252,27 +243,26 @@ def _ended(run: Run, state: CrossEntropyState, reason: str) -> CrossEntropyState
     return replace(state, final=replace(final, spent=run.calls - final.draws.count), reason=reason)
 
 
-def _arrived(run: Run, played: Round) -> bool:
-    """Whether the round's elite stands for the question itself, not for an easier one."""
+def _is_at_target(run: Run, drawn: Round) -> bool:
+    """Whether the round's elite sample is for the target level, not an intermediate one."""
     is_event = run.question.kind == "probability"
-    return played.elite is not None and (not is_event or played.level >= run.subject.target)
+    return drawn.elite is not None and (not is_event or drawn.level >= run.subject.target)
 
 
 def _is_short(run: Run, size: int) -> bool:
-    """Whether another round would take the search past half of the budget."""
-    return run.calls + size > (run.goal.max_calls or math.inf) / 2
+    """Whether another round would take the search past its share of the budget."""
+    return run.calls + size > tuning.SEARCH_SHARE * (run.goal.max_calls or math.inf)
 
 
 def _beats_plain(elite: Elite, draws: Draws) -> bool:
-    """Compare the terms' variance with the score's own, which the same draws also show."""
+    """Whether the standard error is at most plain Monte Carlo's, estimated from the same draws."""
     unit = np.abs(elite.values).max()
     values, weights = elite.values / unit, np.exp(elite.log_weights) / elite.draws
     total = weights.sum() if draws.hits == draws.count else max(weights.sum(), 1.0)
     mean = weights @ values / total
     spread = weights @ (values - mean) ** 2 + (total - weights.sum()) * mean**2
-    return bool(
-        draws.sampling_error * math.exp(draws.log_scale) / unit <= math.sqrt(spread * draws.count)
-    )
+    error = draws.sampling_error * math.exp(draws.log_scale) / unit
+    return bool(error <= math.sqrt(spread * draws.count))
 
 
 def _failure(run: Run, state: CrossEntropyState) -> str:

@@ -1,4 +1,4 @@
-"""One round of the search for a proposal: draw, choose a level, and bring back the points above."""
+"""One round of the cross-entropy method: draw, choose a level, and collect the elite sample."""
 
 import math
 from dataclasses import dataclass
@@ -13,18 +13,16 @@ from dask_rare.engine.run import Run
 from dask_rare.engine.task import Block, Task
 from dask_rare.models.events import Event
 from dask_rare.sampling import estimation
+from dask_rare.sampling.cross_entropy import tuning
 from dask_rare.sampling.estimation import Proposal, Sums
 from dask_rare.stats.weighted_mean import Draws
-
-_MOST_POINTS = 5000
-_MOST_VALUES = 2**22
 
 
 @dataclass(frozen=True)
 class Elite:
-    """Points that stand for the ideal proposal, whose density is the inputs' times ``|values|``.
+    """A weighted sample of the zero-variance proposal: the inputs' density times ``|values|``.
 
-    They are a fair share of the draws whose value is not 0, and stand for ``draws`` draws.
+    It is a uniform subsample of the draws whose value is not 0, and represents ``draws`` draws.
     """
 
     points: Floats
@@ -46,24 +44,27 @@ class Elite:
 
     @property
     def beta(self) -> float:
-        """How far a normal law would have to move to differ as much from the inputs' own."""
+        """``sqrt(2 KL)``: the shift of a normal law that is as far from the inputs' law as this."""
         divergence = special.softmax(self.log_terms) @ estimation.log_sizes(self.values)
         return math.sqrt(2 * max(divergence - self.log_mean, 0.0))
 
 
 @dataclass(frozen=True)
 class Round:
-    """``sums`` answer the question itself. ``elite`` is None if no draw stood out."""
+    """``sums`` estimate the target itself. ``elite`` is None if no draw reached ``level``."""
 
     sums: Sums
     level: float
     elite: Elite | None
 
 
-def play(run: Run, proposal: Proposal, n: int, keep: float, best: float, enough: float) -> Round:
-    """Draw ``n`` points. The level is the event's own once ``enough`` of them are in it.
+def draw_round(
+    run: Run, proposal: Proposal, n: int, keep: float, best: float, enough: float
+) -> Round:
+    """Draw ``n`` points. The level is the score that the best share ``keep`` of them reach.
 
-    ``best`` is the highest level so far, which ties must not hold the new one to.
+    It is the event's own threshold if that share, or ``enough`` points, are in the event. ``best``
+    is the highest level so far: ties must not hold the new one there.
     """
     width = max(run.subject.inputs.dim, run.subject.inputs.size)
     population, reports = run.map(_draw, run.sizes(n, width), proposal)
@@ -76,7 +77,7 @@ def play(run: Run, proposal: Proposal, n: int, keep: float, best: float, enough:
             level, count = _level(cut, n, best)
     if not count:
         return Round(sums, level, None)
-    share = min(_MOST_POINTS / count, _MOST_VALUES / width / count, 1.0)
+    share = min(tuning.MOST_POINTS / count, tuning.MOST_VALUES / width / count, 1.0)
     blocks = run.collect(_elite, population, level, share)
     points, values, log_weights = map(np.concatenate, zip(*blocks, strict=True))
     elite = Elite(points, values, log_weights, n * len(points) / count)
@@ -109,11 +110,10 @@ def _draw(task: Task, proposal: Proposal) -> Block:
     drawn = [proposal.draw(task, tile.stop - tile.start, rng) for tile in tiles]
     points, scores, log_weights = map(np.concatenate, zip(*drawn, strict=True))
     values = estimation.values_of(task.subject, scores, log_weights)
-    report = (
-        estimation.report(task, proposal, points, values, log_weights),
-        selection.sketch(scores),
+    sums = estimation.report(task, proposal, points, values, log_weights)
+    return Block(
+        (sums, selection.sketch(scores)), point=points, score=scores, log_weight=log_weights
     )
-    return Block(report, point=points, score=scores, log_weight=log_weights)
 
 
 def _elite(task: Task, block: Block, level: float, share: float) -> tuple[Floats, Floats, Floats]:

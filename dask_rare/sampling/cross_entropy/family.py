@@ -17,6 +17,7 @@ from dask_rare.models.inputs import Inputs, as_inputs
 from dask_rare.proposals.defences import scaled_sigma
 from dask_rare.proposals.gaussian import Gaussian
 from dask_rare.proposals.shrinkage import fitting_weights
+from dask_rare.sampling.cross_entropy import tuning
 from dask_rare.sampling.cross_entropy.adaptive import Fitter
 from dask_rare.sampling.cross_entropy.elites import Elite, Round
 from dask_rare.sampling.estimation import log_sizes
@@ -24,9 +25,6 @@ from dask_rare.sampling.physical import Physical, require_density
 from dask_rare.stats.geometry import limit_for
 
 _NAME = "the family's proposal"
-#: A point is out of a proposal's sight if its weight is this many times the probability.
-_OUT_OF_SIGHT = 1e3
-_SCALED_SIGMA_DRAWS = 2000
 
 
 class Family:
@@ -43,9 +41,16 @@ class Family:
 
     Examples
     --------
+    >>> import dask_rare as dr
     >>> from scipy import stats
-    >>> Family(lambda scales: stats.expon(scale=scales), start=[1, 1, 1], bounds=(1e-6, None))
+    >>> family = dr.Family(lambda p: stats.expon(scale=p), start=[1, 1, 1], bounds=(0.01, None))
+    >>> family
     Family(3 parameters)
+    >>> event = dr.Model(lambda x: x.sum(axis=1), [stats.expon()] * 3) > 30
+    >>> method = dr.CrossEntropy(n=10_000, family=family)
+    >>> result = dr.estimate(event, method, seed=1, progress=False)
+    >>> bool(abs(result.value / stats.gamma.sf(30, 3) - 1) < 4 * result.rel_error < 0.3)
+    True
     """
 
     def __init__(self, make: Callable[[Floats], Any], start: Any, bounds: Any = None) -> None:
@@ -66,8 +71,21 @@ class Family:
         return as_inputs(self._made(parameters), "what make returns")
 
     def describe(self) -> dict[str, Any]:
-        """What a checkpoint knows the family by: its settings, and two of its members."""
-        nudge = 0.01 * (1 + np.arange(len(self.start))) / len(self.start)
+        """What a checkpoint identifies the family by.
+
+        Returns
+        -------
+        dict
+            ``start``, ``bounds``, and ``members``: the proposals at ``start`` and close to it.
+
+        Examples
+        --------
+        >>> import dask_rare as dr
+        >>> from scipy import stats
+        >>> dr.Family(lambda p: stats.norm(p), start=[0, 1]).describe()["start"]
+        [0.0, 1.0]
+        """
+        nudge = tuning.NUDGE * (1 + np.arange(len(self.start))) / len(self.start)
         nudge *= np.where(self.start == self.bounds[:, 1], -1, 1) * _sizes(self.start)
         family = self.start, self._within(self.start + nudge)
         return {
@@ -92,12 +110,12 @@ class FamilyFitter(Fitter):
     least_variance: bool
     physical = True
 
-    def fit(self, run: Run, elite: Elite, before: Any, arrived: bool) -> tuple[float, ...]:
+    def fit(self, run: Run, elite: Elite, before: Any, at_target: bool) -> tuple[float, ...]:
         start = self.family.start if before is None else np.array(before)
         x = elite.points[:, np.argsort(self.proposal(start).columns)]
         weights = fitting_weights(elite.log_terms, len(start))
         best = self._minimise(lambda logs: -float(weights @ logs), x, start)
-        if arrived and self.least_variance:
+        if at_target and self.least_variance:
             with np.errstate(divide="ignore"):
                 fixed = np.log(weights) + log_sizes(elite.values) + self.inputs.logpdf(elite.points)
             best = self._minimise(lambda logs: float(special.logsumexp(fixed - logs)), x, best)
@@ -110,15 +128,15 @@ class FamilyFitter(Fitter):
         return {"parameters": tuple(fit)}
 
     def doubts(self, run: Run, fit: Any, last: Round) -> tuple[str, ...]:
-        """Look with a wide law for parts of the event that the fit will hardly ever visit."""
+        """Check by scaled-sigma sampling for regions of the event that the fit hardly visits."""
         proposal, found = self.proposal(fit), last.sums.estimate(run)
-        count = int(min(_SCALED_SIGMA_DRAWS, run.remaining / 10))
+        count = int(min(tuning.WIDE_DRAWS, run.remaining / tuning.WIDE_PARTS))
         if run.question.kind != "probability" or not count:
             return proposal.gaps(self.inputs)
         beta, dim = math.sqrt(-2 * found.log_point()), self.inputs.dim
         arguments = proposal, scaled_sigma(beta, dim), found.log_point()
         unseen = sum(run.collect(_unvisited_share, run.sizes(count, dim), *arguments)) / count
-        if unseen < 0.005:
+        if unseen < tuning.UNVISITED_SHARE:
             return proposal.gaps(self.inputs)
         return (
             *proposal.gaps(self.inputs),
@@ -129,31 +147,27 @@ class FamilyFitter(Fitter):
 
     def _minimise(self, loss: Callable[[Floats], float], x: Floats, start: Floats) -> Floats:
         """The parameters whose log-densities at ``x`` have the least ``loss``."""
-        sizes, bounds = _sizes(start), self.family.bounds
+        sizes = _sizes(start)
+        origin, bounds = start / sizes, self.family.bounds / sizes[:, None]
 
         def objective(scaled: Floats) -> float:
             with np.errstate(all="ignore"):
                 return loss(self._logpdf(self.family._within(scaled * sizes), x))
 
-        if not math.isfinite(first := objective(start / sizes)):
+        if not math.isfinite(first := objective(origin)):
             raise ValueError(
                 f"The family's proposal with parameters {start.tolist()} has no density at some "
                 "points that count. Its support must cover the inputs'."
             )
 
-        def tamed(scaled: Floats) -> float:
+        def bounded(scaled: Floats) -> float:
             """Invalid parameters are just worse than the start, so a line search backs away."""
             value = objective(scaled) - first
-            return min(value, 10.0) if math.isfinite(value) else 10.0
+            return min(value, tuning.INVALID_LOSS) if math.isfinite(value) else tuning.INVALID_LOSS
 
-        found = optimize.minimize(
-            tamed,
-            start / sizes,
-            method="SLSQP",
-            bounds=bounds / sizes[:, None],
-            options={"ftol": 1e-5, "maxiter": 60},
-        )
-        return self.family._within(found.x * sizes) if tamed(found.x) < 0 else start
+        options = {"ftol": 1e-5, "maxiter": tuning.MOST_ITERATIONS}
+        found = optimize.minimize(bounded, origin, method="SLSQP", bounds=bounds, options=options)
+        return self.family._within(found.x * sizes) if bounded(found.x) < 0 else start
 
     def _logpdf(self, parameters: Floats, x: Floats) -> Floats:
         """Asked of SciPy directly where possible, since reading a law as inputs builds tables."""
@@ -161,11 +175,8 @@ class FamilyFitter(Fitter):
         laws = list(made.values()) if isinstance(made, Mapping) else made
         if _is_univariate(made):
             return _log_density(made, x).sum(axis=1)
-        if (
-            isinstance(laws, Sequence)
-            and len(laws) == x.shape[1]
-            and all(map(_is_univariate, laws))
-        ):
+        has_one_each = isinstance(laws, Sequence) and len(laws) == x.shape[1]
+        if has_one_each and all(map(_is_univariate, laws)):
             return np.sum([_log_density(law, x[:, i]) for i, law in enumerate(laws)], axis=0)
         try:
             return as_inputs(made).logpdf(x)
@@ -197,12 +208,12 @@ def _read_bounds(bounds: Any, count: int) -> Floats:
 
 
 def _unvisited_share(task: Task, proposal: Physical, wide: Gaussian, log_value: float) -> float:
-    """The summed weights, over the value, of a wide law's hits that are out of sight."""
+    """The sum of weight over p, for the hits of ``wide`` that ``proposal`` would hardly draw."""
     inputs = task.subject.inputs
     points = wide.draw(task.size, task.rng)
     log_weights = wide.log_weights(points)
     limit = limit_for(log_value, inputs.dim)
     x = task.physical(points.clip(-limit, limit))
     hit = task.score_physical(x) >= task.subject.target
-    hidden = proposal.log_weights(inputs, x[hit]) > log_value + math.log(_OUT_OF_SIGHT)
+    hidden = proposal.log_weights(inputs, x[hit]) > log_value + math.log(tuning.UNVISITED_WEIGHT)
     return float(np.exp(np.minimum(log_weights[hit][hidden] - log_value, 600)).sum())

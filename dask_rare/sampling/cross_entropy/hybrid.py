@@ -13,12 +13,11 @@ import numpy as np
 from dask_rare.arrays import Array, Floats
 from dask_rare.models.inputs import Inputs, Marginal
 from dask_rare.models.inputs.independent import Independent
+from dask_rare.sampling.cross_entropy import tuning
 from dask_rare.sampling.cross_entropy.mixtures import Normals
 from dask_rare.sampling.cross_entropy.twists import Twists
 from dask_rare.stats.geometry import squared_norms
 from dask_rare.stats.tilting import CellTilts, tilts_of
-
-_COARSE_MASS = 0.1
 
 
 def default_family(inputs: Inputs) -> Normals:
@@ -33,17 +32,17 @@ def default_family(inputs: Inputs) -> Normals:
 def _is_coarse(marginal: Marginal) -> bool:
     if not marginal.discrete or not isinstance(tilts := tilts_of(marginal), CellTilts):
         return False
-    return not any(tilts.heavy) and tilts.log_masses.max() > math.log(_COARSE_MASS)
+    return not any(tilts.heavy) and tilts.log_masses.max() > math.log(tuning.COARSE_MASS)
 
 
 @dataclass(frozen=True)
 class Product(Normals):
-    """Independent families, each with a mask of its columns. A part has one entry for each."""
+    """Independent families, each with a mask of its columns. A component has an entry for each."""
 
     factors: tuple[tuple[Normals, Array], ...]
 
-    def fit(self, points: Floats, weights: Floats, arrived: bool) -> Any:
-        return tuple(family.fit(points[:, mask], weights, arrived) for family, mask in self.factors)
+    def fit(self, points: Floats, weights: Floats, at_target: bool) -> Any:
+        return tuple(one.fit(points[:, mask], weights, at_target) for one, mask in self.factors)
 
     def law(self, component: Any) -> "_Independent":
         pairs = zip(self.factors, component, strict=True)

@@ -11,12 +11,10 @@ from dask_rare.models.inputs import Inputs
 from dask_rare.proposals.shrinkage import denoise
 from dask_rare.proposals.tuning import FEWEST_POINTS
 from dask_rare.records import record
+from dask_rare.sampling.cross_entropy import tuning
 from dask_rare.sampling.cross_entropy.mixtures import Normals
 from dask_rare.stats.geometry import effective_sample_size
 from dask_rare.stats.tilting import tilts_of
-
-#: An input needs a twist once its normal score must move this far, beyond doubt.
-_NEEDED_SHIFT = 1.0
 
 
 @record("importance_twist")
@@ -50,14 +48,18 @@ class Twists(Normals):
             self.units[group] *= tilts.unit
             self.heavy[group] = tilts.heavy
 
-    def fit(self, points: Floats, weights: Floats, arrived: bool) -> Twist:
+    def fit(self, points: Floats, weights: Floats, at_target: bool) -> Twist:
         values, count = self.values(points), effective_sample_size(weights)
         means = weights @ values
-        variances = weights @ (values - means) ** 2 if count > 8 else np.ones(len(means))
+        variances = (
+            weights @ (values - means) ** 2 if count > FEWEST_POINTS else np.ones(len(means))
+        )
         errors = np.sqrt(np.where(variances > 1e-24, variances, 1.0) / count)
         smooth = errors * denoise(means / errors, 1.0)
         means = np.clip(smooth, (values.min(axis=0) + means) / 2, (values.max(axis=0) + means) / 2)
-        if self.strict and count >= FEWEST_POINTS:  # fewer may be strays of a wide defence
+        if (
+            self.strict and count >= FEWEST_POINTS
+        ):  # fewer may be outliers from a defensive component
             self._refuse_heavy(weights @ points, count)
         means[np.where(means > 0, self.heavy[:, 1], self.heavy[:, 0])] = 0.0
         twists, log_normaliser = np.empty(len(means)), 0.0
@@ -79,7 +81,7 @@ class Twists(Normals):
         return values
 
     def _refuse_heavy(self, shifts: Floats, count: float) -> None:
-        needed = np.abs(shifts) > _NEEDED_SHIFT + 4 / math.sqrt(count)
+        needed = np.abs(shifts) > tuning.NEEDED_SHIFT + tuning.SHIFT_ERRORS / math.sqrt(count)
         for column in np.flatnonzero(needed & np.where(shifts > 0, *self.heavy.T[::-1])):
             tail = "upper" if shifts[column] > 0 else "lower"
             raise ValueError(
