@@ -41,10 +41,8 @@ def shares(points: Floats, log_weights: Floats, groups: list[Array], power: floa
     masses = np.array([max(weights[rows].sum(), 1e-12) for rows in groups])
     centres = np.array([fitting_weights(log_weights[rows], dim) @ points[rows] for rows in groups])
     order = np.argsort(-masses, kind="stable")
-    follows = centres @ centres[order].T >= tuning.SAME_DIRECTION * (centres[order] ** 2).sum(
-        axis=1
-    )
-    leaders = follows.argmax(axis=1)
+    reach = tuning.SAME_DIRECTION * (centres[order] ** 2).sum(axis=1)
+    leaders = (centres @ centres[order].T >= reach).argmax(axis=1)
     totals = np.bincount(leaders, masses)[leaders]
     found = masses / totals * np.maximum(totals, tuning.LEAST_MASS) ** power
     found = np.maximum(found, tuning.LEAST_SHARE * found.sum())

@@ -100,6 +100,5 @@ def _radial_law(points: Floats, weights: Floats, count: float, axes: Floats) -> 
     spread = max(float(weights @ (left - mean) ** 2), mean**2 / tuning.SHARPEST)
     margin = tuning.SHELL_MARGIN + tuning.SHELL_NOISE / min(count, effective_sample_size(weights))
     sharpness = 2 * mean**2 / (rest * spread) / margin
-    return (
-        (scale, 1.0) if sharpness < tuning.LEAST_SHARPNESS else (math.sqrt(mean / rest), sharpness)
-    )
+    is_normal = sharpness < tuning.LEAST_SHARPNESS
+    return (scale, 1.0) if is_normal else (math.sqrt(mean / rest), sharpness)

@@ -78,9 +78,7 @@ class Gaussian:
         along = 1 + 1 / math.sqrt(max(len(self.spreads), 1))
         across = 1 + tuning.OFF_AXIS_WIDENING / math.sqrt(self.rest + 1)
         gently = (1 + along) / 2 - tuning.WIDEST_DAMPING * (along - 1)
-        wider = np.maximum(
-            np.minimum(along * self.spreads, 1.0), tuning.WIDER_FACTOR * self.spreads
-        )
+        wider = np.minimum(along * self.spreads, 1.0).clip(min=tuning.WIDER_FACTOR * self.spreads)
         widest = gently * np.maximum(self.spreads, tuning.WIDEST_FLOOR)
         between = max(self.scale, min(across * self.scale, 1.0))
         blunter = max(1.0, self.sharpness / tuning.WIDER_BLUNTING)

@@ -11,7 +11,7 @@ from scipy import special
 
 from dask_rare.arrays import Array, Floats
 from dask_rare.proposals import tuning
-from dask_rare.proposals.tuning import BIN_WIDTH, HALF_BINS
+from dask_rare.proposals.tuning import BIN_WIDTH, HALF_BINS, LOOSE_SHARE
 from dask_rare.records import record
 
 CENTRES = (np.arange(-HALF_BINS, HALF_BINS) + 0.5) * BIN_WIDTH
@@ -74,7 +74,7 @@ class Histograms:
 
     def draw_defended(self, n: int, rng: np.random.Generator) -> Floats:
         """Draws of this law, and then of its defensive copy."""
-        loose = rng.binomial(n, tuning.LOOSE_SHARE)
+        loose = rng.binomial(n, LOOSE_SHARE)
         return np.concatenate([self.draw(n - loose, rng), self.loosened().draw(loose, rng)])
 
     def log_ratio(self, points: Floats, norms: Floats) -> Floats:
@@ -83,9 +83,7 @@ class Histograms:
         fitted, loose = (
             np.log(law.tables / MASSES).take(cells).sum(axis=1) for law in (self, self.loosened())
         )
-        return np.logaddexp(
-            fitted + np.log1p(-tuning.LOOSE_SHARE), loose + np.log(tuning.LOOSE_SHARE)
-        )
+        return np.logaddexp(fitted + np.log1p(-LOOSE_SHARE), loose + np.log(LOOSE_SHARE))
 
 
 def _unit_normal(mean: Floats) -> Floats:
@@ -113,9 +111,8 @@ def fit_histograms(points: Floats, weights: Floats, count: float) -> Histograms:
 def _labels(values: Floats, noise: float) -> Floats:
     """Group labels that differ only where the values differ by several standard errors."""
     distance = (values - np.median(values)) / np.sqrt(noise)
-    return np.where(
-        np.abs(distance) < tuning.SAME_WITHIN, 0, np.round(distance / tuning.GROUP_WIDTH)
-    )
+    is_typical = np.abs(distance) < tuning.SAME_WITHIN
+    return np.where(is_typical, 0.0, np.round(distance / tuning.GROUP_WIDTH))
 
 
 def _smoothed(seen: Floats, count: float, dim: int) -> Floats:

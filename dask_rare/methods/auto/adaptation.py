@@ -63,13 +63,13 @@ def learning_calls(run: Run, state: Adaptation) -> float:
     """The calls left for searching and fitting."""
     budget, dim = run.calls + run.remaining, run.subject.inputs.dim
     most = tuning.LEARNING_CALLS + tuning.LEARNING_PER_INPUT * dim
-    most = max(most, scale_of(run) / tuning.LEARNING_PARTS)
+    most = max(most, scale_of(run) / tuning.LEARNING_DIVISOR)
     return state.started + min(tuning.LEARNING_SHARE * (budget - state.started), most) - run.calls
 
 
 def least_counted(run: Run, state: Adaptation) -> int:
     """The draws that give the defensive components a fair chance to find a missed mode."""
-    wanted = (run.calls - state.counted.count) // tuning.COUNTED_PARTS
+    wanted = (run.calls - state.counted.count) // tuning.COUNTED_DIVISOR
     return min(max(planning.LEAST_DRAWS, wanted), tuning.MOST_LEAST_COUNTED)
 
 
@@ -89,7 +89,7 @@ def begin(run: Run, explored: Exploration) -> Adaptation:
         ess = max(len(points) / tuning.CORRELATION, tuning.FEWEST_HITS)
         modes = refining.first_modes(points, ess, log_mass)
     elif len(hits) >= tuning.FEWEST_HITS and points.shape[1] <= FEW_INPUTS:
-        nearest = hits.points[: max(len(hits) // tuning.NEAREST_PARTS, tuning.FEWEST_HITS)]
+        nearest = hits.points[: max(len(hits) // tuning.NEAREST_DIVISOR, tuning.FEWEST_HITS)]
         log_mass = float(special.log_ndtr(-np.linalg.norm(nearest[0])))
         modes = refining.first_modes(nearest, tuning.FEWEST_HITS, log_mass)
     multistart = MultiStart.of(hits, explored.last, explored.earlier)
@@ -109,7 +109,7 @@ def step(run: Run, state: Adaptation, explored: Exploration) -> Adaptation | Non
         return _search(run, state, searching.is_hurried(multistart, calls))
     if not state.modes:
         return None
-    if multistart.wants_wide_hits and calls > scale_of(run) / tuning.REPEAT_PARTS:
+    if multistart.wants_wide_hits and calls > scale_of(run) / tuning.REPEAT_DIVISOR:
         hits = scaled_sigma_hits(run, _beta_per_mode(state))
         multistart = multistart.with_wide_hits(multistart.unexplained(hits), len(hits))
         return replace(state, multistart=multistart)
@@ -143,8 +143,9 @@ def _search_calls(run: Run, state: Adaptation) -> float:
     calls, search = learning_calls(run, state), state.multistart
     if not state.modes and not search.wide_hits:
         return min(calls, run.remaining - tuning.SPLITTING_RESERVE * scale_of(run))
-    pressing = state.alarms or search.found >= tuning.PRESSING_MODES > search.repeats
-    return min(calls + (run.remaining / tuning.PRESSING_PARTS if pressing else 0), run.remaining)
+    productive = search.found >= tuning.PRESSING_MODES and search.repeats < tuning.PRESSING_MISSES
+    extra = run.remaining / tuning.PRESSING_DIVISOR if state.alarms or productive else 0
+    return min(calls + extra, run.remaining)
 
 
 def _limit(run: Run, state: Adaptation) -> float:
@@ -229,10 +230,10 @@ def _batch_size(run: Run, state: Adaptation) -> int:
     if not state.estimating:
         growth = tuning.BATCH_GROWTH if last.hits < _most_fitted(state) else 1.0
         grown = 0 if state.multistart.searches else growth * last.count
-        most = (run.calls + run.remaining) / tuning.BUDGET_PARTS
+        most = (run.calls + run.remaining) / tuning.BUDGET_DIVISOR
         return int(min(max(least, min(grown, most)), run.remaining))
     planned = planning.next_size(run, None, done, state.counted.probability())
-    wanted = max(planned, done / tuning.LEAST_GROWTH_PARTS, least_counted(run, state) - done)
+    wanted = max(planned, done / tuning.LEAST_GROWTH_DIVISOR, least_counted(run, state) - done)
     size = min(wanted, max(least, tuning.BATCH_GROWTH * last.count, tuning.MOST_GROWTH * done))
     return int(run.remaining if run.remaining < tuning.LAST_BATCH * size else size)
 
@@ -253,7 +254,7 @@ def _should_start(run: Run, state: Adaptation, before: Draws) -> bool:
 
 
 def _start_estimating(run: Run, state: Adaptation) -> Adaptation:
-    if run.remaining < state.counted.count / tuning.RESTART_PARTS or not run.remaining:
+    if run.remaining < state.counted.count / tuning.RESTART_DIVISOR or not run.remaining:
         return replace(state, estimating=True)
     levels = tuple(entry | {"counted": False} for entry in state.levels)
     return replace(state, estimating=True, counted=Draws(), sample=None, levels=levels)

@@ -67,10 +67,6 @@ def least_work(log_value: float) -> float:
     return tuning.WORK_PER_LEVEL * _levels(log_value) ** 2
 
 
-def is_affordable(run: Run, log_value: float) -> bool:
-    return least_work(log_value) < tuning.USEFUL_ERROR**2 * run.remaining
-
-
 def begin(run: Run, log_value: float, passed: int, reason: str) -> Fallback:
     """Start the better method for this log-probability. The pilot took ``passed`` levels."""
     if _prefers_monte_carlo(log_value):

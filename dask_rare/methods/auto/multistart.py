@@ -113,8 +113,8 @@ class MultiStart:
 
     def with_second_pass(self, wide_hits: Starts, hits: int) -> "MultiStart":
         """Queue these starts alone, for subspace searches, and allow more searches."""
-        others = (queue.first(0) for queue in self.queues[:-1])
-        fresh = replace(self, queues=(*others, wide_hits), repeats=PATIENCE // 4, second_pass=True)
+        emptied = tuple(queue.first(0) for queue in self.queues)
+        fresh = replace(self, queues=emptied, repeats=PATIENCE // 4, second_pass=True)
         quota = self.ended + len(self.searches) + PATIENCE
         return replace(fresh, quota=quota).with_wide_hits(wide_hits, hits)
 
@@ -196,9 +196,8 @@ def advance(
             if _is_repeat(multistart, outcome):
                 outcome = None
             elif hurried and touched and linear.explained > (0.9 if excess < 2 else 0.98):
-                outcome = hlrf.unchecked_design_point(
-                    outcome, points[:16] - search.component.centre
-                )
+                noise = points[:16] - search.component.centre
+                outcome = hlrf.unchecked_design_point(outcome, noise)
         elif isinstance(outcome, SubspaceSearch) and _is_repeat(multistart, outcome):
             outcome = None
         if isinstance(outcome, DesignPoint):

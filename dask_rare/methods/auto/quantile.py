@@ -106,7 +106,7 @@ def _curve(run: Run, state: QuantileState) -> TailCurve | None:
 
 
 def _piloted(run: Run, state: QuantileState) -> QuantileState:
-    """The state after one level of the pilot, and with the next stage begun if that was its last."""
+    """The state after one level of the pilot; after the last, with the next stage begun."""
     wanted = math.log(tuning.MARGIN * _probability(run))
     affordable = tuning.PILOT_SHARE * run.remaining / (1 + wanted / math.log(tuning.PILOT_KEEP))
     n = min(affordable, tuning.MOST_PILOT)

@@ -112,14 +112,12 @@ class QuantileDraws:
         return curves.thinned(piece, run.question, math.inf).scores
 
 
-def _draw(task: Task, mixture: Mixture, limit: float, reports_scores: bool) -> Block:
+def _draw(task: Task, mixture: Mixture, limit: float, is_first: bool) -> Block:
     points = mixture.draw(task.size, task.rng)
     log_weights = mixture.log_weights(points)
     points = points.clip(-limit, limit)
     scores = np.maximum(clipped_scores(task, points, limit), -LARGEST)
-    return Block(
-        scores if reports_scores else None, point=points, score=scores, log_weight=log_weights
-    )
+    return Block(scores if is_first else None, point=points, score=scores, log_weight=log_weights)
 
 
 def _sums(task: Task, block: Block, scores: Floats) -> Floats:

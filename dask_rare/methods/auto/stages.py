@@ -114,15 +114,16 @@ def _why_fall_back(run: Run, explored: Exploration, adapted: Adaptation | None) 
             return "The event is common."
         return "" if run.subject.inputs.standard else "The inputs have no map to standard normals."
     is_due = adapted.estimating or adaptation.learning_calls(run, adapted) <= 0
-    if not (is_due and adapted.last.count and fallback.is_affordable(run, log_value)):
-        return ""
-    return _fault_of_weights(run, explored, adapted, fallback.least_work(log_value))
+    rival = fallback.least_work(log_value)
+    if is_due and adapted.last.count and rival < tuning.USEFUL_ERROR**2 * run.remaining:
+        return _fault_of_weights(run, explored, adapted, rival)
+    return ""
 
 
 def _fault_of_weights(run: Run, explored: Exploration, adapted: Adaptation, rival: float) -> str:
     """Why a method whose work is ``rival`` would end with a better answer, if it would."""
     draws = adapted.draws
-    if draws.count < min(tuning.TRIAL_WORK * rival, run.remaining / tuning.TRIAL_PARTS):
+    if draws.count < min(tuning.TRIAL_WORK * rival, run.remaining / tuning.TRIAL_DIVISOR):
         return ""
     if draws.ess < tuning.LEAST_EFFECTIVE:
         return "A few weights dominated every mixture that was tried."

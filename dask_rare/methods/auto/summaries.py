@@ -67,12 +67,11 @@ def _obstacle(run: Run, adapted: Adaptation) -> str:
     """Why more draws cannot bring the error down to the target, if they cannot."""
     counted = adapted.counted
     if counted.ess < tuning.LEAST_EFFECTIVE:
-        return "a few weights dominate however many are drawn" * (
-            counted.count > tuning.MOST_FUTILE
-        )
+        is_futile = counted.count > tuning.MOST_FUTILE
+        return "a few weights dominate however many are drawn" if is_futile else ""
     error = counted.probability().relative_error()
     floor = tuning.HOPELESS_SHARE * max(run.goal.rel_error or 0.0, tuning.HOPELESS_ERRORS * error)
-    return "the mixture lacks some of the event's modes" * (adapted.unexplained > floor)
+    return "the mixture lacks some of the event's modes" if adapted.unexplained > floor else ""
 
 
 def _is_settled(run: Run, adapted: Adaptation) -> bool:

@@ -12,9 +12,9 @@ RESTART_CALLS, RESTART_PARTICLES = 4, 2  # a resumed run with so many times more
 
 # The budget for searching and fitting
 LEARNING_SHARE = 0.55  # of the calls left after the pilot; the rest is for the estimate
-LEARNING_CALLS, LEARNING_PER_INPUT, LEARNING_PARTS = 100_000, 300, 20  # its cap, or scale / 20
+LEARNING_CALLS, LEARNING_PER_INPUT, LEARNING_DIVISOR = 100_000, 300, 20  # caps on that
 SPLITTING_RESERVE = 0.5  # of the scale, while nothing is found: splitting may yet need it
-PRESSING_MODES, PRESSING_PARTS = 2, 3  # a search that keeps finding modes gets a third of the rest
+PRESSING_MODES, PRESSING_MISSES, PRESSING_DIVISOR = 2, 2, 3  # extra calls while modes turn up
 ROUNDS_PER_BATCH = 4  # of the search, so that fitting goes on beside it
 MOST_FITTED_VALUES = 2**22  # bounds the numbers that come to the driver for a refit
 FITTED_HITS, HITS_PER_INPUT, HITS_PER_MODE = 4000, 8, 150  # a refit needs more with more parameters
@@ -23,24 +23,27 @@ FITTED_HITS, HITS_PER_INPUT, HITS_PER_MODE = 4000, 8, 150  # a refit needs more 
 BLIND_BETAS = (5.0, 10.0)  # the reliability indices to try if the pilot did not reach the event
 BEYOND_PILOT, MOST_BLIND = 1.2, 1.5  # the event lies past the pilot's last level; a cap on that
 CORRELATION, FEWEST_HITS = 5, 4  # the pilot's points are correlated; fewer hits show no mode
-NEAREST_PARTS = 4  # the quarter of scaled-sigma hits nearest the origin holds the most mass
-REPEAT_PARTS = 10  # more starts are drawn only while the search has a tenth of the scale left
+NEAREST_DIVISOR = 4  # the quarter of scaled-sigma hits nearest the origin holds the most mass
+REPEAT_DIVISOR = 10  # more starts are drawn only while the search has a tenth of the scale left
 SECOND_PASS_SHARE, SECOND_PASS_SIZES = 0.1, (1000, 30_000)  # few draws hit a narrow mode
 SECOND_PASS_ROOM, SECOND_PASS_WAIT = 2.5, 2  # in passes: calls to follow it up, and the most delay
 
 # Batches
 EVEN_FITTING, EVEN_ESTIMATING = 0.4, 0.1  # minor modes need draws for their fit, fewer afterwards
 LEAST_BATCH, BATCH_PER_MODE = 300, 40  # each mode needs this many more draws than there are inputs
-SMALLEST_BATCH, FEWEST_BATCHES, BUDGET_PARTS = 20, 16, 10  # a small budget still gets many batches
-BATCH_GROWTH, MOST_GROWTH, LEAST_GROWTH_PARTS = 1.5, 2, 5  # geometric growth keeps the steps few
+SMALLEST_BATCH, FEWEST_BATCHES, BUDGET_DIVISOR = 20, 16, 10  # many batches on any budget
+BATCH_GROWTH, MOST_GROWTH, LEAST_GROWTH_DIVISOR = 1.5, 2, 5  # geometric growth: few steps
 LAST_BATCH = 1.3  # a batch takes all that is left, rather than leave too little for another
-COUNTED_PARTS, MOST_LEAST_COUNTED = 3, 4000  # a third of earlier calls, to let missed modes show
+COUNTED_DIVISOR, MOST_LEAST_COUNTED = 3, 4000  # a third of earlier calls, to let missed modes show
 PROVEN_ESS, PROVEN_WORK = 1500, 3  # a mixture this good on this many draws has nothing to learn
 
 # The start of the estimation phase
 READY_ESS, LEAST_READY_ESS, CALLS_PER_ESS = 50, 10, 400  # a batch's work is unreliable below this
 GOOD_WORK, STALLED, BATCHES_AHEAD = 5, 0.7, 2  # stop fitting if good, no longer gaining, or late
-RESTART_GAIN, RESTART_PARTS = 1.2, 10  # draws are discarded only for a clear gain, with calls left
+RESTART_GAIN, RESTART_DIVISOR = (
+    1.2,
+    10,
+)  # draws are discarded only for a clear gain, with calls left
 MOST_ALARMS, ALARM_SHARE = 6, 1e-3  # signs of a missing mode are followed up only so far
 
 # Which estimate to report, and when to give up
@@ -54,7 +57,7 @@ HOPELESS_ERRORS, HOPELESS_SHARE = 10, 0.9  # more draws cannot help once that al
 # Falling back on splitting or Monte Carlo
 WORK_PER_LEVEL = 36.0  # splitting's work is about this times its number of levels, squared
 USEFUL_ERROR = 0.6  # a fallback with a larger error is not worth giving up a mixture for
-TRIAL_WORK, TRIAL_PARTS = 5, 10  # fewer draws cannot tell that the work is worse than the rival's
+TRIAL_WORK, TRIAL_DIVISOR = 5, 10  # fewer draws cannot tell that the work is worse than the rival's
 CONTRADICTION = 300.0  # splitting is this many times too high in under one run in so many (Markov)
 MISSED_LEVEL, LOST_LEVEL, CONTRADICTION_LEVEL = 0.9, 0.99, 0.999  # disagreement beyond noise
 TARGET_SHARE = 0.5  # missing modes matter only above this share of the target variance

@@ -28,7 +28,7 @@ class Fitter(ABC):
 
     @abstractmethod
     def fit(self, run: Run, elite: Elite, before: Any, at_target: bool) -> Any:
-        """The fit to ``elite``. Unless ``at_target``, it must stay wide enough to raise the level."""
+        """The fit to ``elite``. Unless ``at_target``, it must be wide enough to move on."""
 
     @abstractmethod
     def proposal(self, fit: Any) -> Proposal: ...
@@ -152,9 +152,9 @@ class Adaptive(Method):
     def _round_size(self, run: Run) -> int:
         if self.pilot:
             return self.pilot
-        parts = 1 if run.question.kind == "probability" else tuning.EXPECTATION_PARTS
-        affordable = (run.goal.max_calls or math.inf) / tuning.BUDGET_PARTS
-        return int(max(min(_usual_round(run) // parts, affordable), tuning.LEAST_PILOT))
+        divisor = 1 if run.question.kind == "probability" else tuning.EXPECTATION_DIVISOR
+        affordable = (run.goal.max_calls or math.inf) / tuning.BUDGET_DIVISOR
+        return int(max(min(_usual_round(run) // divisor, affordable), tuning.LEAST_PILOT))
 
     def _why_plain(self, run: Run, state: CrossEntropyState, drawn: Round) -> str:
         """Why to draw from the inputs' own law after all; empty if there is no reason."""
@@ -231,9 +231,9 @@ def _needed(run: Run, fitter: Fitter, state: CrossEntropyState) -> float:
     size, before = state.rounds[-1]["draws"], state.rounds[-2]["effective_sample_size"]
     regions = 1 if state.fit is None else fitter.details(state.fit).get("regions", 1)
     for_fit = tuning.ESS_PER_PARAMETER * regions * run.subject.inputs.dim
-    wanted = min(max(tuning.GOOD_SHARE * size, for_fit), size / tuning.ESS_PARTS)
+    wanted = min(max(tuning.GOOD_SHARE * size, for_fit), size / tuning.ESS_DIVISOR)
     if state.refits > 2 and state.rounds[-1]["effective_sample_size"] < tuning.LEAST_GAIN * before:
-        wanted = tuning.GOOD_SHARE * size / tuning.ESS_PARTS  # refitting has stopped paying
+        wanted = tuning.GOOD_SHARE * size / tuning.ESS_DIVISOR  # refitting has stopped paying
     return min(wanted, tuning.GOAL_SHARE * run.goal.rel_error**-2) if run.goal.rel_error else wanted
 
 

@@ -111,9 +111,8 @@ def _draw(task: Task, proposal: Proposal) -> Block:
     points, scores, log_weights = map(np.concatenate, zip(*drawn, strict=True))
     values = estimation.values_of(task.subject, scores, log_weights)
     sums = estimation.report(task, proposal, points, values, log_weights)
-    return Block(
-        (sums, selection.sketch(scores)), point=points, score=scores, log_weight=log_weights
-    )
+    report = sums, selection.sketch(scores)
+    return Block(report, point=points, score=scores, log_weight=log_weights)
 
 
 def _elite(task: Task, block: Block, level: float, share: float) -> tuple[Floats, Floats, Floats]:

@@ -130,7 +130,7 @@ class FamilyFitter(Fitter):
     def doubts(self, run: Run, fit: Any, last: Round) -> tuple[str, ...]:
         """Check by scaled-sigma sampling for regions of the event that the fit hardly visits."""
         proposal, found = self.proposal(fit), last.sums.estimate(run)
-        count = int(min(tuning.WIDE_DRAWS, run.remaining / tuning.WIDE_PARTS))
+        count = int(min(tuning.WIDE_DRAWS, run.remaining / tuning.WIDE_DIVISOR))
         if run.question.kind != "probability" or not count:
             return proposal.gaps(self.inputs)
         beta, dim = math.sqrt(-2 * found.log_point()), self.inputs.dim

@@ -114,9 +114,8 @@ class MixtureFitter(Fitter):
         scale = 1 + tuning.WIDENING * stalls
         wide = Gaussian.scaled(run.subject.inputs.dim, scale)
         if before is None or not before.components:
-            return MixtureFit(
-                (), (wide,), (1.0,), tuning.WIDE_LIMIT + tuning.WIDE_LIMIT_SDS * scale
-            )
+            limit = tuning.WIDE_LIMIT + tuning.WIDE_LIMIT_SDS * scale
+            return MixtureFit((), (wide,), (1.0,), limit)
         shares = (*(share / 2 for share in before.shares), 0.5)
         return replace(before, defences=(*before.defences, wide), shares=shares)
 

@@ -1,10 +1,13 @@
-"""Tuning constants of the multilevel cross-entropy search. ESS is effective sample size."""
+"""Tuning constants of the multilevel cross-entropy search.
+
+ESS is effective sample size.
+"""
 
 # The size of a round
 USUAL_PILOT, PILOT_PER_INPUT = 2000, 100  # about 100 draws an input keep every region
 LARGE_PILOT, LARGE_PER_INPUT, MOST_PILOT = 3000, 25, 20_000  # slower growth bounds the cost
-EXPECTATION_PARTS = 2  # half for an expectation, where every draw informs the fit
-LEAST_PILOT, BUDGET_PARTS = 100, 24  # a small budget must still pay for many rounds
+EXPECTATION_DIVISOR = 2  # half for an expectation, where every draw informs the fit
+LEAST_PILOT, BUDGET_DIVISOR = 100, 24  # a small budget must still pay for many rounds
 FEW_INPUTS, STARVED = 10, 0.7  # among more inputs, smaller rounds can lose a region without a sign
 MOST_POINTS, MOST_VALUES = 5000, 2**22  # bound the elite sample that comes to the driver
 
@@ -14,7 +17,7 @@ SEARCH_SHARE, ROUNDS_LEFT = 0.5, 2  # of max_calls, and in rounds: the rest is f
 LOG_SMALLEST = -680.0  # a level's probability is about to underflow
 FEW_HITS, FEW_HITS_SHARE = 20, 0.5  # a slow search settles for these hits, or half an elite sample
 GOOD_SHARE, ESS_PER_PARAMETER = 0.1, 5  # refitting goes on until ESS / n, and ESS, reach these
-ESS_PARTS, LEAST_GAIN = 3, 1.25  # ask for at most n / 3; a third as much once refits stop paying
+ESS_DIVISOR, LEAST_GAIN = 3, 1.25  # ask for at most n / 3; a third as much once refits stop paying
 GOAL_SHARE = 0.5  # nor for more than this share of the ESS that the whole estimate needs
 COMMON, NEARLY_MET = 0.5, 1.7  # plain draws do for such a probability, or error over rel_error
 
@@ -30,7 +33,7 @@ COARSE_MASS = 0.1  # a discrete input with a likelier value than this is twisted
 NEEDED_SHIFT, SHIFT_ERRORS = 1.0, 4  # an input needs a twist if its normal score moves beyond doubt
 
 # A user's family
-WIDE_DRAWS, WIDE_PARTS = 2000, 10  # the check for missed regions takes at most a tenth of the rest
+WIDE_DRAWS, WIDE_DIVISOR = 2000, 10  # the check for missed regions leaves most calls unspent
 UNVISITED_WEIGHT, UNVISITED_SHARE = 1e3, 0.005  # weight / p that is hardly drawn; mass to warn of
 NUDGE = 0.01  # a small move gives a second member, by which a checkpoint tells families apart
 INVALID_LOSS, MOST_ITERATIONS = 10.0, 60  # a finite penalty lets a line search back away

@@ -51,15 +51,12 @@ class Twists(Normals):
     def fit(self, points: Floats, weights: Floats, at_target: bool) -> Twist:
         values, count = self.values(points), effective_sample_size(weights)
         means = weights @ values
-        variances = (
-            weights @ (values - means) ** 2 if count > FEWEST_POINTS else np.ones(len(means))
-        )
-        errors = np.sqrt(np.where(variances > 1e-24, variances, 1.0) / count)
+        variances = weights @ (values - means) ** 2
+        is_known = (variances > 1e-24) & (count > FEWEST_POINTS)
+        errors = np.sqrt(np.where(is_known, variances, 1.0) / count)
         smooth = errors * denoise(means / errors, 1.0)
         means = np.clip(smooth, (values.min(axis=0) + means) / 2, (values.max(axis=0) + means) / 2)
-        if (
-            self.strict and count >= FEWEST_POINTS
-        ):  # fewer may be outliers from a defensive component
+        if self.strict and count >= FEWEST_POINTS:  # fewer may be outliers of a defensive law
             self._refuse_heavy(weights @ points, count)
         means[np.where(means > 0, self.heavy[:, 1], self.heavy[:, 0])] = 0.0
         twists, log_normaliser = np.empty(len(means)), 0.0

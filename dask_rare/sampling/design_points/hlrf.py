@@ -72,7 +72,8 @@ def iterate(
     is_wide = search.component.spreads.min(initial=1.0) > 0.7 and search.component.scale > 0.85
     moved = _hlrf_step(search, linear, float(hits.mean())) if linear and is_wide else None
     is_even = ess >= 4 + len(points) / 100 and hits.mean() >= 0.1
-    converged = moved if moved and _is_short(search, moved) else None
+    is_short = moved and search.component.distance(moved.component.centre) < 2
+    converged = moved if is_short and search.linearisations else None
     if hits.any() and (is_even or converged or search.rounds + 1 >= MOST_ROUNDS):
         component = (converged or search).component
         # One extreme weight would make the mode look larger than the whole event.
@@ -116,7 +117,7 @@ def _is_usable(
 def _hlrf_step(
     search: DesignPointSearch, linear: Linearisation, inside: float
 ) -> DesignPointSearch | None:
-    """Move to the likeliest point beyond ``linear``, and earlier ones that form a corner with it."""
+    """Move to the likeliest point beyond ``linear``, and beyond earlier ones at a corner."""
     earlier = search.linearisations if inside < 0.35 else ()
     linearisations = (*(old for old in earlier if old.normal @ linear.normal < 0.9), linear)
     centre = nearest_point(linearisations)
@@ -127,10 +128,6 @@ def _hlrf_step(
     wanted = dim + spare * min(linear.error * float(centre @ centre) / 1.5, 3.0)
     size = int(np.clip(wanted, round_size(dim), MOST_GROWTH * round_size(dim)))
     return DesignPointSearch(Gaussian.shifted(centre), size, linearisations)
-
-
-def _is_short(search: DesignPointSearch, moved: DesignPointSearch) -> bool:
-    return bool(search.linearisations) and search.component.distance(moved.component.centre) < 2
 
 
 def _reposition(search: DesignPointSearch, scores: Floats, hits: Array) -> DesignPointSearch | None:
