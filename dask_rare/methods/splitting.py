@@ -1,4 +1,4 @@
-"""The `Splitting` method: climbs in independent rounds."""
+"""The `Splitting` method: independent rounds of subset simulation."""
 
 import math
 from collections.abc import Sequence
@@ -19,19 +19,20 @@ from dask_rare.sampling.subset.simulation import SubsetSimulation, SubsetState
 from dask_rare.stats import curves, genealogy
 
 DEFAULT_N = 10_000  # leaves some tens of ancestors at 1e-12
-_LEVELS_AFFORDED = 40  # by a first round that max_calls sizes, for an event of unknown rarity
-_LEAST_N, _LEAST_LATER = 100, 500  # particles in a first round, and in a later one
+_LEVELS_AFFORDED = 40  # a first round's budget must last this many levels: the rarity is unknown
+_LEAST_N, _LEAST_LATER = 100, 500  # in a first round and a later one: small rounds can die out
 _MOST_N, _MOST_VALUES = 2**20, 2**26  # a round that the goal sizes must fit a laptop's memory
 _PER_LEVEL, _LEAST_FIRST = 600, 2000  # towards a quantile: enough to leave about twenty ancestors
 _LEAST_AFFORDED = 20  # particles, however small the budget: two seeds
-_ALL_AT_ONCE = 10  # a budget of up to this many usual rounds is spent as one
-_WORK_PER_LEVEL = 12  # calls times the variance of the depth in levels, over their number squared
+_ALL_AT_ONCE = 10  # up to this many usual rounds are run as one, which passes each level only once
+_WORK_PER_LEVEL = 12  # the number of levels L to a quantile has a variance of about 12 L² / calls
+_SPARE_LEVELS, _SPARE_ERRORS = 0.5, 2  # budgeted beyond L, to reach the far end of the interval
 
 
 @record("splitting")
 @dataclass(frozen=True)
 class SplittingState:
-    """The ``subsets`` under way, the finished ``rounds``, and the ``first`` of those."""
+    """The round under way (``subsets``), the finished ``rounds``, and the ``first`` of those."""
 
     subsets: SubsetState
     rounds: Replicates
@@ -44,8 +45,7 @@ class Splitting(Method):
 
     The best particles of a population set a level, and a Markov chain from each of them refills the
     population above it, until the event is common. The probability is the product of the counted
-    fractions, and its error comes from the particles' genealogy. See Au and Beck (2001), and Morio,
-    Pastel and Le Gland (2010), "An overview of importance splitting for rare event simulation".
+    fractions, and its error comes from the particles' genealogy.
 
     With ``rel_error``, further rounds reuse the first one's levels and steps. That makes each
     exactly unbiased, so that no small bias outlives the averaging.
@@ -65,10 +65,33 @@ class Splitting(Method):
         ``kernel(x, rng)`` moves each row of ``x``, in physical units, by a Markov step that is
         reversible for the inputs' law. It must take its random numbers from ``rng``.
 
+    Notes
+    -----
+    With levels ``L_1 < ... < L_m``, the last of which is the event's threshold, let ``N_k`` of the
+    ``n`` particles of the ``k``-th population reach ``L_k``. The estimator is::
+
+        p = (N_1 / n) * (N_2 / n) * ... * (N_m / n)
+
+    Its squared relative error is about ``sum_i (W_i - 1 / n)**2``, where ``W_i`` is the share of
+    the particles in the event that descend from the ``i``-th initial one (Chan and Lai, 2013).
+    That fails when few ancestors are left, and the result then warns.
+
+    References
+    ----------
+    Au and Beck (2001), "Estimation of small failure probabilities in high dimensions by subset
+    simulation".
+
+    Morio, Pastel and Le Gland (2010), "An overview of importance splitting for rare event
+    simulation".
+
+    Chan and Lai (2013), "A general theory of particle filters in hidden Markov models and some
+    applications".
+
     Examples
     --------
     >>> import dask_rare as dr
-    >>> result = dr.estimate(dr.Model(lambda x: x[:, 0], 1) > 6, dr.Splitting(), seed=1)
+    >>> event = dr.Model(lambda x: x[:, 0], 1) > 6
+    >>> result = dr.estimate(event, dr.Splitting(), seed=1, progress=False)
     >>> low, high = result.confidence_interval(0.999)
     >>> low < 9.866e-10 < high
     True
@@ -96,9 +119,10 @@ class Splitting(Method):
         return calibrated(self, question, self.kernel)
 
     def start(self, run: Run) -> SplittingState:
-        run.require_memory(n := self.n or self._first_size(run), run.subject.inputs.dim)
-        self._simulation(run, n)
-        return SplittingState(SubsetState(), Replicates())
+        state = SplittingState(SubsetState(), Replicates())
+        run.require_memory(n := self.n or self._size(run, state), run.subject.inputs.dim)
+        self._simulation(run, n)  # refuses bad levels before any work
+        return state
 
     def step(self, run: Run, state: SplittingState) -> SplittingState:
         simulation = self._simulation(run, self.n or state.subsets.n or self._size(run, state))
@@ -140,22 +164,21 @@ class Splitting(Method):
             return bool(state.rounds)
         if state.rounds:
             return planning.is_spent(run, state.rounds, *_bounds(run, state))
-        # Further levels would only firm up the far end of a quantile's interval.
+        # The quantile is found: further levels would only refine the far end of its interval.
         return self._simulation(run, state.subsets.n).cost(state.subsets) > run.remaining
 
     def _size(self, run: Run, state: SplittingState) -> int:
-        if not state.rounds:
-            return self._first_size(run)
-        summary = self.summarise(run, state)
-        return planning.next_round(run, state.rounds, summary, *_bounds(run, state))
-
-    def _first_size(self, run: Run) -> int:
+        """The particles of the next round, when ``n`` is None."""
+        if state.rounds:
+            summary = self.summarise(run, state)
+            return planning.next_round(run, state.rounds, summary, *_bounds(run, state))
         if run.question.probability is None:
             return int(min(max(run.remaining / _LEVELS_AFFORDED, _LEAST_N), DEFAULT_N))
         levels, most = math.log(run.question.probability) / math.log(self.keep), _most(run)
         usual = min(max(_PER_LEVEL * levels, _LEAST_FIRST), most)
         # Fewer particles have a wider interval, whose far end takes more levels to reach.
-        spare = 0.5 + 2 * math.sqrt(_WORK_PER_LEVEL * levels**2 / max(run.remaining, 1))
+        error = math.sqrt(_WORK_PER_LEVEL * levels**2 / max(run.remaining, 1))
+        spare = _SPARE_LEVELS + _SPARE_ERRORS * error
         affordable = run.remaining / (1 + (1 - self.keep) * math.floor(levels + spare))
         spends_all = not run.goal.rel_error and affordable <= min(_ALL_AT_ONCE * usual, most)
         return int(max(affordable if spends_all else min(usual, affordable), _LEAST_AFFORDED))
@@ -171,4 +194,5 @@ def _most(run: Run) -> int:
 
 
 def _bounds(run: Run, state: SplittingState) -> tuple[int, int]:
+    """The least and the most particles of a later round."""
     return min(_LEAST_LATER, state.rounds.sizes[0]), _most(run)

@@ -1,4 +1,4 @@
-"""Put the comparisons of a combined event on one scale before a method climbs it.
+"""Put the comparisons of a combined event on one scale before a method runs on it.
 
 A small splitting run on each comparison measures how rare each of its scores is. A union then
 follows its parts in proportion to their probabilities, whatever their units and tails. The scales
@@ -26,7 +26,7 @@ from dask_rare.sampling.subset.simulation import SubsetState, pilot
 _LEAST_SEEDS, _MOST_SEEDS = 4, 80  # a scale need only be right to within a few times
 _CHAIN = 5  # states in a chain, so that each level keeps a fifth
 _CALLS_PER_SEED = 50  # what a dozen levels cost
-_SHARE_OF_BUDGET = 0.25
+_SHARE_OF_BUDGET = 0.25  # most of the calls are left for the estimate itself
 #: The margin of a comparison that gives no sign of being reachable: too low to hide another's.
 _UNREACHABLE = -1e4
 
@@ -84,14 +84,14 @@ class _Calibrated(Method):
 
 
 def _scale_of_common(part: Run, n: int, kernel: mcmc.KernelFunction | None) -> Scale | None:
-    """A comparison too common to climb is scaled by its score's spread, if it has one.
+    """A comparison too common to need levels is scaled by its score's spread, if it has one.
 
     It may still be what makes an intersection rare, like the far side of a narrow window.
     """
     chosen, target = mcmc.choose(part.subject.inputs, kernel), part.subject.target
     part.reserve(n)
     scores = np.concatenate(part.collect(_some_scores, part.sizes(n, 1), chosen))
-    low, high = np.quantile(scores, [0.16, 0.84], method="nearest").tolist()
+    low, high = np.quantile(scores, mcmc.ONE_SIGMA, method="nearest").tolist()
     below = target - (high - low) / 2
     return Scale((below, target), (-1.0, 0.0)) if -math.inf < below < target else None
 
@@ -101,6 +101,10 @@ def _some_scores(task: Task, kernel: mcmc.Kernel) -> Floats:
 
 
 def _scale(subsets: SubsetState, target: float) -> Scale:
+    """Map each level's score to ``log(P(comparison) / P(level))``.
+
+    If the pilot fell short of the threshold, the last two levels are extrapolated linearly to it.
+    """
     scores = [level.score for level in subsets.levels]
     logs = [level.estimate.log_point() for level in subsets.levels]
     if not subsets.estimate().seen():

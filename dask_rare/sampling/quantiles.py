@@ -1,8 +1,9 @@
 """Read a quantile off a tail curve, and know when more work cannot sharpen it.
 
-The interval holds the scores at which the curve's band holds the probability. For the last
-particle those are the levels between two ranks, as in Guyader, Hengartner and Matzner-Løber (2011).
-No density is estimated, and on a discrete score the ends are values that it takes.
+The interval inverts the curve's confidence band: it is the set of scores whose interval for the
+tail probability contains the probability asked for. For the last particle algorithm those are the
+levels between two ranks, as in Guyader, Hengartner and Matzner-Løber (2011). No density is
+estimated, and on a discrete score the ends are values that it takes.
 """
 
 import math
@@ -20,16 +21,15 @@ from dask_rare.results.estimates import Bound, Estimate
 from dask_rare.results.sample import Sample
 from dask_rare.stats import curves
 
-#: A climb goes on until the interval at this level has two ends.
-SURE = 0.99995
-#: Only a gap in the scores keeps a quantile vague once its odds are this much sharper than asked.
-_AMPLE = 20
+SURE = 0.99995  # levels are added until this interval is bounded, so that any usual one is too
+_AMPLE = 20  # with odds this much more precise than asked, only a gap keeps a quantile vague
+_ERROR_SPANS = 2.0, 4.0  # in standard errors each way; the second is for when the first is one atom
 
 
 @record("quantile")
 @dataclass(frozen=True, eq=False)
 class Quantile(Estimate):
-    """The score that is passed with ``probability``. Short of it, the furthest score seen."""
+    """The score that is exceeded with ``probability``; if not reached, the furthest score seen."""
 
     name = "inverted band"
     curve: TailCurve | None
@@ -37,7 +37,7 @@ class Quantile(Estimate):
     allowance_share: float = 0.0
 
     def rarity(self) -> Estimate:
-        """What the curve says of the probability of passing the value."""
+        """The curve's estimate of the probability of exceeding the value."""
         return self.curve.estimate(self.signed()) if self.curve else Bound()
 
     def degrees_of_freedom(self) -> float:
@@ -54,8 +54,11 @@ class Quantile(Estimate):
         return math.nan if self.curve is None else _in_units(self.signed(), self.curve.sign)
 
     def error(self) -> float:
-        """A quarter of the span of two errors each way; 0 only on an atom that is beyond doubt."""
-        for errors in (2.0, 4.0):
+        """The width of the interval of ``z`` standard errors each way, over ``2 z``.
+
+        It is 0 only if even the widest of `_ERROR_SPANS` holds just one atom of the score.
+        """
+        for errors in _ERROR_SPANS:
             low, high = self.ends(special.erf(errors / math.sqrt(2)), student=False)
             if high > low:
                 return (high / 2 - low / 2) / errors
@@ -86,7 +89,7 @@ class Quantile(Estimate):
         return min(low, last), high
 
     def odds_error(self) -> float:
-        """The relative error of the odds of passing the quantile."""
+        """The relative error of the odds ``p / (1 - p)`` of exceeding the quantile."""
         return self.rarity().relative_error() / (1 - self.probability)
 
 

@@ -53,6 +53,7 @@ class Replicates:
         sample: Sample | None,
         curve: TailCurve | None = None,
     ) -> "Replicates":
+        """With one more round. In the sample, a round's weight is its size times its estimate."""
         sizes, estimates = (*self.sizes, n), (*self.estimates, found) if found else ()
         if self.curve and curve:
             curve = curves.mixed(self.curve, curve, n / sum(sizes))
@@ -63,27 +64,32 @@ class Replicates:
 
     @cached_property
     def records(self) -> tuple[dict[str, Any], ...]:
-        """A record for each round after the first, whose levels stand for it."""
+        """A record for each round but the first, which is shown by its levels instead."""
         figures = [one.figures() for one in self.estimates] or [{}] * len(self)
         rounds = enumerate(zip(self.sizes, figures, strict=True))
         return tuple({"round": i, "particles": n, **more} for i, (n, more) in rounds if i)
 
     @cached_property
     def estimate(self) -> Estimate:
-        """The mean in proportion to the sizes. A round that missed counts as 0, as it must."""
+        """The mean of the rounds, weighted by size. One that died out counts as 0, to avoid bias.
+
+        The variance is the sum of those that the rounds report, or with many rounds the variance
+        between them if that is larger. The degrees of freedom follow the effective ancestors.
+        """
         found = self.estimates
         plain = [one for one in found if isinstance(one, Binomial)]
         if plain and len(plain) == len(found):
             return Binomial(sum(one.hits for one in plain), sum(one.trials for one in plain))
         if len(found) == 1 or not any(one.seen() for one in found):
             return found[-1] if found else Bound()
-        due = np.divide(self.sizes, self.particles)
-        logs = np.array([one.log_point() for one in found]) + np.log(due)
+        size_shares = np.divide(self.sizes, self.particles)
+        logs = np.array([one.log_point() for one in found]) + np.log(size_shares)
         log_value = float(np.logaddexp.reduce(logs))
         shares = np.exp(logs - log_value)
         errors = np.array([one.relative_error() if one.seen() else 0.0 for one in found])
         variance = float(((shares * errors) ** 2).sum())
-        if (effective := 1 / (due**2).sum()) > _FEW_ROUNDS:
-            variance = max(variance, float(((shares - due) ** 2).sum() / (1 - 1 / effective)))
+        if (effective := 1 / (size_shares**2).sum()) > _FEW_ROUNDS:
+            between = float(((shares - size_shares) ** 2).sum() / (1 - 1 / effective))
+            variance = max(variance, between)
         counts = np.array([max(genealogy.ancestors(one), 1) for one in found])
         return LogStudent(log_value, math.sqrt(variance), float(1 / (shares**2 / counts).sum() - 1))

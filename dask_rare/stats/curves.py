@@ -12,9 +12,9 @@ from dask_rare.results.curve import TailCurve
 from dask_rare.results.estimates import LogStudent
 from dask_rare.stats import allowances
 
-MOST_KNOTS = 256
-#: This many on each side of the answer are never thinned out.
-_NEAR = 40
+MOST_KNOTS = 256  # keeps a curve small enough for every checkpoint
+_NEAR = 40  # knots on each side of the answer that are never dropped: its interval is read there
+_LEAST_GAP, _GAP_GROWTH = 1e-3, 1.2  # in log-odds; slow growth drops few more knots than needed
 CERTAIN = LogStudent(0.0, 0.0)
 
 
@@ -25,7 +25,7 @@ def just_above(scores: Any) -> Any:
 
 
 def knots(values: Floats, *extra: float) -> Floats:
-    """Where the curve of these values needs a point: at each, and just above each that repeats."""
+    """The scores at which the empirical tail needs a knot: each value, and just above each tie."""
     distinct, counts = np.unique(values, return_counts=True)
     wanted = np.unique(np.concatenate([distinct, just_above(distinct[counts > 1]), extra]))
     return wanted[np.isfinite(wanted)]
@@ -50,8 +50,10 @@ def _log_odds(logs: Floats) -> Floats:
 def piece(
     sign: float, base: LogStudent, scores: Floats, fractions: Floats, independent: int
 ) -> TailCurve:
-    """The curve inside a set of probability ``base``, from the fractions of particles that reach
-    each score, which are worth ``independent`` independent draws.
+    """The curve inside a set of probability ``base``: ``base`` times each of the ``fractions``.
+
+    A fraction ``f`` of particles, worth ``m = independent`` draws, adds the binomial term
+    ``(1 - f) / (f m)`` to the squared relative error.
     """
     scores, fractions = scores[fractions > 0], fractions[fractions > 0]
     own = (1 - fractions) / (fractions * independent) + allowances.unseen_misses(independent) ** 2
@@ -79,9 +81,9 @@ def thinned(curve: TailCurve, question: Question, target: float) -> TailCurve:
     else:
         pivot = np.count_nonzero(curve.logs > math.log(question.probability))
     near = np.abs(np.arange(size) - pivot) <= _NEAR
-    gap = max(float(np.ptp(_log_odds(curve.logs))) / MOST_KNOTS, 1e-3)
+    gap = max(float(np.ptp(_log_odds(curve.logs))) / MOST_KNOTS, _LEAST_GAP)
     while np.count_nonzero(kept := near | spaced(curve.logs, gap)) > MOST_KNOTS:
-        gap *= 1.2
+        gap *= _GAP_GROWTH
     return curve.take(kept)
 
 

@@ -17,11 +17,11 @@ from dask_rare.arrays import Array, Floats
 from dask_rare.results.estimates import Binomial, Estimate, LogStudent
 from dask_rare.stats.diagnoses import FEW_ANCESTORS, Diagnosis, FewAncestors
 
-MOST_FAMILIES = 2048
+MOST_FAMILIES = 2048  # ancestors are grouped beyond this, to keep a block's report small
 
 
 def eve_indices(start: int, size: int, total: int) -> Array:
-    """The Eve indices of ``size`` particles from row ``start`` of a first population."""
+    """The Eve indices (families) of ``size`` particles from row ``start`` of a first population."""
     return (np.arange(start, start + size) * min(total, MOST_FAMILIES) // total).astype(np.int16)
 
 
@@ -48,9 +48,11 @@ def weight_by_ancestor(families: Array, log_weights: Floats | None = None) -> An
 
 
 def estimate(log_value: float, by_ancestor: Iterable[AncestorWeights], n: int) -> LogStudent:
-    """``log_value`` with the error that the blocks' weights by ancestor imply, of ``n`` at first.
+    """``log_value`` with the error of Chan and Lai (2013), from a first population of ``n``.
 
-    Its ``df`` is the effective number of ancestors, less one.
+    With ``K`` families whose shares of the weight are ``W`` now and were ``w`` at first, the
+    squared relative error is ``K / (K - 1) * sum((W - w)**2)``. The degrees of freedom are the
+    effective number of ancestors, ``1 / sum(W**2)``, less one.
     """
     count = min(n, MOST_FAMILIES)
     parts = [part for part in by_ancestor if len(part.families)]

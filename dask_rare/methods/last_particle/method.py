@@ -1,13 +1,14 @@
-"""The `LastParticle` method: ascents in independent rounds, sized to the goal."""
+"""The `LastParticle` method: independent rounds, sized to the goal."""
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 from dask_rare import checks
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
-from dask_rare.methods.last_particle import ascent as ascents
-from dask_rare.methods.last_particle.ascent import Ascent
+from dask_rare.methods.last_particle import tuning
+from dask_rare.methods.last_particle.ascent import Ascent, advanced, begun
 from dask_rare.methods.last_particle.mixing import Poisson
 from dask_rare.models.events import Event
 from dask_rare.models.subject import Question
@@ -16,27 +17,19 @@ from dask_rare.results.estimates import Bound, Estimate
 from dask_rare.results.sample import pooled
 from dask_rare.sampling import mcmc, planning, quantiles
 from dask_rare.sampling.calibration import calibrated
-from dask_rare.sampling.mcmc import KernelFunction
 from dask_rare.sampling.replicates import Replicates
 from dask_rare.sampling.subset import levels, simulation
 from dask_rare.sampling.subset.simulation import SubsetState
 from dask_rare.stats import curves
 
-_DEFAULT_N, _LEAST_N, _MOST_N = 1000, 200, 2**18
-#: A budget too small for `_LEAST_N` particles is better spent on as few moves each as this.
-_FEWEST_MOVES = 6
-#: A budget is planned as if the probability's logarithm were this much lower.
-_SPARE_DEPTH = 2.0
-#: A scout with this many particles is believed when it cannot reach the event.
-_TRUSTED_PILOT = 400
-
 
 @record("last_particle")
 @dataclass(frozen=True)
 class LastParticleState:
-    """The ``ascent`` under way since ``calls``, the ``first`` finished one, and all of them.
+    """The finished ``rounds``, the ``first`` of them, and the round under way (``ascent``).
 
-    The ``pilot`` is a small splitting run that tells how deep the event lies.
+    ``calls`` is the run's count when that round began. The ``pilot`` is a small run of subset
+    simulation that estimates ``-log p``, from which the first round is sized.
     """
 
     rounds: Replicates
@@ -52,9 +45,8 @@ class LastParticle(Method):
     """Splitting that replaces one particle at a time: the lowest, by a fresh one above it.
 
     The number of replacements is a Poisson count, which gives the probability an interval, and the
-    levels between two ranks give a quantile one. See Guyader, Hengartner and Matzner-Løber (2011),
-    "Simulation and estimation of extreme quantiles and extreme probabilities". The relative error
-    is close to ``sqrt(-ln p / n)``, for about ``-n ln p`` times ``moves`` calls.
+    levels between two ranks give a quantile one. The relative error is close
+    to ``sqrt(-ln p / n)``, for about ``-n ln p`` times ``moves`` calls.
 
     The particles form independent sub-populations. If those disagree more than Poisson counts do,
     or new particles resemble their originals, the interval is widened and the result warns.
@@ -69,11 +61,29 @@ class LastParticle(Method):
     kernel : callable, optional
         As for `Splitting`.
 
+    Notes
+    -----
+    If ``M`` replacements bring all ``n`` particles into the event, the estimator is::
+
+        p = (1 - 1 / n) ** M
+
+    For a continuous score and perfect mixing, ``M`` is Poisson with mean ``-n ln p``. A level at
+    which ``k`` particles tie contributes the factor ``1 - k / n``. The quantile for a probability
+    ``q`` is the level at which this product falls to ``q``.
+
+    References
+    ----------
+    Guyader, Hengartner and Matzner-Løber (2011), "Simulation and estimation of extreme quantiles
+    and extreme probabilities".
+
+    Walter (2015), "Moving particles: a parallel optimal multilevel splitting method with
+    application in quantiles estimation and meta-model based algorithms".
+
     Examples
     --------
     >>> import dask_rare as dr
     >>> model = dr.Model(lambda x: x[:, 0], 1)
-    >>> result = dr.tail_quantile(model, 1e-9, dr.LastParticle(200), seed=1)
+    >>> result = dr.tail_quantile(model, 1e-9, dr.LastParticle(200), seed=1, progress=False)
     >>> low, high = result.confidence_interval()
     >>> 5.7 < low < high < 6.3
     True
@@ -81,11 +91,10 @@ class LastParticle(Method):
 
     n: int | None = None
     moves: int | None = None
-    kernel: KernelFunction | None = None
+    kernel: mcmc.KernelFunction | None = None
 
     def __post_init__(self) -> None:
-        self._normalise(n=checks.size("n", self.n, 2))
-        self._normalise(moves=checks.size("moves", self.moves))
+        self._normalise(n=checks.size("n", self.n, 2), moves=checks.size("moves", self.moves))
         if self.kernel is not None:
             checks.function("kernel", self.kernel)
 
@@ -104,11 +113,11 @@ class LastParticle(Method):
     def step(self, run: Run, state: LastParticleState) -> LastParticleState:
         kernel = mcmc.choose(run.subject.inputs, self.kernel)
         if state.pilot and state.pilot.outcome is None:
-            return _piloted(run, state, self.kernel)
+            return replace(state, pilot=self._pilot(run, state.pilot))
         if state.ascent is None:
-            begun = Ascent(self._size(run, state), kernel.first_step)
-            return replace(state, calls=run.calls, ascent=ascents.begun(run, begun, kernel))
-        ascent = ascents.advanced(run, state.ascent, kernel, self._moves(run, state, state.ascent))
+            empty = Ascent(self._size(run, state), kernel.first_step)
+            return replace(state, calls=run.calls, ascent=begun(run, empty, kernel))
+        ascent = advanced(run, state.ascent, kernel, self._moves(run, state, state.ascent))
         if run.question.kind == "probability" and ascent.floor < run.subject.target:
             stall = ascent.levels and levels.hopeless(ascent.levels, run.subject)
             ascent = replace(ascent, reason=ascent.reason or stall or "")
@@ -123,12 +132,9 @@ class LastParticle(Method):
         curve = rounds.curve if state.first else first.corrected()
         found = _estimate(run, state, first)
         if state.first:
-            settled = (
-                bool(self.n)
-                or not found.seen()
-                or planning.is_spent(run, rounds, _LEAST_N, _MOST_N)
-            )
-        else:  # what is left of the ascent would only firm up a quantile's far end
+            is_final = bool(self.n) or not found.seen()
+            settled = is_final or planning.is_spent(run, rounds, tuning.LEAST_N, tuning.MOST_N)
+        else:  # the rest of the round would only refine the far end of a quantile's interval
             settled = not self.n and found.seen() and first.replacements() * 2 > run.remaining
         warnings = state.warnings if state.first else first.mixing.warnings()
         details = {
@@ -150,39 +156,38 @@ class LastParticle(Method):
             obstacle=quantiles.obstacle(run, found),
         )
 
+    def _pilot(self, run: Run, pilot: SubsetState) -> SubsetState:
+        """The pilot run, one level on."""
+        n = (run.goal.max_calls or tuning.USUAL_CALLS) / tuning.CALLS_PER_PILOT_PARTICLE
+        n = min(max(n, tuning.PILOT_N[0]), tuning.PILOT_N[1])
+        pilot = simulation.pilot(run, pilot, n, tuning.PILOT_KEEP, self.kernel, traced=True)
+        reason = pilot.reason if pilot.n >= tuning.TRUSTED_PILOT else ""
+        return replace(pilot, sample=None, reason=reason)
+
     def _size(self, run: Run, state: LastParticleState) -> int:
-        goal, depth = run.goal, _depth(run, state)
+        """The particles of the next round: ``-log p / rel_error**2``, if the budget allows."""
+        goal, depth, least, most = run.goal, _depth(run, state), tuning.LEAST_N, tuning.MOST_N
         if state.first:
-            least, most = min(self.n or _LEAST_N, _LEAST_N), max(self.n or 0, _MOST_N)
+            least, most = min(self.n or least, least), max(self.n or 0, most)
             return planning.next_round(run, state.rounds, self.summarise(run, state), least, most)
         if self.n:
             return self.n
-        wanted: float = _MOST_N if goal.max_calls else _DEFAULT_N
+        wanted: float = most if goal.max_calls else tuning.DEFAULT_N
         if goal.rel_error or goal.max_time:
             plain = run.question.kind == "probability" and not goal.max_time
-            wanted = 1.15 * depth / (goal.rel_error or 1.0) ** 2 if plain else 0.0
-        affordable = run.remaining / (depth + _SPARE_DEPTH)
-        full = affordable / (self.moves or ascents.FIRST_MOVES)
-        fitted = max(full, min(affordable / (self.moves or _FEWEST_MOVES), _LEAST_N))
-        return int(max(min(max(wanted, _LEAST_N), fitted, _MOST_N), 2))
+            wanted = tuning.MARGIN * depth / (goal.rel_error or 1.0) ** 2 if plain else 0.0
+        affordable = run.remaining / (depth + tuning.SPARE_DEPTH)
+        full = affordable / (self.moves or tuning.FIRST_MOVES)
+        fitted = max(full, min(affordable / (self.moves or tuning.FEWEST_MOVES), least))
+        return int(max(min(max(wanted, least), fitted, most), 2))
 
     def _moves(self, run: Run, state: LastParticleState, ascent: Ascent) -> int:
         """The moves wanted, or as many as let a round that was sized here arrive within budget."""
         wanted = self.moves or round(ascent.moves)
         if self.n and (self.moves or not state.first):
             return wanted
-        left = max(_depth(run, state) + ascent.base.log_value, 0.0) + _SPARE_DEPTH
+        left = max(_depth(run, state) + ascent.base.log_value, 0.0) + tuning.SPARE_DEPTH
         return int(max(min(wanted, run.remaining / (ascent.n * left)), 1))
-
-
-def _piloted(
-    run: Run, state: LastParticleState, kernel: KernelFunction | None
-) -> LastParticleState:
-    assert state.pilot is not None
-    n = min(max((run.goal.max_calls or 3e5) / 300, 40), 20_000)
-    pilot = simulation.pilot(run, state.pilot, n, 0.15, kernel, traced=True)
-    reason = pilot.reason if pilot.n >= _TRUSTED_PILOT else ""
-    return replace(state, pilot=replace(pilot, sample=None, reason=reason))
 
 
 def _pilot_summary(run: Run, state: LastParticleState) -> Summary:
@@ -197,7 +202,7 @@ def _pilot_summary(run: Run, state: LastParticleState) -> Summary:
 
 
 def _depth(run: Run, state: LastParticleState) -> float:
-    """The fall in log-probability that a round is expected to climb."""
+    """The ``-log p`` that a round is expected to reach."""
     if state.first:
         return -state.first.base.log_value
     if run.question.probability:
@@ -205,17 +210,18 @@ def _depth(run: Run, state: LastParticleState) -> float:
     if not state.pilot:
         return 0.0
     depth = -state.pilot.log_reached
-    return depth if state.pilot.estimate().seen() else depth + 5
+    return depth if state.pilot.estimate().seen() else depth + tuning.UNSEEN_DEPTH
 
 
 def _has_arrived(run: Run, ascent: Ascent) -> bool:
+    """Whether the round has reached the event, or passed the far end of a quantile's interval."""
     if run.question.probability is None or ascent.floor >= run.subject.target:
         return ascent.floor >= run.subject.target
-    if ascent.base.log_value < 2 * math.log(run.question.probability) - 20:
+    deepest = tuning.OVERSHOOT * math.log(run.question.probability) - tuning.OVERSHOOT_DEPTH
+    if ascent.base.log_value < deepest:
         return True
-    found = quantiles.of(run, ascent.corrected())
-    far, furthest = (found.ends(level, student=False)[1] for level in (0.95, quantiles.SURE))
-    return far <= ascent.floor and furthest < math.inf
+    ends = partial(quantiles.of(run, ascent.corrected()).ends, student=False)
+    return ends(tuning.USUAL_LEVEL)[1] <= ascent.floor and ends(quantiles.SURE)[1] < math.inf
 
 
 def _finished(
@@ -225,14 +231,12 @@ def _finished(
     curve, least = ascent.corrected(), run.subject.target
     if run.question.kind == "quantile" and (found := quantiles.of(run, curve)).seen():
         least = found.signed()
-    sample = pooled(
-        run.collect(quantiles.beyond, ascent.particles, least, kernel.physical), run.rng()
-    )
-    rounds = state.rounds.add(run, ascent.n, 1.15 * (run.calls - state.calls), None, sample, curve)
+    parts = run.collect(quantiles.beyond, ascent.particles, least, kernel.physical)
+    calls, sample = tuning.MARGIN * (run.calls - state.calls), pooled(parts, run.rng())
+    rounds = state.rounds.add(run, ascent.n, calls, None, sample, curve)
     first = state.first or replace(ascent, particles=None, curve=None)
-    return LastParticleState(
-        rounds, first=first, warnings=state.warnings or ascent.mixing.warnings()
-    )
+    warnings = state.warnings or ascent.mixing.warnings()
+    return LastParticleState(rounds, first=first, warnings=warnings)
 
 
 def _estimate(run: Run, state: LastParticleState, first: Ascent) -> Estimate:

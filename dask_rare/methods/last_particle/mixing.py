@@ -1,4 +1,4 @@
-"""The last particle's interval, and the checks on the perfect mixing that it assumes."""
+"""The last particle's interval, and checks of the perfect MCMC mixing that it assumes."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -7,20 +7,21 @@ import numpy as np
 from scipy import special
 
 from dask_rare.arrays import Floats
+from dask_rare.methods.last_particle import tuning
 from dask_rare.records import record
 from dask_rare.results.curve import TailCurve
 from dask_rare.results.estimates import SMALLEST, LogStudent, student_quantile
 from dask_rare.stats import allowances
 
-#: The groups' spread widens the interval, and warns, if chance would give it this seldom.
-_WIDEN, _WARN = 0.02, 0.002
-_POOR_MEMORY = 0.3
-
 
 @record("poisson")
 @dataclass(frozen=True)
 class Poisson(LogStudent):
-    """A probability from a Poisson count of levels, whose variance grows with the unknown mean."""
+    """A probability from a Poisson count of levels, with the score interval for ``-log p``.
+
+    That is the set of ``d`` with ``(depth - d)**2 <= z**2 * rate * d``, since the variance of a
+    Poisson count is proportional to its unknown mean.
+    """
 
     name = "Poisson score"
     particles: int = 1
@@ -37,10 +38,11 @@ class Poisson(LogStudent):
 @record("mixing")
 @dataclass(frozen=True, eq=False)
 class Mixing:
-    """Evidence on how well new particles forget those that they were copied from.
+    """Evidence on how nearly independent new particles are of those that they were copied from.
 
-    Each group of ``sizes`` particles has its own measure of the fall in log-probability, in
-    ``depths``. Under perfect mixing that of one particle would have the variance ``ideal``.
+    Each sub-population, of ``sizes`` particles, has its own estimate of ``-log p`` in ``depths``.
+    Under perfect mixing, that from one particle would have the variance ``ideal``. ``ranks`` sums
+    the originals' squared centred ranks, and ``remembered`` their products with the copies' ranks.
     """
 
     sizes: Floats = field(default_factory=lambda: np.ones(1))
@@ -52,11 +54,11 @@ class Mixing:
     @property
     def memory(self) -> float:
         """The correlation between the ranks of a new particle and of its original."""
-        return min(max(self.remembered / (self.ranks + 1.0), 0.0), 0.95)
+        return min(max(self.remembered / (self.ranks + 1.0), 0.0), tuning.MOST_MEMORY)
 
     @property
     def inflation(self) -> float:
-        """The variance that `memory` implies, over the ideal."""
+        """The variance that `memory` implies, over that under perfect mixing."""
         return allowances.poor_mixing(self.memory)
 
     @property
@@ -70,17 +72,17 @@ class Mixing:
     @property
     def widening(self) -> float:
         """The factor by which `corrected` raises the variance."""
-        return self.inflation if self.chance() > _WIDEN else self.dispersion
+        return self.inflation if self.p_value() > tuning.WIDEN else self.dispersion
 
-    def chance(self) -> float:
-        """How often the groups would differ this much, if `inflation` were the whole story."""
+    def p_value(self) -> float:
+        """The chi-squared test that the groups vary no more than `inflation` explains."""
         df = len(self.sizes) - 1
         observed = df * self.dispersion / self.inflation
         return float(special.chdtrc(df, observed)) if df else 1.0
 
     def corrected(self, curve: TailCurve) -> TailCurve:
         """A curve with errors for perfect mixing, widened by the evidence against that."""
-        if self.chance() > _WIDEN:
+        if self.p_value() > tuning.WIDEN:
             return replace(curve, errors=curve.errors * math.sqrt(self.inflation))
         weights, df = self.sizes / self.sizes.sum(), len(self.sizes) - 1
         depth, each = float((weights * self.depths).sum()), self.ideal / self.sizes.mean()
@@ -89,14 +91,13 @@ class Mixing:
         shortfall = special.logsumexp(depth - self.depths, b=weights) - each / 2
         shift = min(max(shortfall, 0.0), depth / 2) * np.minimum(-curve.logs / depth, 1.0)
         errors = np.hypot(curve.errors * math.sqrt(self.dispersion), shift / 2)
-        # A spread that was picked for being large errs on the wide side already.
-        dfs = np.minimum(curve.dfs, df + 3)
+        dfs = np.minimum(curve.dfs, df + tuning.EXTRA_DF)
         return replace(curve, logs=curve.logs + shift, errors=errors, dfs=dfs)
 
     def warnings(self) -> tuple[str, ...]:
-        if self.chance() < _WARN:
+        if self.p_value() < tuning.WARN:
             fault = f"sub-populations vary {self.dispersion:.1f} times as much as Poisson counts"
-        elif self.memory > _POOR_MEMORY:
+        elif self.memory > tuning.POOR_MEMORY:
             fault = f"new particles keep a correlation of {self.memory:.2f} with their originals"
         else:
             return ()

@@ -6,15 +6,15 @@ that are below a ceiling move at once, and the scores that they leave are the al
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dask_rare.arrays import Array, Floats
 from dask_rare.engine.task import Block, Task
+from dask_rare.methods.last_particle import tuning
 from dask_rare.results.sample import Sample
 from dask_rare.sampling.mcmc import Kernel
-
-_MOST_DONORS = 2048
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,8 @@ class Chain:
 class Report:
     """A block's ``scores`` now, the ``levels`` that its particles left, and the group of each.
 
-    ``memory`` sums products of ranks: a copied particle's with its own, with that of its copy half
-    way through the moves, and with that at the end.
+    ``memory`` holds three sums, over new particles, of the original's centred rank times: itself,
+    the copy's rank half way through the moves, and the copy's rank at the end.
     """
 
     scores: Floats
@@ -51,16 +51,17 @@ class Report:
     memory: Floats
 
 
-def draw(task: Task, kernel: Kernel, groups: int) -> Block:
+def draw(task: Task, kernel: Kernel) -> Block:
     points = kernel.draw(task, task.size)
     scores = kernel.score(task, points)
-    member = _membership(task, groups)
+    member = _membership(task)
     report = Report(scores, member, kernel.spread(points), scores[:0], member[:0], 0, np.zeros(3))
     return Block(report, point=points, score=scores)
 
 
-def _membership(task: Task, groups: int) -> Array:
+def _membership(task: Task) -> Array:
     """Each particle's sub-population, numbered within its block."""
+    groups = min(max(task.total // tuning.LEAST_GROUP, 1), tuning.MOST_GROUPS)
     return np.arange(task.size) * max(task.share(groups), 1) // task.size
 
 
@@ -73,34 +74,25 @@ class _Ranking:
         self.rows = np.argsort(keys, kind="stable")
         self._keys, self.ends = keys[self.rows], np.cumsum(np.bincount(member))
 
-    def after(self, groups: Array, scores: Floats) -> Array:
-        """Where in ``rows`` each group's particles above a score begin."""
-        return self._place(groups, self._ordered.searchsorted(scores, "right"))
+    def after(self, groups: Array, scores: Floats, side: Any = "right") -> Array:
+        """Where in ``rows`` each group's particles above a score begin; "left" includes ties."""
+        ranks = self._ordered.searchsorted(scores, side)
+        return self._keys.searchsorted(groups * self._stride + ranks, "right")
 
     def middle(self, groups: Array, scores: Floats) -> Floats:
         """The place of each score in ``rows``; that of a tie is its middle."""
-        before = self._place(groups, self._ordered.searchsorted(scores, "left"))
-        return (before + self.after(groups, scores)) / 2
-
-    def _place(self, groups: Array, ranks: Array) -> Array:
-        return self._keys.searchsorted(groups * self._stride + ranks, "right")
+        return (self.after(groups, scores, "left") + self.after(groups, scores)) / 2
 
 
 def walk(
-    task: Task,
-    block: Block,
-    chain: Chain,
-    groups: int,
-    ceiling: float,
-    donors: Floats | None,
-    from_donors: bool,
+    task: Task, block: Block, chain: Chain, ceiling: float, donors: Floats | None, from_donors: bool
 ) -> Block:
     """Move every particle up until it reaches ``ceiling``.
 
     Each move starts from a copy of a higher particle of its group. Where there is none, or with
     ``from_donors``, it starts from one of ``donors``: rows of a point and its score.
     """
-    points, scores, member = block["point"].copy(), block["score"].copy(), _membership(task, groups)
+    points, scores, member = block["point"].copy(), block["score"].copy(), _membership(task)
     ranking, memory, accepted = _Ranking(scores, member), np.zeros(3), 0
     left, movers = [scores[:0]], [member[:0]]
     while len(rows := np.flatnonzero(scores < ceiling)):
@@ -109,10 +101,10 @@ def walk(
         choices = (ranking.ends[group] - first) * (not from_donors)
         places = np.minimum(first + task.rng.integers(np.maximum(choices, 1)), len(points) - 1)
         copies, reached = block["point"][ranking.rows[places]], block["score"][ranking.rows[places]]
-        if len(lonely := np.flatnonzero(choices == 0)):
+        if len(unmatched := np.flatnonzero(choices == 0)):
             assert donors is not None
-            given = donors[task.rng.integers(len(donors), size=len(lonely))]
-            copies[lonely], reached[lonely] = given[:, :-1], given[:, -1]
+            given = donors[task.rng.integers(len(donors), size=len(unmatched))]
+            copies[unmatched], reached[unmatched] = given[:, :-1], given[:, -1]
         floor, history = np.nextafter(levels, np.inf), [reached.copy()]
         for count in (chain.moves // 2, chain.moves - chain.moves // 2):
             accepted += sum(chain.advance(task, copies, reached, floor) for _ in range(count))
@@ -128,14 +120,16 @@ def walk(
     return Block(report, point=points, score=scores)
 
 
-def offer(task: Task, block: Block, ceiling: float) -> Sample | None:
+def donors_above(task: Task, block: Block, ceiling: float) -> Sample | None:
     """A block's donors: some of its particles that have reached the ceiling."""
     rows = block["score"] >= ceiling
     return _donors(task, [np.column_stack([block["point"][rows], block["score"][rows]])])
 
 
-def survey(task: Task, block: Block, chain: Chain, plateau: float) -> tuple[Array, Sample | None]:
-    """Wander over a plateau: each particle's moves spent above it, and donors from those."""
+def explore_plateau(
+    task: Task, block: Block, chain: Chain, plateau: float
+) -> tuple[Array, Sample | None]:
+    """Run MCMC at or above a plateau: each particle's count of states above it, and donors."""
     points, scores = block["point"].copy(), block["score"].copy()
     visits, found = np.zeros(len(scores), dtype=int), []
     for _ in range(chain.moves):
@@ -148,4 +142,4 @@ def survey(task: Task, block: Block, chain: Chain, plateau: float) -> tuple[Arra
 def _donors(task: Task, found: list[Floats]) -> Sample | None:
     rows = np.concatenate(found)
     whole = Sample(rows, np.zeros(len(rows)))
-    return whole.thinned(1 + task.share(_MOST_DONORS), task.rng) if len(rows) else None
+    return whole.thinned(1 + task.share(tuning.MOST_DONORS), task.rng) if len(rows) else None

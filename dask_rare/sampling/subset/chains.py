@@ -1,6 +1,6 @@
-"""Splitting's block functions: draw the first particles, and grow a chain from each survivor."""
+"""Subset simulation's block functions: draw the first particles, and run a chain from each seed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,18 +9,16 @@ from dask_rare.engine.selection import Sketch, sketch_near
 from dask_rare.engine.task import Block, Task
 from dask_rare.results.sample import Sample
 from dask_rare.sampling.mcmc import Kernel, StepSize
+from dask_rare.sampling.subset.tuning import CHAINS_TO_ADAPT, MOST_SUBSAMPLED
 from dask_rare.stats.genealogy import AncestorWeights, eve_indices, weight_by_ancestor
-
-_MOST_GLIMPSED = 2**14
-#: With fewer chains in a block, each would bear too much on its own step, and be biased by it.
-_CHAINS_TO_ADAPT = 16
 
 
 @dataclass(frozen=True)
 class Report:
-    """All that the driver learns of a block. ``hits`` are its particles in the event.
+    """What a block sends to the driver.
 
-    ``glimpse`` holds its scores, or in a large population some of them, drawn at random.
+    ``everyone`` counts its particles by ancestor, and ``hits`` those in the event. ``subsample``
+    holds its scores, or in a large population a random part of them.
     """
 
     sketch: Sketch
@@ -29,16 +27,20 @@ class Report:
     sample: Sample | None
     step_size: StepSize | None
     spread: Floats | None
-    glimpse: Floats
+    subsample: Floats
 
 
 @dataclass(frozen=True)
 class Lengths:
-    """``states`` shared among ``chains`` as evenly as can be. A random ``offset`` makes it fair."""
+    """``states`` shared among ``chains`` as evenly as can be, with ``per_block`` chains a block.
+
+    A random ``offset`` gives every chain the same expected length.
+    """
 
     states: int
     chains: int
     offset: int
+    per_block: int
 
     def before(self, chain: int) -> int:
         """The states of all earlier chains."""
@@ -57,36 +59,25 @@ def draw(task: Task, kernel: Kernel, keep: float) -> Block:
     for tile in task.tiles(task.size, width):
         points[tile] = kernel.draw(task, tile.stop - tile.start)
         scores[tile] = kernel.score(task, points[tile])
-    return _block(
-        task, kernel, points, scores, eve_indices(task.start, task.size, task.total), None, keep
-    )
+    families = eve_indices(task.start, task.size, task.total)
+    return _report(task, kernel, Block(point=points, score=scores, family=families), keep, None)
 
 
 def grow(
-    task: Task,
-    seeds: Block,
-    kernel: Kernel,
-    level: float,
-    first_step_size: StepSize,
-    spread: Floats | None,
-    lengths: Lengths,
-    seeds_per_block: int,
+    task: Task, seeds: Block, kernel: Kernel, level: float, initial: StepSize, lengths: Lengths
 ) -> Block:
     """Every state of a Markov chain from each seed, conditioned on ``score >= level``."""
     width = seeds["point"].shape[1]
     points, scores = np.empty((task.size, width)), np.empty(task.size)
     families = np.empty(task.size, dtype=np.int16)
     rows = points.view(f"V{8 * width}")[:, 0]  # a row as one item: several times faster to copy
-    step_size = StepSize(
-        first_step_size.step, first_step_size.free and len(seeds) >= _CHAINS_TO_ADAPT
-    )
+    step_size = replace(initial, adapts=initial.adapts and len(seeds) >= CHAINS_TO_ADAPT)
     filled = 0
 
     def extend(last: slice | Array, count: int) -> slice:
         nonlocal filled
         new = slice(filled, filled + count)
-        step = step_size.step if spread is None else step_size.step * spread
-        proposed = kernel.propose(task, points[last], step, points[new])
+        proposed = kernel.propose(task, points[last], step_size.scaled, points[new])
         kept = proposed >= level
         refused = np.flatnonzero(~kept)
         scores[new] = proposed
@@ -104,31 +95,23 @@ def grow(
         families[last] = seeds["family"][tile]
         for _ in range(lengths.states // lengths.chains - 1):
             last = extend(last, count)
-        longer = lengths.longer(task.index * seeds_per_block + tile.start, count)
+        longer = lengths.longer(task.index * lengths.per_block + tile.start, count)
         if len(longer):
             extend(last.start + longer, len(longer))
-    return _block(
-        task, kernel, points, scores, families, step_size, lengths.chains / lengths.states
-    )
+    block = Block(point=points, score=scores, family=families)
+    return _report(task, kernel, block, lengths.chains / lengths.states, step_size)
 
 
-def _block(
-    task: Task,
-    kernel: Kernel,
-    points: Floats,
-    scores: Floats,
-    families: Array,
-    step_size: StepSize | None,
-    keep: float,
-) -> Block:
+def _report(task: Task, kernel: Kernel, block: Block, keep: float, step: StepSize | None) -> Block:
+    """The block with its `Report`. About ``keep`` of its particles will seed the next level."""
+    points, scores, families = block["point"], block["score"], block["family"]
     inside = np.flatnonzero(scores >= task.subject.target)
-    sample = None
-    if len(inside):
-        sample = task.sample(points.take(inside, axis=0), physical=kernel.physical)
+    hits = points.take(inside, axis=0)
+    sample = task.sample(hits, physical=kernel.physical) if len(hits) else None
     by_ancestor = weight_by_ancestor(families), weight_by_ancestor(families[inside])
-    glimpse = scores
-    if task.total > _MOST_GLIMPSED:
-        glimpse = scores.take(task.rng.integers(task.size, size=task.share(_MOST_GLIMPSED)))
+    subsample = scores
+    if task.total > MOST_SUBSAMPLED:
+        subsample = scores.take(task.rng.integers(task.size, size=task.share(MOST_SUBSAMPLED)))
     sketch = sketch_near(scores, keep, task.blocks)
-    report = Report(sketch, *by_ancestor, sample, step_size, kernel.spread(points), glimpse)
-    return Block(report, point=points, score=scores, family=families)
+    report = Report(sketch, *by_ancestor, sample, step, kernel.spread(points), subsample)
+    return Block(report, **block.fields)

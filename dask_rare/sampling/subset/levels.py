@@ -1,4 +1,4 @@
-"""Where the next level goes when scores tie, and when climbing further is of no use."""
+"""Where the next level goes when scores tie, and when further levels are of no use."""
 
 import math
 from collections.abc import Sequence
@@ -11,10 +11,7 @@ from dask_rare.engine.selection import Cut
 from dask_rare.models.events import Event, least_score
 from dask_rare.records import record
 from dask_rare.results.estimates import Estimate
-
-#: No climb is given up while the probability is above the first; none goes below the second.
-LOG_PATIENCE = -40 * math.log(10)
-LOG_FLOOR = -1000 * math.log(10)
+from dask_rare.sampling.subset.tuning import LOG_FLOOR, LOG_PATIENCE, MOST_TIED, STALL_WINDOWS
 
 
 @record("level")
@@ -33,7 +30,7 @@ class Level:
 
 
 def entries(passed: Sequence[Level], subject: Any) -> tuple[dict[str, Any], ...]:
-    """The levels as users see them."""
+    """The levels as the records of ``result.levels``."""
     return tuple(
         {
             "round": 0,
@@ -49,22 +46,26 @@ def entries(passed: Sequence[Level], subject: Any) -> tuple[dict[str, Any], ...]
 
 
 def place(cut: Cut, survivors: int, n: int) -> tuple[float, Array]:
-    """The next level and each block's count at or above it, from the best particle not to survive.
+    """The next level and each block's count at or above it. ``cut`` is the best particle dropped.
 
     The level lies just above that particle, as in Bréhier, Gazeau, Goudenège, Lelièvre and Rousset
     (2016), "Unbiasedness of some generalized adaptive multilevel splitting algorithms". Where so
     many tie with it that too few would be left, they are kept, provided that this is progress.
     """
     above, with_ties = int(cut.above.sum()), int((cut.above + cut.equal).sum())
-    if 2 * above < survivors and with_ties < n and (with_ties <= 0.9 * n or not above):
+    if 2 * above < survivors and with_ties < n and (with_ties <= MOST_TIED * n or not above):
         return cut.value, cut.above + cut.equal
     return math.nextafter(cut.value, math.inf), cut.above
 
 
 def hopeless(passed: tuple[Level, ...], subject: Any) -> str:
-    """Why to stop, if the levels are closing in on a limit short of the event; else empty."""
+    """Why to stop, if the levels seem to converge short of the event; else empty.
+
+    They do if the score gains less than before, and if at its present gain per unit of
+    log-probability it would reach the event only below `LOG_FLOOR`.
+    """
     last = passed[-1]
-    log_value, span = last.estimate.log_point(), max(len(passed) // 8, 1)
+    log_value, span = last.estimate.log_point(), max(len(passed) // STALL_WINDOWS, 1)
     if log_value > LOG_PATIENCE or len(passed) <= 2 * span:
         return ""
     middle, first = passed[-1 - span], passed[-1 - 2 * span]
@@ -92,7 +93,7 @@ def extinct(level: float, subject: Any, *, given: bool) -> str:
 
 
 def short_of_quantile(*, given: bool) -> str:
-    """Why a climb ended before the quantile's interval had two ends."""
+    """Why a run ended before the quantile's interval was bounded on both sides."""
     if given:
         return "The levels end too far short of the quantile. Add more, or leave them out."
     return "The quantile lies among points that failed and were counted as in the tail."

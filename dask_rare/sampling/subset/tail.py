@@ -1,4 +1,4 @@
-"""The piece of the tail curve that one population of a climb shows."""
+"""The piece of the tail curve that one population of subset simulation estimates."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,10 +12,8 @@ from dask_rare.engine.task import Block
 from dask_rare.results.curve import TailCurve
 from dask_rare.results.estimates import LogStudent
 from dask_rare.sampling.subset.chains import Report
+from dask_rare.sampling.subset.tuning import KNOT_GAP
 from dask_rare.stats import curves
-
-#: The gap between knots, in log-odds, for a probability and for a quantile.
-_GAP = {"probability": 0.12, "quantile": 0.04}
 
 
 def traced(
@@ -28,15 +26,17 @@ def traced(
 ) -> TailCurve:
     """The curve up to ``level``, a score and the count that reach it; with None, to the best score.
 
-    On the way to an event the blocks' glimpses serve, so that a level takes no further pass.
+    The population lies in a set of probability ``base``, and is worth ``independent`` draws. On
+    the way to an event the blocks' subsamples are used, which saves a pass over the particles, and
+    their sampling variance is added to the errors.
     """
     n, kind, sign = len(population), run.question.kind, run.subject.sign
-    seen = np.sort(np.concatenate([report.glimpse for report in reports]))
+    seen = np.sort(np.concatenate([report.subsample for report in reports]))
     end = level[0] if level else run.subject.target
     best = max(report.sketch.marks.max(initial=-np.inf) for report in reports)
     scores = curves.knots(seen, best)
     rough = np.log(np.maximum(curves.reaching(seen, scores), 0.5) / len(seen))
-    scores = np.union1d(scores[curves.spaced(rough, _GAP[kind])], [end] if end < np.inf else [])
+    scores = np.union1d(scores[curves.spaced(rough, KNOT_GAP[kind])], [end] if end < np.inf else [])
     if len(seen) == n:
         return curves.piece(sign, base, scores, curves.reaching(seen, scores) / n, independent)
     if level is None or kind == "quantile" or seen[0] >= end:
