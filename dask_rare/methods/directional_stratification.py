@@ -1,4 +1,4 @@
-"""`DirectionalStratification`: the learning step also shares the rays out among quadrants."""
+"""`DirectionalStratification`: directional sampling, stratified by quadrant."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,12 +8,13 @@ import numpy as np
 
 from dask_rare import checks
 from dask_rare.engine.run import Run
-from dask_rare.sampling.directions import strata
+from dask_rare.sampling.directions import strata, tuning
 from dask_rare.sampling.directions.findings import Findings
 from dask_rare.sampling.directions.method import DirectionalState, RaySampling, named
 from dask_rare.sampling.directions.strata import Strata
 
-_SHARE, _MOST_SHARE = 0.15, 0.4
+_SHARE = 0.15  # of the rays go to the first step: more than in `Directional`, to learn the strata
+_EVEN_ESS = 0.8  # with an effective sample size above this share, the quadrants are already alike
 
 
 @dataclass(frozen=True)
@@ -22,9 +23,7 @@ class DirectionalStratification(RaySampling):
 
     A first step learns each quadrant's spread, and a second shares fresh rays out in proportion
     (ADS-2, without recycling). If there are too many quadrants to learn, only the most influential
-    inputs are stratified (ADS-2+). See Munoz Zuniga, Garnier, Remy and de Rocquigny (2011),
-    "Adaptive directional stratification for controlled estimation of the probability of a rare
-    event".
+    inputs are stratified (ADS-2+).
 
     Parameters
     ----------
@@ -39,11 +38,28 @@ class DirectionalStratification(RaySampling):
         How many inputs are stratified, at most 12. By default, those that have some influence,
         up to as many as the first step has two rays a quadrant for.
 
+    Notes
+    -----
+    Let ``m(A)`` be the probability of the event along the ray ``A``, as in `Directional`. With
+    ``k`` inputs stratified, each quadrant ``q`` has probability ``2**-k`` and gets a share ``w_q``
+    of the ``n`` rays. The estimator is::
+
+        p = (1 / n) * sum_i m(A_i) * 2**-k / w_q(i)
+
+    The adaptive ``w_q`` is proportional to the root mean square of ``m`` in the quadrant, as the
+    first step estimates it, mixed with an even share that bounds the weights.
+
+    References
+    ----------
+    Munoz Zuniga, Garnier, Remy and de Rocquigny (2011), "Adaptive directional stratification for
+    controlled estimation of the probability of a rare event".
+
     Examples
     --------
     >>> import dask_rare as dr
     >>> model = dr.Model(lambda x: x[:, 3] + 0.5 * x[:, 1], 5)
-    >>> dr.estimate(model > 5, dr.DirectionalStratification(), seed=1).details["ranking"][:2]
+    >>> result = dr.estimate(model > 5, dr.DirectionalStratification(), seed=1, progress=False)
+    >>> result.details["ranking"][:2]
     (3, 1)
     """
 
@@ -56,13 +72,13 @@ class DirectionalStratification(RaySampling):
         self._normalise(pilot=checks.size("pilot", self.pilot, 10))
         if self.stratified is not None:
             self._normalise(stratified=checks.whole("stratified", self.stratified))
-            if self.stratified > strata.MOST_INPUTS:
-                raise ValueError(f"stratified must be at most {strata.MOST_INPUTS}")
+            if self.stratified > tuning.MOST_INPUTS:
+                raise ValueError(f"stratified must be at most {tuning.MOST_INPUTS}")
         self._normalise(allocation=strata.checked(self.allocation, self.stratified))
 
     def _learning_share(self) -> float:
         if self.pilot:  # only the budget limits it
-            return _MOST_SHARE
+            return tuning.MOST_LEARNING
         return _SHARE if self.allocation == "adaptive" else super()._learning_share()
 
     def _learning_rays(self, run: Run) -> int:
@@ -74,7 +90,7 @@ class DirectionalStratification(RaySampling):
         count = self.stratified if given is None else len(given).bit_length() - 1
         if count and count > dim:
             raise ValueError(f"The settings stratify {count} inputs, but there are only {dim}.")
-        count = count or min(max(rays // 2, 2).bit_length() - 1, dim, strata.MOST_INPUTS)
+        count = count or min(max(rays // 2, 2).bit_length() - 1, dim, tuning.MOST_INPUTS)
         if given is not None:
             return Strata(tuple(range(count)), given / given.sum())
         if not len(learnt.hits):
@@ -82,7 +98,7 @@ class DirectionalStratification(RaySampling):
         masses, weights, directions = learnt.hits[:, 0], learnt.hits[:, 1], learnt.hits[:, 2:]
         exactly = bool(self.stratified) or self.allocation == "even"
         inputs = strata.most_influential(directions, masses, count, exactly=exactly)
-        if self.allocation == "even" or learnt.draws.ess > 0.8 * rays:
+        if self.allocation == "even" or learnt.draws.ess > _EVEN_ESS * rays:
             return Strata.even(inputs)
         return strata.allocated(inputs, directions, masses, weights)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dask_rare import checks
-from dask_rare.arrays import Array, Floats
+from dask_rare.arrays import Array
 from dask_rare.engine.resampling import log_total
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import Task
@@ -18,21 +18,19 @@ from dask_rare.models.process_events import ProcessEvent, checked, refuse
 from dask_rare.models.subject import Question
 from dask_rare.records import record
 from dask_rare.results.estimates import Bound
-from dask_rare.sampling.particles import placement
-from dask_rare.sampling.particles.method import (
-    DEFAULT_SIZE,
-    ParticleMethod,
-    ProcessState,
-    Replicate,
-)
+from dask_rare.sampling.particles import placement, tuning
+from dask_rare.sampling.particles.method import ParticleMethod, ProcessState, Replicate
 from dask_rare.sampling.particles.propagation import PASSED, PathLevel
 from dask_rare.sampling.particles.system import ParticleSystem, Passage, advance
-from dask_rare.sampling.subset.levels import LOG_PATIENCE, Level, given_scores, hopeless
+from dask_rare.sampling.subset.levels import Level, given_scores, hopeless
+from dask_rare.sampling.subset.tuning import LOG_PATIENCE
 
 Favour = float | Callable[..., Any] | None
 
-#: A score that never moves says nothing of how far there is to go, until the probability is this.
-_LOG_FLAT_PATIENCE = -100 * math.log(10)
+_LOG_FLAT_PATIENCE = -100 * math.log(
+    10
+)  # a score that has never moved shows no stall, down to this
+_WINDOWS, _SLOWING = 3, 2  # gains that halve from one third of the levels to the next converge
 
 
 @record("path_plan")
@@ -51,9 +49,7 @@ class PathSplitting(ParticleMethod):
     """Fixed-effort splitting of a process's trajectories, for ``process >= b``.
 
     Particles run until they reach the next level or end, and those that reach it are copied to fill
-    the population again. The estimate is unbiased, and its error comes from the genealogy. See
-    Jacquemart-Tomi, Morio and Le Gland (2013), "A combined importance splitting and sampling
-    algorithm for rare event estimation".
+    the population again. The estimate is unbiased, and its error comes from the genealogy.
 
     Parameters
     ----------
@@ -71,17 +67,32 @@ class PathSplitting(ParticleMethod):
     paths : int
         Whole sample paths to put in ``result.paths``. They cost one more run of a round.
 
+    Notes
+    -----
+    If ``N_k`` of the ``n`` particles reach the ``k``-th of ``m`` levels, the last of which is the
+    event, the estimator is::
+
+        p = (N_1 / n) * (N_2 / n) * ... * (N_m / n)
+
+    With ``favour``, each copy's weight is its parent's over the expected number of copies, and
+    ``p`` is the total weight in the event over ``n``. The error is estimated as for `Splitting`.
+
+    References
+    ----------
+    Jacquemart-Tomi, Morio and Le Gland (2013), "A combined importance splitting and sampling
+    algorithm for rare event estimation".
+
     Examples
     --------
     >>> import dask_rare as dr
     >>> from dask_rare.examples.processes import queue_overflow
-    >>> result = dr.estimate(queue_overflow, dr.PathSplitting(n=2000), seed=1)
+    >>> result = dr.estimate(queue_overflow, dr.PathSplitting(n=2000), seed=1, progress=False)
     >>> low, high = result.confidence_interval(0.999)
     >>> low < 1.241763e-9 < high
     True
     """
 
-    n: int | None = DEFAULT_SIZE
+    n: int | None = tuning.DEFAULT_SIZE
     keep: float = 0.3
     levels: Sequence[float] | None = None
     favour: Favour = None
@@ -102,7 +113,7 @@ class PathSplitting(ParticleMethod):
         return isinstance(question.subject, ProcessEvent) and not question.subject.final
 
     def start(self, run: Run) -> ProcessState:
-        self._plan(run, 0, None)
+        self._plan(run, 0, None)  # refuses bad levels before any work
         return super().start(run)
 
     def _plan(self, run: Run, n: int, last: Plan | None) -> Plan:
@@ -121,7 +132,7 @@ class PathSplitting(ParticleMethod):
             spent = replicate.pilot_calls + run.calls - before
             return replace(replicate, plan=plan, pilot_calls=spent), None
         level = replicate.plan.levels[replicate.system.stage]
-        finish = None if level.last else partial(_give_chances, self.favour)
+        finish = None if level.last else partial(_set_resampling_weights, self.favour)
         system, passage = advance(run, replicate.system, level, finish)
         replicate = replace(replicate, system=system)
         if passage is None:
@@ -131,23 +142,24 @@ class PathSplitting(ParticleMethod):
             return replicate.extinct(self._why_extinct(run, replicate, level)), None
         if level.last:
             return replace(replicate, outcome=passage.estimate), passage
-        return self._climbed(run, replicate, level, passage), None
+        return self._after_level(run, replicate, level, passage), None
 
     def _pilot(self, run: Run, system: ParticleSystem, plan: Plan) -> Plan:
-        """A leg of a pilot, whose particles set out from where the population stands."""
+        """A segment of a pilot run, whose particles start from the population's states."""
         n, seed = placement.size(system.n), int(run.rng().integers(2**52))
         # Their own estimate is not used, so they need no genealogy.
         pilot = plan.pilot or replace(system, n=n, seed=seed, paths=0, independent=True)
-        pilot, passage = advance(run, pilot, PathLevel(), _peaks, is_pilot=True)
+        pilot, passage = advance(run, pilot, PathLevel(), None, pilot=True)
         if passage is None:
             return replace(plan, pilot=pilot)
         guided = run.subject.process.importance is not None
         placed = placement.levels(np.concatenate(passage.reports), self.keep, guided=guided)
         return replace(plan, levels=plan.levels + placed, pilot=None)
 
-    def _climbed(
+    def _after_level(
         self, run: Run, replicate: Replicate, level: PathLevel, passage: Passage
     ) -> Replicate:
+        """Prepare the resampling, or end with a bound if the levels have stalled."""
         system, found = replicate.system, passage.estimate
         unchanged = system.independent and passage.passed == system.n and not self.favour
         height = Level(min(level.score, run.subject.target), passage.passed / system.n, found)
@@ -159,10 +171,9 @@ class PathSplitting(ParticleMethod):
             outer=found,
         )
         flat = passed[0].score == height.score and found.log_point() > _LOG_FLAT_PATIENCE
-        patient = flat or self.levels is not None or system.trace
-        reason = (
-            "" if patient else hopeless(passed, run.subject) or _closing_in(passed, run.subject)
-        )
+        if flat or self.levels is not None or system.trace:
+            return replicate
+        reason = hopeless(passed, run.subject) or _converging(passed, run.subject)
         return replace(replicate, outcome=Bound(found), reason=reason) if reason else replicate
 
     def _why_extinct(self, run: Run, replicate: Replicate, level: PathLevel) -> str:
@@ -180,17 +191,17 @@ class PathSplitting(ParticleMethod):
         )
 
 
-def _closing_in(passed: tuple[Level, ...], event: ProcessEvent) -> str:
+def _converging(passed: tuple[Level, ...], event: ProcessEvent) -> str:
     """Why to stop, if the levels converge short of the event, however slowly; else empty.
 
-    Unlike a model's, a process's levels can cost more and more, so the climb cannot be patient.
+    A process's levels can cost more and more, so this stops sooner than `hopeless`.
     """
-    last, third = passed[-1], len(passed) // 3
+    last, third = passed[-1], len(passed) // _WINDOWS
     if last.estimate.log_point() > LOG_PATIENCE or not third:
         return ""
     middle, first = passed[-1 - third].score, passed[-1 - 2 * third].score
     gain, earlier_gain = last.score - middle, middle - first
-    if not (2 * gain < earlier_gain and gain < event.target - last.score):
+    if not (_SLOWING * gain < earlier_gain and gain < event.target - last.score):
         return ""
     near = event.sign * last.score
     return f"The score levels off near {near:.6g}, short of the event, which may be impossible."
@@ -204,11 +215,7 @@ def _thresholds(level: PathLevel, event: ProcessEvent) -> dict[str, float]:
     return {"threshold": level.importance, "score": event.sign * min(level.score, event.target)}
 
 
-def _peaks(task: Task, fields: dict[str, Array]) -> Floats:
-    return fields["peaks"]
-
-
-def _give_chances(favour: Favour, task: Task, fields: dict[str, Array]) -> float:
+def _set_resampling_weights(favour: Favour, task: Task, fields: dict[str, Array]) -> float:
     passed = fields["fate"] == PASSED
     chance = fields["chance"] = np.where(passed, 0.0, -np.inf)
     if callable(favour):

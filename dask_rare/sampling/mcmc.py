@@ -37,10 +37,11 @@ class Kernel(ABC):
     first_step = 1.0
 
     def draw(self, task: Task, n: int) -> Floats:
-        return task.physical(task.subject.inputs.draw(n, task.rng))
+        points = task.subject.inputs.draw(n, task.rng)
+        return task.physical(points) if self.physical else points
 
     def score(self, task: Task, points: Floats) -> Floats:
-        return task.score_physical(points)
+        return task.score_physical(points) if self.physical else task.score(points)
 
     def spread(self, points: Floats) -> Floats | None:
         """The scale of each coordinate among these particles, if the move needs it."""
@@ -68,12 +69,6 @@ class CrankNicolson(Kernel):
         """A long step pulls towards the origin and loses acceptance faster: change it less."""
         change = super().ideal_step(step, acceptance) / step
         return min(step * change ** (1 / (1 + _PCN_DAMPING * step)), 1.0)
-
-    def draw(self, task: Task, n: int) -> Floats:
-        return task.subject.inputs.draw(n, task.rng)
-
-    def score(self, task: Task, points: Floats) -> Floats:
-        return task.score(points)
 
     def propose(self, task: Task, points: Floats, step: Floats | float, out: Floats) -> Floats:
         task.rng.standard_normal(out=out)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import dask_rare as dr
-from dask_rare.sampling.particles import system
+from dask_rare.sampling.particles import tuning
 from tests.lattices import gaussian_step, position
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")
@@ -83,7 +83,7 @@ def test_faults_of_the_users_code(changes, words):
 
 
 def test_a_process_that_never_stops(monkeypatch):
-    monkeypatch.setattr(system, "PATIENCE", 4000)
+    monkeypatch.setattr(tuning, "PATIENCE", 4000)
     endless = process(horizon=None, stop=lambda x, t: t < 0)
     with pytest.raises(dr.ModelError, match="never to stop"):
         dr.estimate(endless >= 1e9, dr.PathSplitting(20), seed=0)

@@ -1,34 +1,31 @@
-"""Foresee the final score from the whole state, where the score itself is a poor sign of it.
+"""Estimate an importance function: predict the final score from the whole present state.
 
-An oscillator that is to end high should be low half a period earlier, and fast a quarter earlier.
-A linear fit on one plain round sees that. It only ranks particles, so it biases no estimate.
+The present score can be a poor predictor of it. An oscillator that is to end high should be low
+half a period earlier, and fast a quarter earlier. A linear regression on one plain Monte Carlo
+round finds that. It only ranks particles, so it biases no estimate.
 """
 
 import numpy as np
 from scipy import special, stats
 
 from dask_rare.arrays import Floats
-
-MOST_COLUMNS = 16
-#: The share of the final score's variance that the state must explain beyond the score's share.
-_LEAST_GAIN = 0.15
-_ROWS_PER_COLUMN = 20
+from dask_rare.methods.interacting_particles.tuning import LEAST_GAIN, ROWS_PER_COLUMN
 
 
 def fit(features: Floats, final: Floats) -> Floats | None:
-    """For each time, weights of the features that foresee ``final``; None if they add little.
+    """For each time, weights of the features that predict ``final``; None if they add little.
 
     ``features`` is ``(particles, times, columns)``, and its last column is the score.
     """
     usable = (final > -np.inf) & (np.abs(features) < 1e100).all(axis=(1, 2))
-    if usable.sum() < _ROWS_PER_COLUMN * features.shape[2] or not np.ptp(final[usable]):
+    if usable.sum() < ROWS_PER_COLUMN * features.shape[2] or not np.ptp(final[usable]):
         return None
     target, fitted, gain = _normal_scores(final[usable]), [], 0.0
     for columns in features[usable].transpose(1, 0, 2):
         weights, explained = _fit(columns, target)
         gain = max(gain, explained - _fit(_normal_scores(columns[:, -1])[:, None], target)[1])
         fitted.append(weights)
-    return np.array(fitted) if gain > _LEAST_GAIN else None
+    return np.array(fitted) if gain > LEAST_GAIN else None
 
 
 def _normal_scores(values: Floats) -> Floats:

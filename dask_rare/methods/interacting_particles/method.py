@@ -13,24 +13,21 @@ from dask_rare.arrays import Array
 from dask_rare.engine.resampling import log_total
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import Block, Task
-from dask_rare.methods.interacting_particles import potentials, strengths
-from dask_rare.methods.interacting_particles.importance_function import MOST_COLUMNS
+from dask_rare.methods.interacting_particles import potentials, strengths, tuning
 from dask_rare.methods.interacting_particles.strengths import Tilt
 from dask_rare.models.process_events import ProcessEvent
 from dask_rare.models.subject import Question
 from dask_rare.results.estimates import Estimate
-from dask_rare.sampling.particles.method import DEFAULT_SIZE, ParticleMethod, Replicate
+from dask_rare.sampling.particles.method import ParticleMethod, Replicate
 from dask_rare.sampling.particles.propagation import PathLevel
 from dask_rare.sampling.particles.system import ParticleSystem, Passage, advance
+from dask_rare.sampling.particles.tuning import DEFAULT_SIZE
 from dask_rare.stats import genealogy
-
-#: Particles are resampled when their effective number falls below this share of them.
-_EVEN_ENOUGH = 0.7
 
 _STOPPED = "Every particle stopped before the horizon. The event is impossible, or n is too small."
 _MISSED = (
     "No particle ended in the event. It is impossible, or the potential does not lead there: "
-    "raise n, or give a potential or an importance function that foresees the final score."
+    "raise n, or give a potential or an importance function that predicts the final score."
 )
 
 
@@ -40,8 +37,7 @@ class InteractingParticles(ParticleMethod):
 
     At some tens of steps, particles are copied in proportion to the growth of ``exp(potential)``
     since the last selection, and weighted to make up for it. The estimate is unbiased, and its
-    error comes from the genealogy. See Del Moral and Garnier (2005), "Genealogical particle
-    analysis of rare events".
+    error comes from the genealogy.
 
     Parameters
     ----------
@@ -55,13 +51,28 @@ class InteractingParticles(ParticleMethod):
     paths : int
         Whole sample paths to put in ``result.paths``. They cost one more run of a round.
 
+    Notes
+    -----
+    With the potential ``V_k`` at the ``k``-th of ``m`` selections, and ``V_0 = 0``, particles are
+    resampled in proportion to ``G_k = exp(V_k - V_(k-1))``. The estimator is::
+
+        p = mean(1{event} * exp(-V_m)) * mean(G_1) * ... * mean(G_m)
+
+    Each mean is over the particles at that time, and ``V_m`` is that of the particle's ancestor.
+    A selection is skipped while the effective sample size is at least 70% of ``n``. The error is
+    estimated as for `Splitting`.
+
+    References
+    ----------
+    Del Moral and Garnier (2005), "Genealogical particle analysis of rare events".
+
     Examples
     --------
     >>> import dask_rare as dr
     >>> def step(x, t, rng):
     ...     return x + rng.standard_normal(x.shape)
     >>> walk = dr.Process(0.0, step, lambda x, t: x[:, 0], horizon=16)
-    >>> result = dr.estimate(walk.final >= 20, dr.InteractingParticles(), seed=1)
+    >>> result = dr.estimate(walk.final >= 20, dr.InteractingParticles(), seed=1, progress=False)
     >>> low, high = result.confidence_interval(0.999)
     >>> low < 2.867e-7 < high
     True
@@ -81,15 +92,12 @@ class InteractingParticles(ParticleMethod):
         return isinstance(question.subject, ProcessEvent) and question.subject.final
 
     def _plan(self, run: Run, n: int, last: Tilt | None) -> Tilt:
-        process = run.subject.process
+        process, width = run.subject.process, run.subject.width
         times = strengths.selection_times(process.horizon)
         guided, given = process.importance is not None, self.potential is not None
-        fits_importance = (
-            bool(times) and not (guided or given) and 1 < run.subject.width <= MOST_COLUMNS
-        )
-        return last or replace(
-            strengths.untuned(times, guided=guided), tuned=given, fits_importance=fits_importance
-        )
+        fits = bool(times) and not (guided or given) and 1 < width <= tuning.MOST_COLUMNS
+        tilt = strengths.untuned(times, guided=guided)
+        return last or replace(tilt, tuned=given, fits_importance=fits)
 
     def _advance(self, run: Run, replicate: Replicate) -> tuple[Replicate, Passage | None]:
         if not replicate.plan.tuned:
@@ -106,7 +114,7 @@ class InteractingParticles(ParticleMethod):
         return replace(replicate, outer=outer).extinct(_MISSED), None
 
     def _tune(self, run: Run, replicate: Replicate) -> Replicate:
-        """A leg of a small round, whose best particles set the strengths for the next."""
+        """A segment of a pilot round, whose best particles set the strengths for the next."""
         tilt: Tilt = replicate.plan
         count = strengths.pilot_size(replicate.system.n, run.subject.process.horizon, run.remaining)
         pilot = tilt.pilot or ParticleSystem(count, int(run.rng().integers(2**52)))
@@ -121,21 +129,18 @@ class InteractingParticles(ParticleMethod):
             better = replace(better, times=(), strengths=())  # common enough for plain Monte Carlo
         if better.tuned and run.subject.process.stop is None:
             better = strengths.pruned(better)
-        return replace(
-            replicate, plan=better, outer=_enclosing(run, trial.system, ends) or replicate.outer
-        )
+        outer = _enclosing(run, trial.system, ends) or replicate.outer
+        return replace(replicate, plan=better, outer=outer)
 
     def _move(self, run: Run, replicate: Replicate) -> tuple[Replicate, Passage | None]:
-        """A leg, and the selection after it. Only the horizon and extinction give an arrival."""
+        """A segment, then a selection. It returns a `Passage` only at the horizon or extinction."""
         tilt, stage = replicate.plan, replicate.system.stage
         if stage == len(tilt.times):
             system, passage = advance(run, replicate.system, PathLevel(), _score_ends)
             return replace(replicate, system=system), passage
-        finish = (
-            partial(potentials.prefer, self.potential)
-            if self.potential
-            else partial(potentials.measure, tilt, stage)
-        )
+        finish = partial(potentials.measure, tilt, stage)
+        if self.potential:
+            finish = partial(potentials.apply_potential, self.potential)
         system, passage = advance(run, replicate.system, PathLevel(time=tilt.times[stage]), finish)
         replicate = replace(replicate, system=system)
         if passage is None or not passage.passed:
@@ -145,18 +150,18 @@ class InteractingParticles(ParticleMethod):
         return self._select(run, replicate, passage.reports), None
 
     def _select(self, run: Run, replicate: Replicate, reports: list[Any]) -> Replicate:
+        """Order a resampling if the effective sample size of the resampling weights is too low."""
         system, tilt, stage = replicate.system, replicate.plan, replicate.system.stage - 1
         assert system.population is not None
         if isinstance(reports[0], potentials.Values):
             ranks = potentials.rank(tilt, stage, system.n, reports)
-            population, reports = run.map(potentials.prefer_ranks, system.population, ranks)
+            population, reports = run.map(potentials.apply_ranks, system.population, ranks)
             system = replace(system, population=population)
         totals, squares, log_alive = np.array(reports).T
-        replicate = replace(
-            replicate, system=system, plan=replace(tilt, log_alive=float(log_alive[0]))
-        )
+        tilt = replace(tilt, log_alive=float(log_alive[0]))
+        replicate = replace(replicate, system=system, plan=tilt)
         effective = math.exp(2 * np.logaddexp.reduce(totals) - np.logaddexp.reduce(squares))
-        if effective >= _EVEN_ENOUGH * system.n:
+        if effective >= tuning.ESS_SHARE * system.n:
             return replicate
         entry = {"round": 0, "level": len(replicate.entries), "time": tilt.times[stage]}
         entry["fraction"] = effective / system.n
@@ -173,8 +178,9 @@ def _score_ends(task: Task, fields: dict[str, Array]) -> None:
 
 
 def _ends(run: Run, system: ParticleSystem) -> Block:
+    """A sample of the particles at the horizon."""
     assert system.population is not None
-    return run.subsample(system.population, potentials.MOST_GATHERED)
+    return run.subsample(system.population, tuning.MOST_GATHERED)
 
 
 def _enclosing(run: Run, system: ParticleSystem, ends: Block) -> Estimate | None:

@@ -1,8 +1,8 @@
-"""Block functions that turn a potential into each particle's chance of being copied.
+"""Block functions that turn a potential into each particle's resampling weight, ``chance``.
 
-The chance is the weight times ``exp(potential)``. The weight holds the inverse of the potential at
-the last selection, so only growth since then counts. A block reports the logarithms of the sums of
-its chances and of their squares, and of the probability of not having stopped.
+That is its weight times ``exp(potential)``. The weight holds ``exp(-potential)`` from the last
+selection, so only growth since then counts. A block reports the logarithms of the sums of its
+resampling weights and of their squares, and of the probability of not having stopped.
 """
 
 import math
@@ -14,12 +14,10 @@ import numpy as np
 from dask_rare.arrays import Array, Floats
 from dask_rare.engine.resampling import log_total
 from dask_rare.engine.task import Block, Task
-from dask_rare.methods.interacting_particles import strengths
+from dask_rare.methods.interacting_particles import strengths, tuning
 from dask_rare.methods.interacting_particles.strengths import Tilt
 from dask_rare.models.process_events import checked, refuse
-from dask_rare.sampling.particles.propagation import LOST, PASSED, RUNNING
-
-MOST_GATHERED = 4096
+from dask_rare.sampling.particles.propagation import LOST, PASSED, RUNNING, append_columns
 
 
 @dataclass(frozen=True)
@@ -38,7 +36,7 @@ class Ranks:
 
     knots: tuple[Floats, Floats]
     strength: float
-    tuning: bool
+    keeps_history: bool
     log_alive: float
 
 
@@ -57,16 +55,13 @@ def measure(tilt: Tilt, stage: int, task: Task, fields: dict[str, Array]) -> Any
     x, t = event.typed(fields["x"].take(rows, axis=0)), fields["t"][rows]
     values, weights = np.zeros(task.size), fields["weight"]
     values[rows] = event.importance(x, t) if tilt.guided else event.score(x, t)
-    if tilt.fits_importance or tilt.coefficients is not None:
-        features = np.column_stack([fields["x"], values])
-        if tilt.coefficients is not None:
-            values = np.clip(np.nan_to_num(features), -1e100, 1e100) @ tilt.coefficients[stage]
-        else:
-            fields["features"] = np.column_stack(
-                [fields.get("features", features[:, :0]), features]
-            )
+    if tilt.coefficients is not None:
+        features = np.nan_to_num(np.column_stack([fields["x"], values]))
+        values = np.clip(features, -1e100, 1e100) @ tilt.coefficients[stage]
+    elif tilt.fits_importance:
+        append_columns(fields, "features", np.column_stack([fields["x"], values]))
     fields["value"] = values
-    few = rows[:: max(task.total // MOST_GATHERED, 1)]
+    few = rows[:: max(task.total // tuning.MOST_GATHERED, 1)]
     log_weights = weights[few] + math.log(max(len(rows), 1) / max(len(few), 1))
     part = Values(values[few], log_weights, log_total(weights), log_total(weights[rows]))
     if task.size < task.total or not len(rows) or (fields["fate"] == RUNNING).any():
@@ -74,7 +69,7 @@ def measure(tilt: Tilt, stage: int, task: Task, fields: dict[str, Array]) -> Any
     return _apply(rank(tilt, stage, task.total, [part]), fields)
 
 
-def prefer_ranks(task: Task, block: Block, ranks: Ranks) -> Block:
+def apply_ranks(task: Task, block: Block, ranks: Ranks) -> Block:
     fields = dict(block.fields)
     return Block(_apply(ranks, fields), **fields)
 
@@ -82,21 +77,20 @@ def prefer_ranks(task: Task, block: Block, ranks: Ranks) -> Block:
 def _apply(ranks: Ranks, fields: dict[str, Array]) -> tuple[float, ...]:
     values, normals = ranks.knots
     normal = np.interp(fields.pop("value") / 2, values / 2, normals)  # halved, not to overflow
-    if ranks.tuning:
-        earlier = [fields["history"]] if "history" in fields else []
-        fields["history"] = np.column_stack([*earlier, normal])
-    return *_give_chances(fields, ranks.strength * normal), ranks.log_alive
+    if ranks.keeps_history:
+        append_columns(fields, "history", normal)
+    return *_set_resampling_weights(fields, ranks.strength * normal), ranks.log_alive
 
 
-def prefer(potential: Any, task: Task, fields: dict[str, Array]) -> tuple[float, ...]:
+def apply_potential(potential: Any, task: Task, fields: dict[str, Array]) -> tuple[float, ...]:
     values, (rows,) = np.zeros(task.size), (fields["fate"] == PASSED).nonzero()
     x, t = task.subject.typed(fields["x"].take(rows, axis=0)), fields["t"][rows]
     values[rows] = checked("potential", potential, x, t)
     refuse("potential", "an infinite number", np.isinf(values[rows]), x, t)
-    return *_give_chances(fields, values), 0.0
+    return *_set_resampling_weights(fields, values), 0.0
 
 
-def _give_chances(fields: dict[str, Array], potential: Floats) -> tuple[float, float]:
+def _set_resampling_weights(fields: dict[str, Array], potential: Floats) -> tuple[float, float]:
     fields["weight"] = np.where(fields["fate"] == LOST, -np.inf, fields["weight"])
     chance = fields["chance"] = fields["weight"] + potential
     return log_total(chance), log_total(2 * chance)

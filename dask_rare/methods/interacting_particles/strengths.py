@@ -15,16 +15,10 @@ from scipy import optimize, special
 
 from dask_rare.arrays import Floats
 from dask_rare.engine.task import Block
-from dask_rare.methods.interacting_particles import importance_function
+from dask_rare.methods.interacting_particles import importance_function, tuning
 from dask_rare.records import record
 from dask_rare.sampling.particles import placement
 from dask_rare.sampling.particles.system import ParticleSystem
-
-_SELECTIONS = 32
-_KNOTS = 64
-_ELITE = 0.05
-_LEAST_STRENGTH = 0.25
-_MOST_ROUNDS = 16
 
 
 @record("tilt")
@@ -32,9 +26,10 @@ _MOST_ROUNDS = 16
 class Tilt:
     """The ``strengths`` at the selection ``times``, on the importance function if ``guided``.
 
-    Until it is ``tuned``, ``pilot`` try it out, and ``levels`` are the final scores that they
-    reach. ``log_alive`` is the chance of not having stopped so far in the round under way.
-    With ``fits_importance``, the first round fits ``coefficients`` that then replace the score.
+    Until it is ``tuned``, ``pilot`` is the pilot round under way, and ``levels`` are the elite
+    levels of earlier ones. ``log_alive`` is the log-probability of not having stopped so far in
+    this round. With ``fits_importance``, the first pilot fits the ``coefficients`` of an estimated
+    importance function, which then replaces the score.
     """
 
     times: tuple[int, ...]
@@ -50,10 +45,10 @@ class Tilt:
 
 def selection_times(horizon: int) -> tuple[int, ...]:
     """Evenly spread, and closer near the end, which is all that counts if the process forgets."""
-    left, gaps = 0, []
-    while (left := left + max(min(left // 5, horizon // _SELECTIONS), 1)) < horizon:
-        gaps.append(left)
-    return tuple(horizon - left for left in reversed(gaps))
+    left, times, widest = 0, [], horizon // tuning.SELECTIONS
+    while (left := left + max(min(left // tuning.END_DIVISOR, widest), 1)) < horizon:
+        times.append(horizon - left)
+    return tuple(reversed(times))
 
 
 def normal_scores(values: Floats, log_weights: Floats) -> tuple[Floats, Floats]:
@@ -64,8 +59,8 @@ def normal_scores(values: Floats, log_weights: Floats) -> tuple[Floats, Floats]:
     with np.errstate(divide="ignore"):
         log_above = np.log(np.cumsum(mass[::-1])[::-1] - mass / 2) + top
     normal = -special.ndtri_exp(np.clip(log_above, -1e4, -0.5 / len(values)))
-    ranks = special.ndtr(np.linspace(-3.0, 3.0, _KNOTS)) * len(values)
-    knots = np.unique(np.sort(which)[ranks.astype(int)])
+    shares = special.ndtr(np.linspace(-tuning.KNOT_RANGE, tuning.KNOT_RANGE, tuning.KNOTS))
+    knots = np.unique(np.sort(which)[(shares * len(values)).astype(int)])
     return distinct[knots], normal[knots]
 
 
@@ -75,19 +70,20 @@ def untuned(times: tuple[int, ...], *, guided: bool) -> Tilt:
 
 def pilot_size(n: int, horizon: int, calls: float) -> int:
     """The particles of a tuning round, for a population of ``n`` and a budget of ``calls``."""
-    return int(max(min(max(n / 8, 1000), 4000, calls / (25 * horizon)), 50))
+    wanted = min(max(n / tuning.PILOT_DIVISOR, tuning.PILOT_N[0]), tuning.PILOT_N[1])
+    return int(max(min(wanted, calls / (tuning.PILOTS_AFFORDED * horizon)), tuning.LEAST_PILOT))
 
 
 def elite_level(score: Floats, target: float) -> float:
     """A final score that a few of the particles reach; the target if half as many reach that."""
-    wanted = max(round(_ELITE * len(score)), min(10, len(score) // 2))
+    wanted = max(round(tuning.ELITE * len(score)), min(tuning.LEAST_ELITE, len(score) // 2))
     if np.count_nonzero(score >= target) >= wanted / 2:
         return target
     return min(placement.threshold(score, wanted), target)
 
 
 def retuned(tilt: Tilt, ends: Block, target: float) -> Tilt:
-    """The tilt that leads to the best of a small round's ``ends``."""
+    """The cross-entropy update: strengths fitted to the elite of a pilot's final particles."""
     level = elite_level(ends["score"], target)
     if tilt.fits_importance and level < target:
         features = ends["features"].reshape(len(ends), len(tilt.times), -1)
@@ -99,7 +95,7 @@ def retuned(tilt: Tilt, ends: Block, target: float) -> Tilt:
         latest = np.where(ends["score"] > -np.inf, ends["history"][:, -1], -np.inf)
         elite, level = latest >= elite_level(latest, np.inf), -np.inf
         stalled = not elite.any()
-    if stalled or len(tilt.levels) == _MOST_ROUNDS:
+    if stalled or len(tilt.levels) == tuning.MOST_ROUNDS:
         return given_up(tilt)
     levels, tuned = (*tilt.levels, level), level == target
     strengths = _strengths(ends["history"][elite], ends["weight"][elite]) if tilt.times else ()
@@ -107,23 +103,22 @@ def retuned(tilt: Tilt, ends: Block, target: float) -> Tilt:
 
 
 def _strengths(history: Floats, log_weights: Floats) -> tuple[float, ...]:
-    """The mean normal scores, made to rise: early ones rest on few ancestors, and are noisy."""
+    """The weighted mean normal scores, made isotonic: early ones rest on few ancestors."""
     weights = np.exp(log_weights - log_weights.max())
     rising = optimize.isotonic_regression(weights @ history / weights.sum()).x
-    return tuple(np.where(rising < _LEAST_STRENGTH, 0.0, rising).tolist())
+    return tuple(np.where(rising < tuning.LEAST_STRENGTH, 0.0, rising).tolist())
 
 
 def pruned(tilt: Tilt) -> Tilt:
     """Without the times at which nothing is selected."""
     idle = tilt.strengths.count(0.0)
     coefficients = None if tilt.coefficients is None else tilt.coefficients[idle:].copy()
-    return replace(
-        tilt, times=tilt.times[idle:], strengths=tilt.strengths[idle:], coefficients=coefficients
-    )
+    times, strengths = tilt.times[idle:], tilt.strengths[idle:]
+    return replace(tilt, times=times, strengths=strengths, coefficients=coefficients)
 
 
 def given_up(tilt: Tilt) -> Tilt:
-    """Where a guide led nowhere, start again on the score; or else make do."""
+    """After tuning stalls: restart on the score if another function was used, or else stop."""
     if tilt.guided or tilt.coefficients is not None:
         return untuned(tilt.times, guided=False)
     return replace(tilt, tuned=True, pilot=None, fits_importance=False)

@@ -45,8 +45,8 @@ class LastParticle(Method):
     """Splitting that replaces one particle at a time: the lowest, by a fresh one above it.
 
     The number of replacements is a Poisson count, which gives the probability an interval, and the
-    levels between two ranks give a quantile one. The relative error is close
-    to ``sqrt(-ln p / n)``, for about ``-n ln p`` times ``moves`` calls.
+    levels between two ranks give a quantile one. The relative error is close to
+    ``sqrt(-ln p / n)``, for about ``-n ln p`` times ``moves`` calls.
 
     The particles form independent sub-populations. If those disagree more than Poisson counts do,
     or new particles resemble their originals, the interval is widened and the result warns.
@@ -118,9 +118,9 @@ class LastParticle(Method):
             empty = Ascent(self._size(run, state), kernel.first_step)
             return replace(state, calls=run.calls, ascent=begun(run, empty, kernel))
         ascent = advanced(run, state.ascent, kernel, self._moves(run, state, state.ascent))
-        if run.question.kind == "probability" and ascent.floor < run.subject.target:
-            stall = ascent.levels and levels.hopeless(ascent.levels, run.subject)
-            ascent = replace(ascent, reason=ascent.reason or stall or "")
+        is_short = run.question.kind == "probability" and ascent.floor < run.subject.target
+        if is_short and ascent.levels and not ascent.reason:
+            ascent = replace(ascent, reason=levels.hopeless(ascent.levels, run.subject))
         if ascent.reason or _has_arrived(run, ascent):
             return _finished(run, state, ascent, kernel)
         return replace(state, ascent=ascent)

@@ -1,9 +1,7 @@
-"""What a batch of rays found, in a size that does not grow with it, and the estimate from that."""
+"""Summary statistics of a batch of rays, of a size that does not grow, and their estimate."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import reduce
 
 import numpy as np
 
@@ -12,16 +10,10 @@ from dask_rare.engine.task import Task
 from dask_rare.records import record
 from dask_rare.results.estimates import Bound, Estimate, OpenAbove
 from dask_rare.results.sample import Sample
-from dask_rare.sampling.directions import radial, rays
+from dask_rare.sampling.directions import radial, rays, tuning
 from dask_rare.sampling.directions.strata import Strata
 from dask_rare.stats import allowances
 from dask_rare.stats.weighted_mean import Draws
-
-_MOST_HITS, _MOST_VALUES = 1024, 2**17
-#: The audits of each crossing, in the rays that count and in those that do not.
-_AUDITS = {True: 0.05, False: 1.0}
-#: With fewer effective directions than this, the terms seen say nothing of those unseen.
-BLIND = 4.0
 
 
 @record("ray_findings")
@@ -29,10 +21,13 @@ BLIND = 4.0
 class Findings:
     """Sums over rays. A term is a ray's mass in the event, times the weight of its direction.
 
-    ``jumps`` sums half the squared steps from term to term, which leaves out the variance between
-    quadrants. ``bounded`` and ``gapped`` are the parts of the total from stretches with two ends
-    and from rays with a thin gap. ``unscanned`` is the most that can lie off the ends of the rays.
-    ``hits`` has rows of a mass, a weight and a direction, for some of the rays that hit.
+    ``jumps`` is the successive-difference estimate of the terms' sum of squared deviations,
+    ``sum(diff(terms)**2) / 2``. Rays are in order of quadrant, so it leaves out the variance
+    between quadrants. ``bounded`` and ``gapped`` are the parts of the total from intervals with two
+    ends and from rays with a thin gap. ``unscanned`` is the most that can lie beyond the rays.
+    ``thorough`` is the effective number scanned in full, ``nearest`` the least radius of a bounded
+    interval, and ``squares`` the sum of term times squared direction, by input. ``hits`` has rows
+    of a mass, a weight and a direction, for some of the rays that hit.
     """
 
     draws: Draws = field(default_factory=Draws)
@@ -55,7 +50,7 @@ class Findings:
         sums = {name: getattr(self, name) + getattr(other, name) for name in names}
         hits = np.concatenate([x for x in (self.hits, other.hits) if len(x)] or [self.hits])
         nearest = min(self.nearest, other.nearest)
-        return Findings(self.draws.merge(other.draws), nearest=nearest, hits=_few(hits), **sums)
+        return Findings(self.draws.merge(other.draws), nearest=nearest, hits=_largest(hits), **sums)
 
     def estimate(self) -> Estimate:
         draws, unseen = self.draws, Bound(None, int(self.thorough))
@@ -63,17 +58,13 @@ class Findings:
             return unseen
         within = (math.sqrt(self.jumps) * draws.total / self.total) ** 2
         found = replace(draws, deviations=within).log_mean()
-        share = min(self.unscanned / (self.unscanned + self.total), 0.9999)
+        share = min(self.unscanned / (self.unscanned + self.total), tuning.MOST_UNSCANNED)
         found = found.widened(allowances.missing_share(share))
-        return OpenAbove(**vars(found), missing=unseen) if draws.ess < BLIND else found
+        return OpenAbove(**vars(found), missing=unseen) if draws.ess < tuning.BLIND else found
 
 
-def merged(parts: Iterable[Findings]) -> Findings:
-    return reduce(Findings.merge, parts, Findings())
-
-
-def _few(hits: Floats) -> Floats:
-    most = max(min(_MOST_HITS, _MOST_VALUES // hits.shape[1]), 16)
+def _largest(hits: Floats) -> Floats:
+    most = max(min(tuning.MOST_HITS, tuning.MOST_VALUES // hits.shape[1]), tuning.LEAST_HITS)
     return hits if len(hits) <= most else hits[np.argsort(-hits[:, 0], kind="stable")[:most]]
 
 
@@ -81,13 +72,13 @@ def origin_is_inside(task: Task) -> bool:
     return bool(task.score(np.zeros((1, task.subject.inputs.dim)))[0] >= task.subject.target)
 
 
-def shoot(
+def sample_rays(
     task: Task, strata: Strata, scan: rays.Scan, counts: bool
 ) -> tuple[Findings, Sample | None]:
     """A block of rays. Those that count bring a sample of the event, and the others their hits."""
     n, dim = task.size, task.subject.inputs.dim
     directions, weights = strata.draw(n, dim, task.rng)
-    found = rays.measure(task, directions, weights, scan, _AUDITS[counts])
+    found = rays.measure(task, directions, weights, scan, tuning.AUDITS[counts])
     masses = found.masses.sum(axis=0)
     terms = np.bincount(found.rays, masses, n)
     hit, bounded = terms > 0, np.isfinite(found.ends[0]) & (found.ends[1] > 0)
@@ -102,7 +93,7 @@ def shoot(
         n * radial.beyond(dim, scan.outer),
         float(found.ends[1, bounded].min(initial=np.inf)),
         terms[hit] @ directions[hit] ** 2,
-        hits[:0] if counts else _few(hits),
+        hits[:0] if counts else _largest(hits),
     )
     rows, which = np.nonzero(found.masses)
     if not (counts and len(which)):

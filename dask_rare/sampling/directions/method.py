@@ -1,8 +1,12 @@
-"""What the directional methods share: learn from some rays, then count fresh ones."""
+"""What the directional methods share: an adaptation phase, then an estimation phase.
+
+The first fits the search along rays and the strata. Only the fresh rays of the second count.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,20 +19,12 @@ from dask_rare.models.subject import Question
 from dask_rare.records import record
 from dask_rare.results.sample import Sample, pooled
 from dask_rare.sampling import planning
-from dask_rare.sampling.directions import findings, scans
+from dask_rare.sampling.directions import findings, scans, tuning
 from dask_rare.sampling.directions.findings import Findings
 from dask_rare.sampling.directions.rays import Scan
 from dask_rare.sampling.directions.strata import Strata
 from dask_rare.stats.diagnoses import Diagnosis
 
-_DEFAULT_N = 5000
-_LEARNING = 96, 20_000
-_ENOUGH_HITS = 8
-_CALLS_PER_RAY = 3.0
-#: Fewer rays than this may all have been cheap by luck.
-_STEADY_COST = 30
-#: With ``rel_error`` and no budget, terms that a few still dominate after so many are given up.
-_PATIENCE = 1_000_000
 _FEW_RAYS = "Use more directions; or, with more than about ten inputs, another method."
 
 
@@ -61,8 +57,9 @@ class RaySampling(Method):
         self._normalise(n=checks.size("n", self.n, 2))
         if self.resolution is not None:
             self._normalise(resolution=checks.positive("resolution", self.resolution))
-            if not 1e-3 <= self.resolution <= 1.25:
-                raise ValueError(f"resolution must be from 0.001 to 1.25, not {self.resolution}")
+            low, high = tuning.RESOLUTIONS
+            if not low <= self.resolution <= high:
+                raise ValueError(f"resolution must be from {low} to {high}, not {self.resolution}")
 
     @classmethod
     def fits(cls, question: Question) -> bool:
@@ -82,8 +79,8 @@ class RaySampling(Method):
         size = self._batch_size(run, state, scan)
         run.reserve(size or math.inf)
         sizes = run.sizes(size, dim + scan.points)
-        reports = run.collect(findings.shoot, sizes, state.strata, scan, state.estimating)
-        batch = findings.merged(found for found, _ in reports)
+        reports = run.collect(findings.sample_rays, sizes, state.strata, scan, state.estimating)
+        batch = reduce(Findings.merge, (found for found, _ in reports), Findings())
         state = replace(state, levels=(*state.levels, _entry(state, scan, batch)))
         if not state.estimating:
             return self._learn(run, replace(state, learnt=state.learnt.merge(batch)), scan, batch)
@@ -95,35 +92,31 @@ class RaySampling(Method):
         best, count = _best(state), state.counted.draws.count
         found, few = best.estimate(), best.draws.diagnoses(defended=True)
         warnings: tuple[str | Diagnosis, ...] = (*few, _FEW_RAYS) if few else ()
-        spent = (
-            not self.n and state.scan and self._affordable(run, state, state.scan) <= count / 100
-        )
+        scan, slight = state.scan, count / tuning.SLIGHT_BATCH
+        spent = not self.n and scan and scans.affordable(run, scan, state.cost) <= slight
         settled = state.estimating and count > 1 and (spent or self._has_enough(run, count, best))
         if not found.seen():
             found = state.learnt.merge(state.counted).estimate()
             unseen = "No ray met the event: the interval is only a bound. Try another method."
             warnings = (unseen,) if settled else ()
-        if best.gapped > scans.NOTABLE * best.total:
+        if best.gapped > tuning.NOTABLE * best.total:
             warnings += (
                 "Rays cross the event's edge more often than the resolution can follow, "
                 "which biases the value. Give a lower resolution.",
             )
-        obstacle = planning.obstacle(run, state.counted.draws, found, _PATIENCE)
-        details = self._details(run, state, best)
-        return Summary(
-            found, bool(settled), state.levels, state.sample, warnings, details, obstacle=obstacle
-        )
+        obstacle = planning.obstacle(run, state.counted.draws, found, tuning.PATIENCE)
+        parts = state.levels, state.sample, warnings, self._details(run, state, best)
+        return Summary(found, bool(settled), *parts, obstacle=obstacle)
 
     def _learning_share(self) -> float:
-        return 0.06
+        return tuning.LEARNING_SHARE
 
     def _strata(self, run: Run, learnt: Findings) -> Strata:
         return Strata()
 
     def _details(self, run: Run, state: DirectionalState, best: Findings) -> dict[str, Any]:
         details: dict[str, Any] = {"counted_draws": state.counted.draws.count}
-        details["hits"] = best.draws.hits
-        details["effective_sample_size"] = best.draws.ess
+        details |= {"hits": best.draws.hits, "effective_sample_size": best.draws.ess}
         if state.scan:
             details |= {"resolution": state.scan.step, "radius": state.scan.outer}
         if best.draws.hits:
@@ -134,62 +127,60 @@ class RaySampling(Method):
 
     def _planned(self, run: Run) -> float:
         """About how many rays will count."""
-        goal = run.goal
+        goal, usual = run.goal, tuning.DEFAULT_N
         if self.n or not (goal.rel_error or goal.max_calls):
-            return self.n or _DEFAULT_N
-        needed = max(30 / goal.rel_error**2, _DEFAULT_N) if goal.rel_error else math.inf
-        return min(needed, (goal.max_calls or math.inf) / _CALLS_PER_RAY)
+            return self.n or usual
+        needed = tuning.RELATIVE_VARIANCE / goal.rel_error**2 if goal.rel_error else math.inf
+        return min(max(needed, usual), (goal.max_calls or math.inf) / tuning.CALLS_PER_RAY)
 
     def _learning_rays(self, run: Run) -> int:
-        return int(
-            min(max(self._learning_share() * self._planned(run), _LEARNING[0]), _LEARNING[1])
-        )
-
-    def _size(self, run: Run) -> int | None:
-        return planning.size(run, self.n, _DEFAULT_N)
+        least, most = tuning.LEARNING_RAYS
+        return int(min(max(self._learning_share() * self._planned(run), least), most))
 
     def _has_enough(self, run: Run, count: int, best: Findings) -> bool:
-        searched = best.draws.hits or self.n or count >= min(self._planned(run), _PATIENCE / 50)
-        return bool(searched) and planning.settled(run, self._size(run), count)
-
-    def _affordable(self, run: Run, state: DirectionalState, scan: Scan) -> float:
-        return scans.affordable(run, scan, state.cost, run.remaining)
+        searched = best.draws.hits or self.n or count >= min(self._planned(run), tuning.SEARCH)
+        size = planning.size(run, self.n, tuning.DEFAULT_N)
+        return bool(searched) and planning.settled(run, size, count)
 
     def _batch_size(self, run: Run, state: DirectionalState, scan: Scan) -> int:
+        most = scans.affordable(run, scan, state.cost)
         if not state.estimating:
-            wanted = max(self._learning_rays(run) / 3, state.learnt.draws.count / 3)
-            most = scans.affordable(run, scan, state.cost, run.remaining / 4)
-            return int(min(wanted, most or self._affordable(run, state, scan)))
-        done = state.counted.draws.count
-        wanted = planning.next_size(run, self._size(run), done, _best(state).estimate())
-        return int(min(wanted, max(3 * done, 1000), self._affordable(run, state, scan)))
+            rays = max(self._learning_rays(run), state.learnt.draws.count)
+            part = scans.affordable(run, scan, state.cost, 1 / tuning.BATCH_BUDGETS)
+            return int(min(rays / tuning.LEARNING_BATCHES, part or most))
+        done, size = state.counted.draws.count, planning.size(run, self.n, tuning.DEFAULT_N)
+        wanted = planning.next_size(run, size, done, _best(state).estimate())
+        return int(min(wanted, max(tuning.GROWTH * done, tuning.LEAST_BATCH), most))
 
     def _learn(
         self, run: Run, state: DirectionalState, scan: Scan, batch: Findings
     ) -> DirectionalState:
+        """Refit after a batch of the adaptation phase, and end that phase if it is time."""
         after, learnt = self._refitted(run, state, scan, batch), state.learnt.draws
         if not learnt.hits:
             wider = scans.widened(scan, run.subject.inputs.dim, len(state.levels))
             after = replace(after, scan=wider, cost=scans.full_cost(wider))
-        budget, wanted = run.goal.max_calls or math.inf, self._learning_rays(run)
-        steady = after.scan and after.scan.step == scan.step and learnt.hits >= _ENOUGH_HITS
-        if steady:
-            over = learnt.count + 2 >= wanted or run.calls >= 1.2 * self._learning_share() * budget
+        assert after.scan is not None
+        wanted = self._learning_rays(run)
+        if after.scan.step == scan.step and learnt.hits >= tuning.ENOUGH_HITS:
+            # Equal batches, each rounded down, can fall short of the rays wanted.
+            rays: float = wanted - tuning.LEARNING_BATCHES + 1
+            share = tuning.OVERRUN * self._learning_share()
         else:
-            patience = max(3 * wanted, min(self._planned(run) / 2, _LEARNING[1]))
-            over = learnt.count >= patience or run.calls >= 0.4 * budget
-        if not over:
+            extra = min(tuning.EXTRA_SHARE * self._planned(run), tuning.LEARNING_RAYS[1])
+            rays, share = max(tuning.EXTRA_RAYS * wanted, extra), tuning.MOST_LEARNING
+        if learnt.count < rays and run.calls < share * (run.goal.max_calls or math.inf):
             return after
         chosen = self._strata(run, state.learnt)
-        assert after.scan is not None
         cost = max(after.cost, scans.full_cost(after.scan) if np.ptp(chosen.shares) else 0.0)
         return replace(after, strata=chosen, estimating=True, cost=cost)
 
     def _refitted(
         self, run: Run, state: DirectionalState, scan: Scan, batch: Findings
     ) -> DirectionalState:
+        """The state with the scan, and the cost of a ray, fitted to the rays so far."""
         best, cost = _best(state), batch.calls / batch.draws.count
-        if batch.draws.count < _STEADY_COST:
+        if batch.draws.count < tuning.STEADY_COST:
             cost = max(cost, state.cost)
         if state.counted.draws.ess < state.learnt.draws.ess:
             best = state.learnt
@@ -197,8 +188,8 @@ class RaySampling(Method):
             return replace(state, cost=cost)
         ahead, fixed = self._planned(run), self.resolution is not None
         after = scans.fitted(scan, run.subject.inputs.dim, best, batch, ahead, fixed)
-        swept = [(one.outer - one.inner) / one.step + 1 for one in (scan, after)]
-        alike = after.points <= scan.points + 1 and swept[1] <= swept[0] + 0.5
+        scanned = [(one.outer - one.inner) / one.step + 1 for one in (scan, after)]
+        alike = after.points <= scan.points + 1 and scanned[1] <= scanned[0] + 0.5
         cost = max(cost, 0.0 if alike else scans.full_cost(after))
         if after.step < scan.step and state.counted.calls < run.remaining:
             state = _uncounted(state)
@@ -211,7 +202,7 @@ def _best(state: DirectionalState) -> Findings:
 
 
 def _uncounted(state: DirectionalState) -> DirectionalState:
-    """Rays on a grid that has proved too coarse are only something to learn from."""
+    """Move the counted rays to the adaptation phase, since their grid has proved too coarse."""
     levels = tuple(entry | {"counted": False} for entry in state.levels)
     learnt = state.learnt.merge(state.counted)
     return replace(state, learnt=learnt, counted=Findings(), sample=None, levels=levels)

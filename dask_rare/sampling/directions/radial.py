@@ -1,4 +1,4 @@
-"""The law of a standard normal point's distance from the origin, exact in both of its tails."""
+"""The chi distribution of a standard normal point's radius, accurate in both of its tails."""
 
 import math
 

@@ -4,11 +4,11 @@ A ray is scanned inwards on a grid with a random offset, and each crossing is bi
 save calls, and none biases the measure:
 
 - Bisection stops early. One last point, drawn from the radial law, decides the whole bracket.
-- Most rays stop at the first point outside the event. What only a thorough ray can find is
-  weighted by one over the chance of being thorough.
-- A stretch of the event narrower than the grid is hit by chance, and is weighted likewise.
+- Most rays stop at the first point outside the event. A random share, called *thorough*, go on to
+  the origin, and what only they can find is weighted by one over that share (Russian roulette).
+- An interval of the event narrower than the grid is hit by chance, and is weighted likewise.
 
-Several crossings within one step of the grid look like one, so some rays are audited for that.
+Several crossings within one step of the grid look like one, so extra points (*audits*) test that.
 """
 
 from dataclasses import dataclass
@@ -18,11 +18,7 @@ import numpy as np
 from dask_rare.arrays import Array, Floats
 from dask_rare.engine.task import Task
 from dask_rare.records import record
-from dask_rare.sampling.directions import radial
-
-_MOST_BISECTIONS = 60
-#: The ends of a thin stretch are found to this share of its width.
-_THIN_PRECISION = 0.1
+from dask_rare.sampling.directions import radial, tuning
 
 
 @record("ray_scan")
@@ -31,7 +27,7 @@ class Scan:
     """How rays are searched: every ``step`` from ``outer`` to ``inner``, and on while in the event.
 
     A ``thorough`` share of them go all the way. Bisection stops once a bracket's weighted mass is
-    below ``tolerance``, or below ``fraction`` of the mass that its stretch is known to have.
+    below ``tolerance``, or below ``fraction`` of the mass that its interval is known to have.
     """
 
     outer: float
@@ -49,7 +45,7 @@ class Scan:
 
 
 @dataclass(frozen=True)
-class Stretches:
+class Intervals:
     """Pieces of rays that are in the event, with the weighted ``masses`` that they stand for.
 
     Rows 0 and 1 of ``masses`` and ``radii`` are the last points of the outer and inner brackets;
@@ -67,7 +63,7 @@ class Stretches:
 
 def measure(
     task: Task, directions: Floats, weights: Floats, scan: Scan, audits: float
-) -> Stretches:
+) -> Intervals:
     """The event along each direction, whose terms are to be multiplied by ``weights``.
 
     A ray with one crossing is audited ``audits`` times, on average.
@@ -78,14 +74,14 @@ def measure(
     edges = np.diff(inside, axis=1, prepend=False, append=False)
     rays, columns = (x.reshape(-1, 2).T for x in np.nonzero(edges))
     rays, first, last = rays[0], columns[0], columns[1] - 1
-    # Each stretch's brackets. One that is open to infinity, or reaches the origin, is empty.
+    # Each interval's two brackets: a radius within it and one without. At infinity or 0 they agree.
     padded = np.column_stack([np.full(len(radii), np.inf), radii, np.zeros(len(radii))])
-    within, without = padded[rays, [first + 1, last + 1]], padded[rays, [first, last + 2]]
+    within, without = brackets = padded[rays, np.array([[first + 1, last + 1], [first, last + 2]])]
     within[0, first == 0] = np.inf
     always_seen = (first == 0) | (within[0] >= scan.inner)
     factors = weights[rays] / np.where(always_seen, 1.0, scan.thorough)
     thin = (first == last) & (first > 0) & (within[1] > 0)
-    _bisect(task, directions[rays], within, without, factors, thin, scan)
+    _bisect(task, directions[rays], brackets, factors, thin, scan)
     widths = -np.diff((within[:, thin] + without[:, thin]) / 2, axis=0)[0]
     factors[thin] *= np.maximum(scan.step / widths, 1.0)
     masses, probes = radial.between(dim, within, without), radial.draw(dim, within, without, rng)
@@ -96,11 +92,10 @@ def measure(
     gapped = np.asarray((inside[:, :-2] & ~inside[:, 1:-1] & inside[:, 2:]).any(axis=1))
     alone = np.bincount(rays)[rays] == 1
     sides, which = np.nonzero((within != without) & (within == without)[::-1] & alone)
-    brackets = within[sides, which], without[sides, which]
-    gapped[rays[which]] |= _audited(task, directions[rays[which]], *brackets, scan, audits)
-    return Stretches(
-        rays, masses, np.vstack([probes, middles]), within, gapped, int(thorough.sum())
-    )
+    crossings = brackets[:, sides, which]
+    gapped[rays[which]] |= _audit(task, directions[rays[which]], crossings, scan, audits)
+    points = np.vstack([probes, middles])
+    return Intervals(rays, masses, points, within, gapped, int(thorough.sum()))
 
 
 def _are_inside(task: Task, directions: Floats, radii: Floats) -> Array:
@@ -110,10 +105,9 @@ def _are_inside(task: Task, directions: Floats, radii: Floats) -> Array:
     return inside
 
 
-def _audited(
-    task: Task, directions: Floats, within: Floats, without: Floats, scan: Scan, audits: float
-) -> Array:
-    """Which rays are not as they seem, at a point within a step on each side of a crossing."""
+def _audit(task: Task, directions: Floats, brackets: Floats, scan: Scan, audits: float) -> Array:
+    """Which rays show a further crossing, at random points within a step of the known one."""
+    within, without = brackets
     rows = np.repeat(np.arange(len(within)), (audits + task.rng.random(len(within))).astype(int))
     rows = rows[: int(min((task.allowance - task.usage.calls) / 2, len(rows)))]
     failed, away = np.zeros(len(within), dtype=bool), np.sign(without - within)[rows] * scan.step
@@ -129,7 +123,7 @@ def _scanned(task: Task, directions: Floats, thorough: Array, scan: Scan) -> tup
     n, dim = directions.shape
     steps = np.arange(scan.points) + task.rng.random((n, 1))
     radii = np.column_stack([np.full(n, scan.outer), scan.outer - scan.step * steps])
-    # As little lies within this radius as beyond the outer one, so the origin speaks for it.
+    # As little mass lies within this radius as beyond the outer, so it is treated as the origin.
     radii[radii < radial.radius_within(dim, radial.beyond(dim, scan.outer))] = 0.0
     inside = np.zeros(radii.shape, dtype=bool)
     inside[:, 0] = _are_inside(task, directions, radii[:, 0])
@@ -143,23 +137,17 @@ def _scanned(task: Task, directions: Floats, thorough: Array, scan: Scan) -> tup
 
 
 def _bisect(
-    task: Task,
-    directions: Floats,
-    within: Floats,
-    without: Floats,
-    factors: Floats,
-    thin: Array,
-    scan: Scan,
+    task: Task, directions: Floats, brackets: Floats, factors: Floats, thin: Array, scan: Scan
 ) -> None:
     """Narrow the brackets in place, and leave calls enough for the last point of each."""
-    dim, live = directions.shape[1], np.arange(len(factors))
-    for _ in range(_MOST_BISECTIONS):
-        near, far = within[:, live], without[:, live]
+    (within, without), dim, live = brackets, directions.shape[1], np.arange(len(factors))
+    for _ in range(tuning.MOST_BISECTIONS):
+        near, far = brackets[:, :, live]
         known = scan.fraction * radial.between(dim, *near)
         wide = radial.between(dim, near, far) > np.maximum(known, scan.tolerance / factors[live])
         rows = np.flatnonzero(thin[live] & (near[0] - near[1] < scan.step))
         width = near[0, rows] - near[1, rows]
-        wide[:, rows] |= np.abs(far[:, rows] - near[:, rows]) > _THIN_PRECISION * width
+        wide[:, rows] |= np.abs(far[:, rows] - near[:, rows]) > tuning.THIN_PRECISION * width
         sides, which = np.nonzero(wide)
         spare = task.allowance - task.usage.calls - np.count_nonzero(within != without)
         if not 0 < len(which) <= spare:

@@ -11,14 +11,7 @@ from scipy import special
 from dask_rare import checks
 from dask_rare.arrays import Array, Floats
 from dask_rare.records import record
-
-MOST_INPUTS = 12
-#: The least share of directions that is spread evenly, whatever was learnt.
-_DEFENSIVE = 0.12
-#: How far a hit speaks for its neighbourhood, as a share of a typical coordinate.
-_BLUR = 0.25
-#: An input is weak below this share of the greatest influence, if there are few hits to go by.
-_WEAK = 0.25
+from dask_rare.sampling.directions import tuning
 
 
 @record("strata")
@@ -54,8 +47,8 @@ def _signs(quadrants: Array, count: int) -> Array:
 
 
 def clipped_weights(masses: Floats) -> Floats:
-    """The masses along some rays over the largest, capped so that a few rays do not decide all."""
-    cap = np.sort(masses)[-min(max(math.isqrt(len(masses)), 3), len(masses))]
+    """The masses over the ``sqrt(n)``-th largest, clipped at 1 so that no few rays dominate."""
+    cap = np.sort(masses)[-min(max(math.isqrt(len(masses)), tuning.LEAST_CLIPPED), len(masses))]
     return np.minimum(masses / cap, 1.0)
 
 
@@ -67,18 +60,19 @@ def allocated(
     A hit also counts for the quadrants that it nearly fell in. With a few hits a quadrant, most of
     those that matter would otherwise get nothing.
     """
-    blur = _BLUR / math.sqrt(directions.shape[1])
+    blur = tuning.BLUR / math.sqrt(directions.shape[1])
     moments = (weights * clipped_weights(masses) ** 2)[:, None]
     for column in inputs:
         sides = special.ndtr(directions[:, column, None] / blur * np.array([-1.0, 1.0]))
         moments = (moments[:, :, None] * sides[:, None, :]).reshape(len(masses), -1)
     spread = np.sqrt(moments.sum(axis=0))
-    evens = np.linspace(max(_DEFENSIVE, 2 / (2 + len(masses))), 1.0, 8)[:, None]
-    # The even share is that which would have served each hit best, had only the others been known.
+    least = max(tuning.DEFENSIVE, 2 / (2 + len(masses)))
+    evens = np.linspace(least, 1.0, tuning.DEFENSIVE_TRIALS)[:, None]
+    # The defensive share, spread evenly, is that with the least leave-one-out variance.
     others = np.sqrt(np.maximum(spread**2 - moments, 0.0)) + 1e-100
     own = (directions[:, list(inputs)] > 0) @ (1 << np.arange(len(inputs))[::-1])
-    foreseen = others[np.arange(len(own)), own] / others.sum(axis=1)
-    variances = (moments.sum(axis=1) / ((1 - evens) * foreseen + evens / len(spread))).sum(axis=1)
+    left_out = others[np.arange(len(own)), own] / others.sum(axis=1)
+    variances = (moments.sum(axis=1) / ((1 - evens) * left_out + evens / len(spread))).sum(axis=1)
     even = evens[variances.argmin()]
     return Strata(inputs, (1 - even) * spread / spread.sum() + even / len(spread))
 
@@ -86,13 +80,13 @@ def allocated(
 def most_influential(
     directions: Floats, masses: Floats, count: int, *, exactly: bool
 ) -> tuple[int, ...]:
-    """The ``count`` inputs that make up most of the directions that hit, in their own order.
+    """The ``count`` inputs with the largest mean square in the directions that hit, by index.
 
     Unless ``exactly``, those of little influence are left out: their shares would be only noise.
     """
     influence = clipped_weights(masses) @ directions**2
     if not exactly:
-        least = _WEAK * min(1.0, 10 / math.sqrt(len(masses))) * influence.max()
+        least = tuning.WEAK * min(1.0, tuning.WEAK_HITS / math.sqrt(len(masses))) * influence.max()
         count = min(count, int(np.count_nonzero(influence >= least)))
     return tuple(sorted(np.argsort(-influence, kind="stable")[:count].tolist()))
 
@@ -106,7 +100,7 @@ def checked(allocation: Any, stratified: int | None) -> str | tuple[float, ...]:
             )
         return allocation
     shares = tuple(checks.positive("allocation", share) for share in allocation)
-    counts = [stratified] if stratified else range(1, MOST_INPUTS + 1)
+    counts = [stratified] if stratified else range(1, tuning.MOST_INPUTS + 1)
     if len(shares) not in [2**count for count in counts]:
         wanted = 2**stratified if stratified else "2, 4, 8 and so on"
         raise ValueError(f"allocation needs a share a quadrant: {wanted}, not {len(shares)}")

@@ -1,4 +1,4 @@
-"""Whole sample paths, by playing a round again and watching only the ancestors of a few hits.
+"""Whole sample paths, by replaying a round and recording only the ancestors of a few hits.
 
 The first time, each particle carries its ancestors' row numbers, one per stage. No trajectory is
 stored until it is known to be wanted, so memory is paths times steps, not particles times steps.
@@ -16,9 +16,10 @@ from dask_rare.results.sample import Sample, pooled
 @record("trace")
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """Each path's row at each stage, the ``[t, x]`` where it ``ends``, and its states so far.
+    """The paths being recorded in a replay.
 
-    A row of ``states`` is ``[path, t, x]``.
+    ``lines`` has the row of each path's ancestor at each stage, and ``ends`` its last ``[t, x]``.
+    ``states`` has a row ``[path, t, x]`` for each state recorded so far.
     """
 
     lines: Array
@@ -36,7 +37,7 @@ class Trace:
         return cls(rows.astype(np.int64), ends.copy(), np.empty((0, 2 + width)))
 
     def extended(self, stage: int, seen: list[Floats | None]) -> "Trace":
-        """With the blocks' ``[row, t, x]`` from one more leg."""
+        """With the blocks' ``[row, t, x]`` from one more segment."""
         new = np.concatenate([self.states[:0], *(part for part in seen if part is not None)])
         new = new[np.argsort(new[:, 0], kind="stable")]
         spans = new[:, 0].searchsorted(self.lines[:, stage, None] + np.arange(2))

@@ -1,4 +1,4 @@
-"""What the methods for processes share: rounds of a swarm, and one replay for whole paths."""
+"""What the methods for processes share: independent rounds, and one replay for whole paths."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
@@ -12,18 +12,13 @@ from dask_rare.records import record
 from dask_rare.results.estimates import Binomial, Bound, Estimate, LogStudent
 from dask_rare.results.paths import Paths
 from dask_rare.results.sample import Sample, pooled
-from dask_rare.sampling.particles import sizing
+from dask_rare.sampling.particles import sizing, tuning
 from dask_rare.sampling.particles.lineages import Trace
 from dask_rare.sampling.particles.system import ParticleSystem, Passage
 from dask_rare.sampling.replicates import Replicates
 from dask_rare.stats import allowances, genealogy
 from dask_rare.stats.diagnoses import Diagnosis
-from dask_rare.stats.genealogy import ancestors
 
-DEFAULT_SIZE = 10_000
-
-#: More than a model's, since these estimates are more skewed: below it, intervals can under-cover.
-_FEW_ANCESTORS = 20
 _REASON = {False: "The event may come at any step.", True: "The event is at the horizon."}
 _NOT_REPEATABLE = (
     "There are no whole paths, because the process moved differently when it was played again. "
@@ -36,7 +31,7 @@ _NOT_REPEATABLE = (
 class Replicate:
     """One round under way, with the method's own ``plan`` and its stages' records in ``entries``.
 
-    ``outer`` is the probability of the last known set that holds the event. A finished sweep has an
+    ``outer`` is the probability of the last known set that holds the event. A finished round has an
     ``outcome``, and a ``reason`` if that is only a bound.
     """
 
@@ -49,6 +44,7 @@ class Replicate:
     pilot_calls: int = 0
 
     def noting(self, passage: Passage, **entry: Any) -> "Replicate":
+        """With a record, for ``result.levels``, of the stage just finished."""
         entry = {"round": 0, "level": len(self.entries), **entry}
         entry |= {"fraction": passage.passed / self.system.n, **passage.estimate.figures()}
         return replace(self, entries=(*self.entries, entry))
@@ -57,7 +53,7 @@ class Replicate:
         """Ended with no particle left. Only unrelated particles count as independent misses."""
         if self.system.independent:
             return replace(self, outcome=Binomial(0, self.system.n), reason=reason)
-        misses = int(ancestors(self.outer)) if self.outer else 0
+        misses = int(genealogy.ancestors(self.outer)) if self.outer else 0
         return replace(self, outcome=Bound(_skewed(self.outer), misses), reason=reason)
 
 
@@ -82,8 +78,7 @@ class ParticleMethod(Method):
     paths: int
 
     def __post_init__(self) -> None:
-        self._normalise(paths=checks.whole("paths", self.paths, 0))
-        self._normalise(n=checks.size("n", self.n, 2))
+        self._normalise(paths=checks.whole("paths", self.paths, 0), n=checks.size("n", self.n, 2))
 
     @abstractmethod
     def _plan(self, run: Run, n: int, last: Any) -> Any:
@@ -91,10 +86,10 @@ class ParticleMethod(Method):
 
     @abstractmethod
     def _advance(self, run: Run, replicate: Replicate) -> tuple[Replicate, Passage | None]:
-        """One leg. A sweep that ends in the event also gives its arrival there."""
+        """One segment. A round that ends in the event also returns its last `Passage`."""
 
     def start(self, run: Run) -> ProcessState:
-        run.require_memory(self.n or sizing.FIRST, run.subject.width + 2)
+        run.require_memory(self.n or tuning.FIRST, run.subject.width + 2)
         return ProcessState()
 
     def step(self, run: Run, state: ProcessState) -> ProcessState:
@@ -112,7 +107,7 @@ class ParticleMethod(Method):
             run.reserve(state.rounds.calls[-1])
         elif state.rounds:
             n = sizing.next_size(run, state.rounds, self.summarise(run, state))
-        lines = not state.traced and (self.n or n <= sizing.MOST_TRACED)
+        lines = not state.traced and (self.n or n <= tuning.MOST_TRACED)
         system = ParticleSystem(n, int(run.rng().integers(2**52)), self.paths if lines else 0)
         return Replicate(system, self._plan(run, n, state.plan))
 
@@ -161,11 +156,12 @@ class ParticleMethod(Method):
         if extinct := sum(not one.seen() for one in state.rounds.estimates):
             details["extinct_rounds"] = extinct
         if isinstance(found, LogStudent):
-            details["effective_ancestors"] = round(ancestors(found))
+            details["effective_ancestors"] = round(genealogy.ancestors(found))
         return details
 
 
 def _given_the_event(state: ProcessState) -> tuple[Sample | None, Paths | None]:
+    """The sample of the states at which the event occurs, and the paths that lead there."""
     if not (hits := state.rounds.sample):
         return None, None
     states = hits.points[:, 1:].copy()
@@ -177,9 +173,9 @@ def _warnings(state: ProcessState, found: Estimate) -> tuple[str | Diagnosis, ..
     if not found.seen():
         return (state.reason,) if state.reason else ()
     rounds = state.rounds
-    messages: tuple[str | Diagnosis, ...] = genealogy.diagnoses(found, _FEW_ANCESTORS)
+    messages: tuple[str | Diagnosis, ...] = genealogy.diagnoses(found, tuning.FEW_ANCESTORS)
     extinct = [n for n, one in zip(rounds.sizes, rounds.estimates, strict=True) if not one.seen()]
-    if 10 * sum(extinct) > rounds.particles:
+    if sum(extinct) / rounds.particles > tuning.EXTINCT_SHARE:
         messages += (
             f"{len(extinct)} of {len(state.rounds)} rounds died out before the event, and count "
             "as 0. Larger rounds would be more efficient.",

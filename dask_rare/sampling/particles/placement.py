@@ -1,4 +1,4 @@
-"""Place the next few levels by how high a pilot's particles climb before they are lost."""
+"""Place the next few levels at quantiles of the highest scores that a pilot's particles reach."""
 
 import math
 
@@ -6,40 +6,34 @@ import numpy as np
 
 from dask_rare.arrays import Floats
 from dask_rare.engine.selection import Cut
+from dask_rare.sampling.particles import tuning
 from dask_rare.sampling.particles.propagation import PathLevel
 from dask_rare.sampling.subset.levels import place
-
-_MOST = 4096
-#: A pilot places further levels as long as this many of its particles would pass them.
-_LEAST_PASSING = 24
-#: With an importance function, this share of a level's survivors is chosen by the score instead.
-_SCORE_SHARE = 1 / 6
 
 
 def size(n: int) -> int:
     """The particles of a pilot for a population of ``n``."""
-    return min(max(n // 8, min(n // 2, 200), 8), _MOST)
+    least, most = tuning.PILOT_N
+    return min(max(n // tuning.PILOT_DIVISOR, min(n // 2, tuning.USUAL_PILOT), least), most)
 
 
 def levels(peaks: Floats, keep: float, *, guided: bool) -> tuple[PathLevel, ...]:
-    """At least one gate, each passed by about ``keep`` of the particles that passed the last.
+    """At least one level, each passed by about ``keep`` of the particles that passed the last.
 
     ``peaks`` has each particle's highest score and importance; both are infinite in the event.
     A misleading importance function would starve the true way to the event of particles. So a
-    ``guided`` gate also lets through the few with the highest score, and that way is always
-    climbed.
+    ``guided`` level also lets through the few with the highest score, which keeps some on it.
     """
     placed: list[PathLevel] = []
-    while not placed or (keep * len(peaks) >= _LEAST_PASSING and not placed[-1].last):
+    while not placed or (keep * len(peaks) >= tuning.LEAST_PASSING and not placed[-1].last):
         wanted = min(max(round(keep * len(peaks)), 1), len(peaks) - 1)
         score, importance = peaks.T
         if np.count_nonzero(score == np.inf) >= wanted:
             level = PathLevel()
         elif guided:
-            guard = _above(score, float(np.sort(score)[-1 - math.ceil(_SCORE_SHARE * wanted)]))
-            level = PathLevel(
-                guard, threshold(np.where(score >= guard, np.inf, importance), wanted)
-            )
+            rank = math.ceil(tuning.SCORE_SHARE * wanted)
+            high = _above(score, float(np.sort(score)[-1 - rank]))
+            level = PathLevel(high, threshold(np.where(score >= high, np.inf, importance), wanted))
         else:
             level = PathLevel(threshold(score, wanted))
         placed.append(level)

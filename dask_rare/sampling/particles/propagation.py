@@ -1,4 +1,4 @@
-"""The inner loop: step a block's live particles until each passes a gate or is lost."""
+"""The inner loop: step a block's live particles until each passes a level or is lost."""
 
 import math
 from dataclasses import dataclass
@@ -10,10 +10,9 @@ from dask_rare.engine.task import Task
 from dask_rare.models.process_events import ProcessEvent, evaluate
 from dask_rare.models.subject import Fingerprint
 from dask_rare.records import record
+from dask_rare.sampling.particles import tuning
 
 RUNNING, PASSED, LOST = np.arange(3, dtype=np.int8)
-#: The most steps that a particle takes between two checkpoints.
-SEGMENT = 2000
 
 
 @record("path_level")
@@ -21,8 +20,8 @@ SEGMENT = 2000
 class PathLevel:
     """What a particle must reach next: a signed ``score``, an ``importance`` or a ``time``.
 
-    Any one of them will do, and so will the event, so every path to the event passes every gate.
-    With none of them, the gate is the event itself.
+    Any one of them will do, and so will the event, so every path to the event passes every level.
+    With none of them, the level is the event itself.
     """
 
     score: float = math.inf
@@ -34,6 +33,11 @@ class PathLevel:
         return self == PathLevel()
 
 
+def append_columns(fields: dict[str, Array], name: str, new: Array) -> None:
+    """Extend a field that keeps each particle's history, or begin it."""
+    fields[name] = np.column_stack([fields[name], new] if name in fields else [new])
+
+
 class _Live:
     """The particles still moving. Those that leave are written back to where they came from."""
 
@@ -43,7 +47,7 @@ class _Live:
         self._left: list[tuple[Array, Array, Array]] = []
 
     def keep(self, going: Array) -> bool:
-        """Drop the rest, at a cost in proportion to their number. Whether any are left."""
+        """Keep only those ``going``, at a cost in proportion to the rest. Whether any are left."""
         (gone,) = (~going).nonzero()
         if len(gone):
             x, t, rows, count = self.x, self.t, self.rows, len(going) - len(gone)
@@ -61,21 +65,21 @@ class _Live:
 
 
 class Walk:
-    """One leg of a block's particles towards a gate. It changes ``x``, ``t`` and ``fate`` in place.
+    """One segment of a block's paths towards a level. It changes the ``fields`` in place.
 
     Attributes
     ----------
     peaks : (n, 2) array or None
-        If set, raised to each particle's highest score and importance, or infinity in the event.
+        In a pilot, each particle's highest score and importance so far, or infinity in the event.
     watched : (n,) array of bool or None
         If set, every new state of these particles is added to ``seen``, after its row and step.
     """
 
-    def __init__(self, task: Task, level: PathLevel, x: Floats, t: Array, fate: Array) -> None:
-        self.task, self.level, self.x, self.t, self.fate = task, level, x, t, fate
+    def __init__(self, task: Task, level: PathLevel, fields: dict[str, Array]) -> None:
+        self.task, self.level, self.peaks = task, level, fields.get("peaks")
+        self.x, self.t, self.fate = fields["x"], fields["t"], fields["fate"]
         self.event: ProcessEvent = task.subject
         self.process = self.event.process
-        self.peaks: Floats | None = None
         self.watched: Array | None = None
         self.seen: list[Floats] = []
 
@@ -86,7 +90,7 @@ class Walk:
         event, live = self.event, _Live(self.event, self.x, self.t, rows)
         evidence: Fingerprint = {}
         taken = 0
-        while self._sift(live) and taken < SEGMENT:
+        while self._drop_finished(live) and taken < tuning.SEGMENT:
             if self.task.wants_fingerprint and not taken:
                 live.x, evidence = event.fingerprinted_step(live.x, live.t, rng, self.task)
             else:
@@ -96,7 +100,7 @@ class Walk:
             if self.watched is not None:
                 self.note(live.rows, live.x, live.t)
         live.write_back()
-        self._judge(rows, evidence)
+        self._set_fates(rows, evidence)
         self.fate[live.rows] = RUNNING
 
     def note(self, rows: Array, x: Array, t: Array) -> None:
@@ -104,36 +108,34 @@ class Walk:
         if len(at := self.watched[rows].nonzero()[0]):
             self.seen.append(np.column_stack([rows[at] + self.task.start, t[at], x[at]]))
 
-    def _sift(self, live: _Live) -> bool:
-        """Let go of particles that need no further step. Whether any are left."""
+    def _drop_finished(self, live: _Live) -> bool:
+        """Drop the particles that need no further step. Whether any are left."""
         event, level, x, t = self.event, self.level, live.x, live.t
         until = level.time or self.process.horizon
-        if event.final:
-            going = t < until
-        else:
-            going = event.below(min(level.score, event.target), x, t)
-            if until:
-                going &= t < until
+        going = t < until if event.final else event.below(min(level.score, event.target), x, t)
+        if until and not event.final:
+            going &= t < until
         if self.process.stop:
             going &= ~event.stopped(x, t)
         if not live.keep(going):
             return False
         if self.peaks is not None:
-            self._raise(self.peaks, live)
+            now = self.peaks.take(live.rows, axis=0)
+            np.maximum(now[:, 0], event.score(live.x, live.t), out=now[:, 0])
+            if self.process.importance:
+                np.maximum(now[:, 1], event.importance(live.x, live.t), out=now[:, 1])
+            self.peaks[live.rows] = now
         if level.importance == math.inf:
             return True
         values = evaluate("importance", self.process.importance, live.x, live.t)
         return live.keep(values < level.importance)
 
-    def _raise(self, peaks: Floats, live: _Live) -> None:
-        now = peaks.take(live.rows, axis=0)
-        np.maximum(now[:, 0], self.event.score(live.x, live.t), out=now[:, 0])
-        if self.process.importance:
-            np.maximum(now[:, 1], self.event.importance(live.x, live.t), out=now[:, 1])
-        peaks[live.rows] = now
+    def _set_fates(self, rows: Array, evidence: Fingerprint) -> None:
+        """Mark each of ``rows`` as passed or lost.
 
-    def _judge(self, rows: Array, evidence: Fingerprint) -> None:
-        """The event wins over a stop at the same step. A gate reached as time runs out is lost."""
+        The event wins over a stop at the same step. A particle that reaches an intermediate level
+        just as time runs out is lost.
+        """
         event, horizon = self.event, self.process.horizon or math.inf
         x, t = event.typed(self.x.take(rows, axis=0)), self.t[rows]
         hit = event.score(x, t) >= event.target

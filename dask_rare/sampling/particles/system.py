@@ -1,10 +1,10 @@
-"""A weighted population of a process, moved from gate to gate and resampled in between.
+"""A weighted particle system for a process, moved from level to level and resampled in between.
 
-A particle's ``weight`` and its ``chance`` of being copied are logarithms. A copy's weight is
+A particle's ``weight`` and its resampling weight, ``chance``, are logarithms. A copy's weight is
 divided by the expected number of copies, so the mean weight of the particles in the event is an
-unbiased estimate, however the gates and the chances were chosen from the past.
+unbiased estimate, however the levels and the resampling weights were chosen from the past.
 
-All its random numbers come from the swarm's own seed, so that a round can be played again.
+All random numbers come from the system's own seed, so that a round can be replayed.
 """
 
 import math
@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_rare.arrays import Array, Floats
+from dask_rare.arrays import Array
 from dask_rare.engine.population import Population, split
 from dask_rare.engine.resampling import log_total
 from dask_rare.engine.run import Run
@@ -24,20 +24,12 @@ from dask_rare.errors import ModelError
 from dask_rare.records import record
 from dask_rare.results.estimates import Binomial, Estimate
 from dask_rare.results.sample import Sample
+from dask_rare.sampling.particles import propagation, tuning
 from dask_rare.sampling.particles.lineages import Trace
-from dask_rare.sampling.particles.propagation import LOST, PASSED, RUNNING, SEGMENT, PathLevel, Walk
+from dask_rare.sampling.particles.propagation import LOST, PASSED, RUNNING, PathLevel, Walk
 from dask_rare.stats import genealogy
 
-#: Without a horizon, a particle that takes this many steps towards one gate will never stop.
-PATIENCE = 100_000
-
-_BLOCK_ROWS = 2**14
-_PILOT_ROWS = 2**11
-_BLOCK_VALUES = 2**17
-_LEAST_BLOCK = 1024
-_MOST_BLOCKS = 512
-
-#: ``finish(task, fields)`` may add or replace a block's fields after a leg, and gives its report.
+#: ``finish(task, fields)`` may add or replace a block's fields after a segment, and report.
 Finish = Callable[[Task, dict[str, Array]], Any]
 
 
@@ -46,9 +38,9 @@ Finish = Callable[[Task, dict[str, Array]], Any]
 class ParticleSystem:
     """``n`` particles that have passed ``stage`` levels, and taken ``walked`` steps to the next.
 
-    With ``log_totals``, each block's total chance, they are resampled before they move on. They are
-    ``independent`` until that first changes anything. With ``paths``, each carries its ``line``:
-    its ancestor's row at each stage. ``trace`` follows such lines when a round is played again.
+    With ``log_totals``, each block's total resampling weight, they are resampled before they move
+    on. They are ``independent`` until that first changes anything. With ``paths``, each carries its
+    ``line``: its ancestor's row at each stage. ``trace`` records such lines in a replay.
     """
 
     n: int
@@ -65,7 +57,7 @@ class ParticleSystem:
 
 @dataclass(frozen=True)
 class Count:
-    """A block's particles that passed. At the last gate, a sample of their ``[t, x]`` and lines."""
+    """A block's particles that passed. At the last level, samples of their ``[t, x]`` and lines."""
 
     passed: int
     log_weight: float
@@ -76,7 +68,7 @@ class Count:
 
 @dataclass(frozen=True)
 class Passage:
-    """What the blocks report once every particle has passed a gate or been lost."""
+    """What the blocks report once every particle has passed a level or been lost."""
 
     passed: int
     estimate: Estimate
@@ -102,23 +94,21 @@ def block_sizes(run: Run, n: int, *, is_pilot: bool) -> tuple[int, ...]:
     are small, because the whole population waits for it.
     """
     event = run.subject
-    rows = _BLOCK_ROWS * (2 if event.final or event.process.horizon is None else 1)
-    rows = _PILOT_ROWS if is_pilot else rows
-    wanted = -(-n // min(max(_BLOCK_VALUES // event.width, _LEAST_BLOCK), rows))
-    blocks = min(2 ** (wanted - 1).bit_length(), _MOST_BLOCKS)
+    rows = tuning.BLOCK_ROWS * (2 if event.final or event.process.horizon is None else 1)
+    rows = tuning.PILOT_ROWS if is_pilot else rows
+    wanted = -(-n // min(max(tuning.BLOCK_VALUES // event.width, tuning.LEAST_BLOCK), rows))
+    blocks = min(2 ** (wanted - 1).bit_length(), tuning.MOST_BLOCKS)
     return split(n, min(run.chunks or -(-n // blocks), n))
 
 
 def advance(
-    run: Run,
-    system: ParticleSystem,
-    level: PathLevel,
-    finish: Finish | None = None,
-    *,
-    is_pilot: bool = False,
+    run: Run, system: ParticleSystem, level: PathLevel, finish: Finish | None, pilot: bool = False
 ) -> tuple[ParticleSystem, Passage | None]:
-    """One segment towards ``level``. There is no passage while some particles are on their way."""
-    sizes, before = block_sizes(run, system.n, is_pilot=is_pilot), run.calls
+    """One segment towards ``level``. There is no passage while some particles are on their way.
+
+    A ``pilot``'s blocks report their particles' `Walk.peaks`.
+    """
+    sizes, before = block_sizes(run, system.n, is_pilot=pilot), run.calls
     source, log_mean = system.population, None
     if source is not None and system.log_totals is not None:
         totals, offset = system.log_totals, stream(system.seed, system.stage).random()
@@ -126,10 +116,8 @@ def advance(
         log_mean = float(np.logaddexp.reduce(totals)) - math.log(system.n)
     watched = system.trace.lines[:, system.stage] if system.trace else None
     position = system.seed, system.stage, system.walked
-    segment = _Segment(level, position, log_mean, system.paths, watched, is_pilot, finish)
-    population, receipts = (
-        run.map(_set_out, sizes, segment) if source is None else run.map(_travel, source, segment)
-    )
+    segment = _Segment(level, position, log_mean, system.paths, watched, pilot, finish)
+    population, receipts = run.map(_propagate if source else _start, source or sizes, segment)
     running, seen, counts, reports = map(list, zip(*receipts, strict=True))
     system = replace(
         system,
@@ -139,31 +127,28 @@ def advance(
         trace=system.trace and system.trace.extended(system.stage, seen),
     )
     if any(running):
-        _require_an_end(run, system.walked + SEGMENT, sum(running))
-        return replace(system, walked=system.walked + SEGMENT), None
-    passed = sum(count.passed for count in counts)
-    passage = Passage(passed, _estimate(system, passed, counts), counts, reports)
-    return replace(system, stage=system.stage + 1, walked=0), passage
+        walked = system.walked + tuning.SEGMENT
+        if run.subject.process.horizon is None and walked >= tuning.PATIENCE:
+            raise ModelError(
+                f"The process seems never to stop: {sum(running):,} particles are still running "
+                f"after {walked:,} steps. Check stop, or give a horizon, which may be as long as "
+                "you like."
+            )
+        return replace(system, walked=walked), None
+    return replace(system, stage=system.stage + 1, walked=0), _passage(system, counts, reports)
 
 
-def _estimate(system: ParticleSystem, passed: int, counts: list[Count]) -> Estimate:
+def _passage(system: ParticleSystem, counts: list[Count], reports: list[Any]) -> Passage:
+    """Pool the blocks. The estimate is the total weight of the particles that passed, over n."""
+    n, passed = system.n, sum(count.passed for count in counts)
     if system.independent or not passed:
-        return Binomial(passed, system.n)
-    log_value = np.logaddexp.reduce([count.log_weight for count in counts]) - math.log(system.n)
-    return genealogy.estimate(
-        float(log_value), [count.weight_by_ancestor for count in counts], system.n
-    )
+        return Passage(passed, Binomial(passed, n), counts, reports)
+    log_value = float(np.logaddexp.reduce([count.log_weight for count in counts]) - math.log(n))
+    found = genealogy.estimate(log_value, [count.weight_by_ancestor for count in counts], n)
+    return Passage(passed, found, counts, reports)
 
 
-def _require_an_end(run: Run, walked: int, running: int) -> None:
-    if run.subject.process.horizon is None and walked >= PATIENCE:
-        raise ModelError(
-            f"The process seems never to stop: {running:,} particles are still running after "
-            f"{walked:,} steps. Check stop, or give a horizon, which may be as long as you like."
-        )
-
-
-def _set_out(task: Task, segment: _Segment) -> Block:
+def _start(task: Task, segment: _Segment) -> Block:
     first = Block(
         x=task.subject.starts(task.size, stream(*segment.position, task.index, 0)),
         t=np.zeros(task.size, dtype=np.int64),
@@ -171,29 +156,28 @@ def _set_out(task: Task, segment: _Segment) -> Block:
         family=genealogy.eve_indices(task.start, task.size, task.total),
         weight=np.zeros(task.size),
     )
-    return _travel(task, first, segment)
+    return _propagate(task, first, segment)
 
 
-def _travel(task: Task, block: Block, segment: _Segment) -> Block:
+def _propagate(task: Task, block: Block, segment: _Segment) -> Block:
     fields = dict(block.fields) if segment.position[2] else _renewed(task, block, segment)
     for name in {"x", "t", "fate", "peaks"} & fields.keys():
         fields[name] = fields[name].copy()
-    walk = Walk(task, segment.level, fields["x"], fields["t"], fields["fate"])
-    walk.peaks = fields.get("peaks")
+    walk = Walk(task, segment.level, fields)
     if segment.watched is not None:
         rows = np.arange(task.size)
         walk.watched = np.isin(rows + task.start, segment.watched)
         if not any(segment.position[1:]):
             walk.note(rows, walk.x, walk.t)
     walk.go(stream(*segment.position, task.index))
-    report = segment.finish(task, fields) if segment.finish else None
+    report = segment.finish(task, fields) if segment.finish else walk.peaks
     running = int(np.count_nonzero(walk.fate == RUNNING))
     seen = np.concatenate(walk.seen) if walk.seen else None
     return Block((running, seen, _count(task, fields, segment), report), **fields)
 
 
 def _renewed(task: Task, block: Block, segment: _Segment) -> dict[str, Array]:
-    """A block's fields as it leaves one gate for the next."""
+    """A block's fields as it leaves one level for the next."""
     fields = dict(block.fields)
     chance = fields.pop("chance", None)
     if segment.log_mean_chance is not None:
@@ -203,13 +187,13 @@ def _renewed(task: Task, block: Block, segment: _Segment) -> dict[str, Array]:
         fields["peaks"] = np.full((task.size, 2), -np.inf)
     if segment.paths:
         rows = np.arange(task.start, task.start + task.size, dtype=np.uint32)
-        fields["line"] = np.column_stack([fields["line"], rows] if "line" in fields else [rows])
+        propagation.append_columns(fields, "line", rows)
     return fields
 
 
 def _count(task: Task, fields: dict[str, Array], segment: _Segment) -> Count:
     (rows,) = (fields["fate"] == PASSED).nonzero()
-    weights: Floats = fields["weight"][rows]
+    weights = fields["weight"][rows]
     weight_by_ancestor = genealogy.weight_by_ancestor(fields["family"][rows], weights)
     count = Count(len(rows), log_total(weights), weight_by_ancestor)
     if not (segment.level.last and len(rows)) or segment.is_pilot:

@@ -90,17 +90,16 @@ class SubsetSimulation:
         """Fill the population, then choose the next level and its survivors, or finish."""
         run.reserve(self.cost(subsets))
         population, reports, subsets = self._sample(run, replace(subsets, n=self.n))
-        base = curves.CERTAIN  # the probability of the set in which this population lies
+        # The set in which this population lies: its probability, floor and independent draws.
+        base, floor, independent, target = curves.CERTAIN, -math.inf, self.n, run.subject.target
         if subsets.seeds:
             base = genealogy.estimate(subsets.log_reached, [r.everyone for r in reports], self.n)
+            floor, independent = subsets.levels[-1].score, len(subsets.seeds)
         level, counts = self._next_level(run, subsets, population, reports)
-        target, count = run.subject.target, int(counts.sum())
-        arrived = level >= target
+        arrived, count = level >= target, int(counts.sum())
         if self.traced:
             reached = None if arrived or not count else (level, count)
-            independent = len(subsets.seeds) if subsets.seeds else self.n
             piece = tail.traced(run, population, reports, base, independent, reached)
-            floor = subsets.levels[-1].score if subsets.seeds else -math.inf
             whole = curves.joined(subsets.curve, piece, floor)
             subsets = replace(subsets, curve=curves.thinned(whole, run.question, target))
         seeks_quantile = self.traced and run.question.kind == "quantile"

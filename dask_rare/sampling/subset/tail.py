@@ -37,10 +37,10 @@ def traced(
     scores = curves.knots(seen, best)
     rough = np.log(np.maximum(curves.reaching(seen, scores), 0.5) / len(seen))
     scores = np.union1d(scores[curves.spaced(rough, KNOT_GAP[kind])], [end] if end < np.inf else [])
-    if len(seen) == n:
-        return curves.piece(sign, base, scores, curves.reaching(seen, scores) / n, independent)
-    if level is None or kind == "quantile" or seen[0] >= end:
-        counts = np.sum(run.collect(_counted, population, scores), axis=0)
+    if len(seen) == n or level is None or kind == "quantile" or seen[0] >= end:
+        counts = curves.reaching(seen, scores)
+        if len(seen) != n:
+            counts = np.sum(run.collect(_counted, population, scores), axis=0)
         return curves.piece(sign, base, scores, counts / n, independent)
     scores, below, kept = scores[scores <= end], seen[seen < end], level[1] / n
     among = curves.reaching(below, scores) / len(below)

@@ -13,8 +13,7 @@ import dask_rare as dr
 from dask_rare import records
 from dask_rare.cli.commands import main
 from dask_rare.results.estimates import Bound, LogStudent
-from dask_rare.sampling.particles import propagation as inner
-from dask_rare.sampling.particles import system
+from dask_rare.sampling.particles import tuning
 from dask_rare.sampling.replicates import Replicates
 from dask_rare.stats import allowances
 from tests.harness import Interruption, assert_agrees, interrupt_after
@@ -143,8 +142,7 @@ def test_same_paths_on_workers(two_workers):
 
 @pytest.mark.parametrize("final", [False, True])
 def test_long_stages_are_cut_into_segments_that_resume(final, monkeypatch, tmp_path):
-    for module in (system, inner):
-        monkeypatch.setattr(module, "SEGMENT", 2)
+    monkeypatch.setattr(tuning, "SEGMENT", 2)
     monkeypatch.setattr(
         "dask_rare.methods.interacting_particles.strengths.selection_times", lambda horizon: (3,)
     )
