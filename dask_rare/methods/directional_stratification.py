@@ -54,6 +54,9 @@ class DirectionalStratification(RaySampling):
     Munoz Zuniga, Garnier, Remy and de Rocquigny (2011), "Adaptive directional stratification for
     controlled estimation of the probability of a rare event".
 
+    Caron, Guyader, Munoz Zuniga and Tuffin (2014), "Some recent results in rare event estimation",
+    section 4.
+
     Examples
     --------
     >>> import dask_rare as dr
