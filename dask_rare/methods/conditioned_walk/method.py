@@ -12,8 +12,9 @@ from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import Task
 from dask_rare.errors import ModelError
-from dask_rare.methods.conditioned_walk.routes import Plan, plan
-from dask_rare.methods.conditioned_walk.walk import UNAIMED, Walks, walk
+from dask_rare.methods.conditioned_walk import tuning
+from dask_rare.methods.conditioned_walk.proposal import Plan, plan
+from dask_rare.methods.conditioned_walk.walk import walk
 from dask_rare.models.events import LARGEST
 from dask_rare.models.mean import intervals_of, is_of_one_mean
 from dask_rare.models.subject import Question
@@ -24,42 +25,29 @@ from dask_rare.sampling import estimation, planning
 from dask_rare.sampling.estimation import Sums
 from dask_rare.stats.weighted_mean import Draws
 
-DEFAULT_DRAWS = 10_000
-#: With ``rel_error``, the draws after which an event that none has met is given up.
-_PATIENCE = 30_000
-#: The most walks that move together, and the most terms in one block.
-_TILE, _BLOCK_TERMS = 16_384, 2**25
-#: An estimate this many times above or below the guide's own figure shows that the guide is poor.
-_ASTRAY = 3.0
-
 # A plan follows from the event alone, so no checkpoint need hold it.
 _plans: "WeakKeyDictionary[Question, Plan]" = WeakKeyDictionary()
 
 
 @record("conditioned_walk")
 @dataclass(frozen=True)
-class Walked(Sums):
+class WalkState(Sums):
+    """The sums of the weights. With no hit, the estimate is whatever upper bound is known."""
+
     def estimate(self, run: Run) -> Estimate:
         found, count, planned = self.draws.probability(), self.draws.count, _plan(run.question)
-        if not planned.routes:
-            return Bound(LogStudent(planned.log_rest, 0.0))
-        if found.seen() or any(route.guide or route.aim.twist for route in planned.routes):
+        if not planned.components:
+            return Bound(LogStudent(planned.log_omitted, 0.0))
+        if found.seen() or any(c.h or c.law.twist for c in planned.components):
             return found
-        return Bound(misses=int(count * (1 - UNAIMED) * planned.shares.min()))
+        return Bound(misses=int(count * (1 - tuning.DEFENSIVE_SHARE) * planned.shares.min()))
 
 
 @dataclass(frozen=True)
 class ConditionedWalk(Method):
     """Draw the terms of a `SampleMean` in turn, each nearly as it is given the event.
 
-    The method for a long sum of light-tailed terms in any union of intervals, after the long-run
-    approximation of Broniatowski and Caron (see Caron, Guyader, Munoz Zuniga and Tuffin, "Some
-    recent results in rare event estimation"). A term's twisted law is multiplied by the chance
-    that the remaining terms finish the job. That chance comes from a convolution rather than a
-    normal approximation, so it also holds for few terms and for lumpy laws.
-
-    A draw of the whole sum counts as one call. The table of the transform that is made first,
-    from 18,000 to 80,000 single values, is not counted.
+    The method for a long sum of independent light-tailed terms, in any union of intervals.
 
     Parameters
     ----------
@@ -72,12 +60,36 @@ class ConditionedWalk(Method):
     ValueError
         From `estimate`, if the event needs a tail of the terms that is heavy. Use `Auto` then.
 
+    Notes
+    -----
+    Let the terms be ``u(X_1), ..., u(X_m)``, with partial sums ``S_k`` and ``X`` of density ``p``.
+    Given that ``S_m`` ends in an interval ``A``, the next input has the density::
+
+        q_k(x | S_{k-1}) ∝ p(x) P(S_m in A | S_k = S_{k-1} + u(x))
+
+    The long-run approximation of Broniatowski and Caron (section 3 of [1]_) takes the last factor
+    from a normal approximation under the exponentially twisted law. Here it comes from a
+    convolution on a lattice, which also holds for few terms and for discrete laws. Each walk picks
+    an interval ``A_j`` with probability ``a_j``, and the estimate is the mean over ``n`` walks of::
+
+        1{S_m in A_j} / a_j * prod_k p(X_k) / q_k(X_k | S_{k-1})
+
+    The weights use the density that was really sampled, so the approximation adds no bias.
+
+    A draw of the whole sum counts as one call. The table of the transform that is made first,
+    from 18,000 to 80,000 single values, is not counted.
+
+    References
+    ----------
+    .. [1] V. Caron, A. Guyader, M. Munoz Zuniga and B. Tuffin, "Some recent results in rare event
+       estimation".
+
     Examples
     --------
     >>> import dask_rare as dr
     >>> from scipy import stats
     >>> mean = dr.SampleMean(stats.expon(), 100)
-    >>> result = dr.estimate(mean > 2, dr.ConditionedWalk(n=2000), seed=1)
+    >>> result = dr.estimate(mean > 2, dr.ConditionedWalk(n=2000), seed=1, progress=False)
     >>> bool(abs(result.value / stats.gamma.sf(200, 100) - 1) < 4 * result.rel_error < 0.02)
     True
     """
@@ -91,28 +103,24 @@ class ConditionedWalk(Method):
     def fits(cls, question: Question) -> bool:
         return question.kind == "probability" and is_of_one_mean(question.subject)
 
-    def start(self, run: Run) -> Walked:
+    def start(self, run: Run) -> WalkState:
         _plan(run.question)
-        return Walked(Draws())
+        return WalkState(Draws())
 
-    def step(self, run: Run, state: Walked) -> Sums:
-        # A walk keeps no terms, so their number bounds a block's time and not its memory.
-        width = run.subject.width * 2**22 // _BLOCK_TERMS
-        return estimation.advance(
-            run, _plan(run.question), self._size(run), state, _walk_block, width
-        )
+    def step(self, run: Run, state: WalkState) -> Sums:
+        size = planning.size(run, self.n, tuning.DEFAULT_DRAWS)
+        width = run.subject.width // tuning.TERMS_PER_VALUE
+        return estimation.advance(run, _plan(run.question), size, state, _walk_block, width)
 
-    def summarise(self, run: Run, state: Walked) -> Summary:
-        if not (planned := _plan(run.question)).routes:
+    def summarise(self, run: Run, state: WalkState) -> Summary:
+        if not (planned := _plan(run.question)).components:
             message = "No mean of the terms lies in the event, as far as a float can tell."
             return Summary(state.estimate(run), True, warnings=(message,))
-        summary = estimation.summary(run, self._size(run), state, defended=True, blind=_PATIENCE)
-        twists = tuple(route.sign * route.aim.twist for route in planned.routes)
-        warnings = (*summary.warnings, *_doubts(planned, summary.estimate))
+        size = planning.size(run, self.n, tuning.DEFAULT_DRAWS)
+        summary = estimation.summary(run, size, state, defended=True, blind=tuning.PATIENCE)
+        twists = tuple(component.sign * component.law.twist for component in planned.components)
+        warnings = (*summary.warnings, *_warnings(planned, summary.estimate))
         return replace(summary, warnings=warnings, details=summary.details | {"twist": twists})
-
-    def _size(self, run: Run) -> int | None:
-        return planning.size(run, self.n, DEFAULT_DRAWS)
 
 
 def suits(question: Question) -> bool:
@@ -130,17 +138,18 @@ def _plan(question: Question) -> Plan:
     return planned
 
 
-def _doubts(planned: Plan, found: Estimate) -> tuple[str, ...]:
+def _warnings(planned: Plan, found: Estimate) -> tuple[str, ...]:
+    """Warn if a part of the event is omitted, or if the estimate contradicts the table."""
     if not found.seen():
         return ()
-    if planned.log_rest > found.log_point() + math.log(found.relative_error()):
+    if planned.log_omitted > found.log_point() + math.log(found.relative_error()):
         return (
             f"A part of the event lies further into a tail of {planned.table.law} than can be "
-            f"computed, and is left out. Its chance is below {math.exp(planned.log_rest):.1e}.",
+            f"computed, and is left out. Its chance is below {math.exp(planned.log_omitted):.1e}.",
         )
-    is_guided = all(route.guide for route in planned.routes if route.is_in_reach)
-    gap = abs(found.log_point() - planned.log_guess)
-    if is_guided and gap > math.log(_ASTRAY) + 3 * found.relative_error():
+    has_h = all(component.h for component in planned.components if component.is_reachable)
+    gap = abs(found.log_point() - np.logaddexp.reduce([c.log_approx for c in planned.components]))
+    if has_h and gap > math.log(tuning.MAX_RATIO) + tuning.RATIO_ERRORS * found.relative_error():
         return (
             "The estimate is far from what the table of the terms predicts, so the walks may have "
             "missed a part of the event and the error bar cannot be trusted. Compare with Auto.",
@@ -151,26 +160,23 @@ def _doubts(planned: Plan, found: Estimate) -> tuple[str, ...]:
 def _walk_block(task: Task, planned: Plan) -> tuple[Draws, Sample | None]:
     task.charge(task.size)
     model, shares = task.subject.models[0], planned.shares
-    kept_share = (2 + task.share(capacity(model.terms))) / task.size
+    kept_share = (tuning.SPARE_PATHS + task.share(capacity(model.terms))) / task.size
     log_terms, samples = [], []
     counts = task.rng.multinomial(task.size, shares).tolist()
-    for route, share, count in zip(planned.routes, shares, counts, strict=True):
-        for start in range(0, count, _TILE):
-            n = min(_TILE, count - start)
-            walks = walk(task, model, planned.table, route, n, min(n, math.ceil(n * kept_share)))
-            means, (low, high) = np.clip(walks.means, -LARGEST, LARGEST), route.interval
-            is_hit = (low <= means) & (means <= high)
-            log_weights = walks.log_weights - math.log(share)
+    for component, share, count in zip(planned.components, shares, counts, strict=True):
+        for start in range(0, count, tuning.TILE):
+            n = min(tuning.TILE, count - start)
+            n_kept = min(n, math.ceil(n * kept_share))
+            means, log_weights, paths = walk(task, planned.table, component, n, n_kept)
+            finite, (low, high) = np.clip(means, -LARGEST, LARGEST), component.interval
+            is_hit = (low <= finite) & (finite <= high)
+            log_weights -= math.log(share)
             log_terms.append(log_weights[is_hit])
-            kept = np.flatnonzero(is_hit[: len(walks.paths)])
-            samples.append((walks.paths[kept], log_weights[kept] + math.log(n / len(walks.paths))))
-            _keep_fingerprint(task, walks)
+            kept = np.flatnonzero(is_hit[:n_kept])
+            samples.append((paths[kept], log_weights[kept] + math.log(n / n_kept)))
+            if task.wants_fingerprint:
+                x = paths[: tuning.FINGERPRINT_PATHS].copy()
+                scores = np.tile(means[: len(x)], (len(task.subject.models), 1))
+                task.keep_fingerprint({"x": x, "score": scores})
     sample = Sample(*map(np.concatenate, zip(*samples, strict=True)))
     return Draws.of(task.size, np.concatenate(log_terms)), sample
-
-
-def _keep_fingerprint(task: Task, walks: Walks) -> None:
-    if task.wants_fingerprint:
-        paths = walks.paths[:3]
-        scores = np.tile(walks.means[: len(paths)], (len(task.subject.models), 1))
-        task.keep_fingerprint({"x": paths.copy(), "score": scores})

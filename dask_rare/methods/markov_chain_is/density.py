@@ -1,8 +1,13 @@
-"""The proposal that a few chain states and the conditionals make.
+"""The proposal density, built from the full conditionals at a few states ``y_j`` of the chain.
 
-It mixes two parts. The *joint* part is a product over blocks of inputs, each drawn by one Gibbs
-sweep from a state. The *marginal* part draws every input by itself, from its conditional at a state
-or from a wide law. That wide law makes the marginal part positive wherever the inputs are.
+It is ``(1 - share) * joint + share * marginal``, where::
+
+    joint(x)    = prod over blocks b of  sum_j w_bj K_b(x_b | y_j)
+    marginal(x) = prod over inputs i of  sum_j w_ij g(x_i | y_j without i) + w_i d_i(x_i)
+
+``K_b`` is the transition density of a Gibbs sweep through block b, and g is a full conditional. The
+defensive law ``d_i`` is a Laplace law, or a discrete input's own. It makes the marginal part
+positive wherever the inputs' density is.
 """
 
 from collections.abc import Iterator
@@ -13,43 +18,24 @@ import numpy as np
 
 from dask_rare.arrays import Array, Floats
 from dask_rare.engine.task import Task
+from dask_rare.methods.markov_chain_is import tuning
 from dask_rare.models.conditionals.laws import Law
 from dask_rare.records import record
 from dask_rare.sampling.gibbs.conditionals import Conditionals
-
-#: A tile holds about this many numbers, so memory does not grow with the draws.
-_TILE_VALUES = 2**18
-_LEAST_PAIRS, _MOST_PAIRS = 2**12, 2**15
 
 
 @record("markov_chain_density")
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """The ``states``, and their weights: a row for each block, then one for each input.
+    """The ``states``, and their mixture weights: a row for each block, then one for each input.
 
-    The last column of ``weights`` is for the wide law, and is 0 in the blocks' rows. ``share`` is
-    the weight of the marginal part.
+    The last column of ``weights`` is for the defensive law, and is 0 in the blocks' rows. ``share``
+    is the weight of the marginal part.
     """
 
     states: Floats
     weights: Floats
     share: float
-
-
-@dataclass(frozen=True)
-class Parts:
-    """Both parts' log-densities at some points.
-
-    ``credit`` is shaped like the weights: how many of the points each state accounts for.
-    """
-
-    joint: Floats
-    marginal: Floats
-    credit: Floats
-
-    def mixed(self, share: float) -> Floats:
-        with np.errstate(divide="ignore"):
-            return np.logaddexp(np.log1p(-share) + self.joint, np.log(share) + self.marginal)
 
 
 @dataclass(frozen=True)
@@ -62,34 +48,39 @@ class Density:
     def width(self) -> int:
         """The work for one point, as the numbers that a particle of the same cost would hold."""
         count, inputs = self.mixture.states.shape
-        return inputs + count * (1 + inputs // 4 * bool(self.blocks))
+        return inputs + count * (1 + inputs // tuning.INPUTS_PER_VALUE * bool(self.blocks))
 
     def draw(self, task: Task, n: int) -> Floats:
-        """``n`` independent points. One that met an empty law holds NaN, and counts as a miss."""
-        apart = int(task.rng.binomial(n, self.mixture.share))
+        """``n`` independent points. One whose conditional was empty holds NaN, and has weight 0."""
+        n_marginal = int(task.rng.binomial(n, self.mixture.share))
         x = np.empty((n, self.mixture.states.shape[1]), order="F")
-        for column in range(x.shape[1] if apart else 0):
-            x[:apart, column] = self._draw_input(task, column, apart)
-        for index, block in enumerate(self.blocks if apart < n else ()):
-            x[apart:, list(block)] = self._draw_block(task, index, n - apart)
+        for column in range(x.shape[1] if n_marginal else 0):
+            x[:n_marginal, column] = self._draw_input(task, column, n_marginal)
+        for index, block in enumerate(self.blocks if n_marginal < n else ()):
+            x[n_marginal:, list(block)] = self._draw_block(task, index, n - n_marginal)
         return x
 
     @np.errstate(divide="ignore")
-    def parts(self, task: Task, x: Floats) -> Parts:
-        credit = np.zeros(self.mixture.weights.shape)
+    def evaluate(self, task: Task, x: Floats) -> tuple[Floats, Floats, Floats]:
+        """The log-densities of the joint and the marginal part, and the E-step's counts.
+
+        The counts are shaped like the weights: each component's posterior probability, summed over
+        the points.
+        """
+        counts = np.zeros(self.mixture.weights.shape)
         joint, marginal = np.full((2, len(x)), -np.inf)
         if self.blocks:
-            joint = sum(self._log_block(task, x, i, credit[i]) for i in range(len(self.blocks)))
+            joint = sum(self._log_block(task, x, i, counts[i]) for i in range(len(self.blocks)))
         if self.mixture.share:
-            rows = enumerate(credit[len(self.blocks) :])
+            rows = enumerate(counts[len(self.blocks) :])
             marginal = sum(self._log_input(task, x[:, i], i, own) for i, own in rows)
-        return Parts(joint, marginal, credit)
+        return joint, marginal, counts
 
     def tables(self, task: Task, x: Floats, index: int) -> Iterator[Floats]:
         """The log-density of a block's sweep from each state (rows) to each point, in tiles."""
         block, count = self.blocks[index], len(self.mixture.states)
         first = self._laws[block[0]].take(np.arange(count)[:, None])
-        pairs = min(max(_TILE_VALUES // x.shape[1], _LEAST_PAIRS), _MOST_PAIRS)
+        pairs = min(max(tuning.TILE_VALUES // x.shape[1], tuning.MIN_PAIRS), tuning.MAX_PAIRS)
         for tile in _tiles(len(x), pairs // count):
             task.charge(0)
             table = np.empty((count, tile.stop - tile.start))
@@ -114,6 +105,7 @@ class Density:
         return found
 
     def _pick(self, task: Task, row: int, n: int) -> Array:
+        """``n`` independent draws of a state's index, by one row of the weights."""
         weights = self.mixture.weights[row]
         picks = np.repeat(np.arange(len(weights)), task.rng.multinomial(n, weights))
         return task.rng.permutation(picks)
@@ -121,61 +113,62 @@ class Density:
     def _draw_input(self, task: Task, column: int, n: int) -> Floats:
         picks, count = self._pick(task, len(self.blocks) + column, n), len(self.mixture.states)
         values = self._laws[column].take(np.minimum(picks, count - 1)).sample(n, task.rng)
-        wide = np.flatnonzero(picks == count)
+        defensive = np.flatnonzero(picks == count)
         if self.conditionals.discrete[column]:
-            normals = task.rng.standard_normal(len(wide))
-            values[wide] = task.subject.inputs.marginals[column].from_normal(normals, task.warn)
+            normals = task.rng.standard_normal(len(defensive))
+            own = task.subject.inputs.marginals[column]
+            values[defensive] = own.from_normal(normals, task.warn)
         else:
-            values[wide] = task.rng.laplace(*self._laplace(column), len(wide))
+            values[defensive] = task.rng.laplace(*self._laplace(column), len(defensive))
         return values
 
     def _laplace(self, column: int) -> tuple[float, float]:
-        """The centre and the scale of a continuous input's wide law."""
+        """The centre and the scale of a continuous input's defensive law."""
         values = self.mixture.states[:, column]
         low, high = values.min(), values.max()
-        return (low + high) / 2, (high - low) / 4 or abs(high) or 1.0
+        return (low + high) / 2, (high - low) / tuning.LAPLACE_SCALES or abs(high) or 1.0
 
     def _draw_block(self, task: Task, index: int, n: int) -> Floats:
         states, block = self.mixture.states, list(self.blocks[index])
         x, alive = states[np.minimum(self._pick(task, index, n), len(states) - 1)], np.arange(n)
         for column in block:
             if len(alive):
-                x[alive, column] = self.conditionals.law(x[alive], column).sample(
-                    len(alive), task.rng
-                )
+                law = self.conditionals.law(x[alive], column)
+                x[alive, column] = law.sample(len(alive), task.rng)
                 alive = alive[~np.isnan(x[alive, column])]
         return x[:, block]
 
-    def _log_input(self, task: Task, values: Floats, column: int, credit: Floats) -> Floats:
-        (law, which), weights = (
-            self._distinct[column],
-            self.mixture.weights[len(self.blocks) + column],
-        )
+    def _log_input(self, task: Task, values: Floats, column: int, counts: Floats) -> Floats:
+        law, which = self._distinct[column]
+        weights = self.mixture.weights[len(self.blocks) + column]
         which = np.append(which, which.max() + 1)
         summed = np.bincount(which, weights).astype(float)
         if self.conditionals.discrete[column]:
-            wide = task.subject.inputs.marginals[column].logpdf(values)
+            defensive = task.subject.inputs.marginals[column].logpdf(values)
         else:
             centre, scale = self._laplace(column)
-            wide = -np.abs(values - centre) / scale - np.log(2 * scale)
-        logs, earned = np.empty(len(values)), np.zeros(len(summed))
-        for tile in _tiles(len(values), _MOST_PAIRS // len(summed)):
+            defensive = -np.abs(values - centre) / scale - np.log(2 * scale)
+        logs, ratios = np.empty(len(values)), np.zeros(len(summed))
+        for tile in _tiles(len(values), tuning.MAX_PAIRS // len(summed)):
             table = np.empty((len(summed), tile.stop - tile.start))
-            table[:-1], table[-1] = law.logpdf(values[tile]), wide[tile]
-            logs[tile] = _mix(table, summed, earned)
-        credit += weights * earned[which]
+            table[:-1], table[-1] = law.logpdf(values[tile]), defensive[tile]
+            logs[tile] = _log_mixture(table, summed, ratios)
+        counts += weights * ratios[which]
         return logs
 
-    def _log_block(self, task: Task, x: Floats, index: int, credit: Floats) -> Floats:
+    def _log_block(self, task: Task, x: Floats, index: int, counts: Floats) -> Floats:
         weights = self.mixture.weights[index, :-1]
-        earned = np.zeros(len(weights))
-        logs = [_mix(table, weights, earned) for table in self.tables(task, x, index)]
-        credit[:-1] += weights * earned
+        ratios = np.zeros(len(weights))
+        logs = [_log_mixture(table, weights, ratios) for table in self.tables(task, x, index)]
+        counts[:-1] += weights * ratios
         return np.concatenate([np.empty(0), *logs])
 
     def _add_sweep(self, table: Floats, x: Floats, block: tuple[int, ...]) -> None:
-        """Add the rest of the sweep from each state to each point, dropping pairs that it cannot
-        join. The conditionals therefore see only rows that a sweep could pass through."""
+        """Add to ``table`` the log-densities of the block's inputs after the first.
+
+        A pair of a state and a point is dropped as soon as its density is 0, so the user's
+        conditionals see only rows that a sweep could pass through.
+        """
         pairs = np.flatnonzero(table > -np.inf)
         state, point = np.divmod(pairs, len(x))
         columns, logs = self.mixture.states.T.take(state, axis=1), table.take(pairs)
@@ -194,19 +187,25 @@ class Density:
         table.put(pairs, logs)
 
 
+@np.errstate(divide="ignore")
+def mixed(joint: Floats, marginal: Floats, share: float) -> Floats:
+    """The proposal's log-density, from those of its two parts."""
+    return np.logaddexp(np.log1p(-share) + joint, np.log(share) + marginal)
+
+
 def _tiles(n: int, size: int) -> list[slice]:
     size = max(size, 1)
     return [slice(start, min(start + size, n)) for start in range(0, n, size)]
 
 
-def _mix(table: Floats, weights: Floats, earned: Floats) -> Floats:
-    """The mixture's log-density, from each component's in a row of ``table``, which is used up.
+def _log_mixture(table: Floats, weights: Floats, ratios: Floats) -> Floats:
+    """The mixture's log-density, from each component's in a row of ``table`` (overwritten).
 
-    Each component's density over the mixture's, summed over the points, is added to ``earned``.
+    Each component's density over the mixture's, summed over the points, is added to ``ratios``.
     """
     top = table.max(axis=0)
     table -= np.where(top > -np.inf, top, 0.0)
     np.exp(np.maximum(table, -600.0, out=table), out=table)  # an underflow is slow
     total = weights @ table
-    earned += table @ np.where(top > -np.inf, 1 / total, 0.0)
+    ratios += table @ np.where(top > -np.inf, 1 / total, 0.0)
     return top + np.log(total)

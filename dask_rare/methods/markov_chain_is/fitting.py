@@ -1,11 +1,11 @@
-"""Choose the states of the proposal from the pool, and weigh them.
+"""Choose the proposal's states from the pool, and fit their mixture weights.
 
-Botev, L'Ecuyer and Tuffin take any states, equally weighted, which leaves the outskirts of the
-event with huge weights. Here half are taken at random. The rest are added in rounds, where the
-pool's importance weights are largest, and each round is a step of expectation-maximisation.
+Botev, L'Ecuyer and Tuffin take any states, equally weighted, which leaves huge importance weights
+on the fringes of the event. Here half are taken at random. The rest are added in rounds, where the
+pool's importance weights are largest, and each round is a step of the EM algorithm.
 
-That step learns from where the points fall, so it cannot see errors smaller than their noise. Where
-the importance weights are nearly equal already, a last round levels them directly.
+EM learns from where the points fall, so it cannot correct errors smaller than their sampling noise.
+If the importance weights are nearly equal already, a last round equalises them directly.
 """
 
 from dataclasses import replace
@@ -16,98 +16,93 @@ from scipy import special
 from dask_rare.arrays import Floats
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import Task
-from dask_rare.methods.markov_chain_is.density import Density, Mixture, Parts
-from dask_rare.sampling.gibbs.conditionals import log_target, own_rows
-
-GROWING_ROUNDS, ROUNDS = 4, 5
-#: This much of the weight stays equally shared, so that no state is lost.
-_EVEN = 0.1
-#: A point is chosen as a state in proportion to this power of its weight.
-_GREED = 3
-_PAIRS, _LEAST_POINTS, _LEVELLING_STEPS = 2**20, 2000, 200
-_SHARE_TO_LEVEL, _RANGE_TO_LEVEL = 0.1, 1.5
-_SHARES = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 0.99])
+from dask_rare.methods.markov_chain_is import tuning
+from dask_rare.methods.markov_chain_is.density import Density, Mixture, mixed
+from dask_rare.sampling.gibbs.conditionals import log_target, sweep_block
 
 
 def first(points: Floats, states: int, blocks: int, share: float) -> Mixture:
-    """Half of the states, from a pool in random order."""
-    chosen = points[: -(-states // 2)].copy()
-    return Mixture(chosen, _even(blocks, *chosen.shape), share)
+    """The first mixture: half of the states, equally weighted, from a pool in random order."""
+    chosen = points[: -(-states // tuning.RANDOM_ONE_IN)].copy()
+    return Mixture(chosen, _uniform(blocks, *chosen.shape), share)
 
 
 def affordable(density: Density, points: Floats) -> int:
-    """How many of the points a round looks at. With many states, they take turns."""
-    return min(len(points), max(_PAIRS // len(density.mixture.states), _LEAST_POINTS))
+    """How many of the pool's points a round uses. With many states, rounds use them in turn."""
+    return min(len(points), max(tuning.FIT_PAIRS // len(density.mixture.states), tuning.MIN_POINTS))
 
 
 def improved(
     run: Run, density: Density, points: Floats, sweeps: int, added: int
 ) -> tuple[Mixture, Floats]:
-    """The mixture after a round that adds ``added`` states, and the pool moved on."""
+    """The mixture after an EM step that also adds ``added`` states, and the pool after sweeps.
+
+    The marginal part's weight minimises the estimator's second moment. New states are drawn without
+    replacement, in proportion to a power of their importance weights.
+    """
     run.reserve(count := affordable(density, points))
     waiting, sizes = points[count:], run.sizes(count, density.width)
     reports = run.collect(visit, sizes, density, points[:count], sweeps)
-    points, targets = (np.concatenate([report[i] for report in reports]) for i in (0, 1))
-    parts = Parts(
-        np.concatenate([report[2].joint for report in reports]),
-        np.concatenate([report[2].marginal for report in reports]),
-        np.sum([report[2].credit for report in reports], axis=0),
-    )
+    *columns, counts = zip(*reports, strict=True)
+    points, targets, joint, marginal = map(np.concatenate, columns)
     states, share, blocks = density.mixture.states, density.mixture.share, len(density.blocks)
     if 0 < share < 1:
-        moments = [special.logsumexp(targets - parts.mixed(one)) for one in _SHARES]
-        share = float(_SHARES[np.argmin(moments)])
-    keys = _GREED * (targets - parts.mixed(share)) + run.rng().gumbel(size=len(points))
+        moments = [special.logsumexp(targets - mixed(joint, marginal, s)) for s in tuning.SHARES]
+        share = tuning.SHARES[np.argmin(moments)]
+    log_weights = targets - mixed(joint, marginal, share)
+    keys = tuning.SELECTION_POWER * log_weights + run.rng().gumbel(size=len(points))
     new = points[np.argsort(-keys, kind="stable")[:added]]
-    credit = _normalised(parts.credit + 1e-9 * _even(blocks, *states.shape))
-    credit = np.insert(credit, [len(states)] * len(new), 1 / len(states), axis=1)
+    fitted = _normalised(np.sum(counts, axis=0) + 1e-9 * _uniform(blocks, *states.shape))
+    fitted = np.insert(fitted, [len(states)] * len(new), 1 / len(states), axis=1)
     states = np.concatenate([states, new])
-    weights = (1 - _EVEN) * _normalised(credit) + _EVEN * _even(blocks, *states.shape)
+    uniform = _uniform(blocks, *states.shape)
+    weights = (1 - tuning.EVEN_SHARE) * _normalised(fitted) + tuning.EVEN_SHARE * uniform
     return Mixture(states, weights, share), np.ascontiguousarray(np.concatenate([waiting, points]))
 
 
-def levelled(run: Run, density: Density, points: Floats, sweeps: int) -> Mixture:
-    """The mixture with more nearly equal importance weights, if it is one block and close."""
-    if len(density.blocks) != 1 or density.mixture.share > _SHARE_TO_LEVEL:
+def equalised(run: Run, density: Density, points: Floats, sweeps: int) -> Mixture:
+    """The mixture with more nearly equal importance weights, if it has just one block."""
+    if len(density.blocks) != 1 or density.mixture.share > tuning.EQUALISE_SHARE:
         return density.mixture
-    run.reserve(count := min(len(points), -(-_PAIRS // len(density.mixture.states))))
+    run.reserve(count := min(len(points), -(-tuning.FIT_PAIRS // len(density.mixture.states))))
     weights = density.mixture.weights.copy()
-    (weights[0, :-1],) = run.collect(_level, [count], density, points[:count], sweeps)
+    (weights[0, :-1],) = run.collect(_equalise, [count], density, points[:count], sweeps)
     return replace(density.mixture, weights=weights)
 
 
-def _level(task: Task, density: Density, points: Floats, sweeps: int) -> Floats:
-    """Minimise the sum of ``w + 1 / w`` over the points' importance weights, by multiplicative
-    steps. No state loses more than half its weight, so none of those can much more than double."""
-    x = density.conditionals.sweep(task, own_rows(task, points), sweeps)
+def _equalise(task: Task, density: Density, points: Floats, sweeps: int) -> Floats:
+    """Mixture weights that minimise the sum of ``w + 1 / w`` over the importance weights w.
+
+    The updates are multiplicative. No state loses more than half its mixture weight, so no
+    importance weight can much more than double.
+    """
+    x = sweep_block(task, density.conditionals, points, sweeps)
     start, targets = density.mixture.weights[0, :-1], log_target(task, x)[0]
     if not (counted := targets > -np.inf).any():
         return start
     logs = np.concatenate(list(density.tables(task, x[counted], 0)), axis=1) - targets[counted]
     unit = np.median(logs.max(axis=0))
     table = np.exp(np.clip(logs - (unit if unit > -np.inf else 0.0), -300, 300))
-    low, middle, high = np.quantile(ratios := start @ table, [0.1, 0.5, 0.9])
-    if high > _RANGE_TO_LEVEL * low:
+    low, middle, high = np.quantile(ratios := start @ table, tuning.QUANTILES)
+    if high > tuning.MAX_SPREAD * low:
         return start
-    table, weights = table[:, np.abs(np.log(ratios / middle)) < 5] / middle, start
+    table, weights = table[:, np.abs(np.log(ratios / middle)) < tuning.LOG_OUTLIER] / middle, start
     down = table.sum(axis=1)
-    for _ in range(_LEVELLING_STEPS):
+    for _ in range(tuning.EQUALISE_STEPS):
         up = table @ (weights @ table) ** -2
-        weights = np.maximum(weights * np.sqrt((up + 1) / (down + 1)), start / 2)
+        weights = np.maximum(weights * np.sqrt((up + 1) / (down + 1)), start / tuning.MAX_SHRINK)
     return weights / weights.sum()
 
 
-def visit(
-    task: Task, density: Density, points: Floats, sweeps: int
-) -> tuple[Floats, Floats, Parts]:
-    """A block's points moved on, the log-target there, and the density's parts."""
-    x = density.conditionals.sweep(task, own_rows(task, points), sweeps)
+def visit(task: Task, density: Density, points: Floats, sweeps: int) -> tuple[Floats, ...]:
+    """A block's points after sweeps, the log-target there, and what `Density.evaluate` gives."""
+    x = sweep_block(task, density.conditionals, points, sweeps)
     targets = log_target(task, x)[0]
     x, targets = x[targets > -np.inf], targets[targets > -np.inf]
-    return x, targets, density.parts(task, x)
+    return x, targets, *density.evaluate(task, x)
 
 
-def _even(blocks: int, states: int, inputs: int) -> Floats:
+def _uniform(blocks: int, states: int, inputs: int) -> Floats:
     weights = np.ones((blocks + inputs, states + 1))
     weights[:blocks, -1] = 0
     return _normalised(weights)

@@ -1,12 +1,14 @@
 """Check that the proposal covers the event, in practice as well as in principle.
 
-The draws cannot show what they miss, but *probes* can: chain states from a pool that had no
-part in the fitting, which follow the ideal proposal.
+The draws cannot show what they miss. So the importance weight is also computed at *probes*:
+held-out states of the Markov chain, which follow the zero-variance proposal and had no part in the
+fit.
 
-A probe where the density is 0 breaks the support condition of Botev, L'Ecuyer and Tuffin.
-One whose weight is far above every draw's lies in a region that the draws have yet to visit. The
-mean over probes of ``1 - largest weight drawn / weight``, where positive, is the share of the
-answer that is missing for either reason.
+A probe where the proposal is 0 violates the support condition of Botev, L'Ecuyer and Tuffin. One
+whose weight is far above every draw's lies in a region that the draws have yet to visit. The share
+of the answer that is missing for either reason is estimated by the mean over probes of::
+
+    max(0, 1 - largest weight drawn / weight)
 """
 
 import math
@@ -17,25 +19,21 @@ import numpy as np
 from dask_rare.arrays import Floats
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import Task
-from dask_rare.methods.markov_chain_is import fitting
-from dask_rare.methods.markov_chain_is.density import Density
+from dask_rare.methods.markov_chain_is import fitting, tuning
+from dask_rare.methods.markov_chain_is.density import Density, mixed
 from dask_rare.records import record
 from dask_rare.results.estimates import Estimate, Student
 from dask_rare.sampling import planning
 from dask_rare.stats import allowances
 from dask_rare.stats.weighted_mean import Draws
 
-DRAWS_PER_PROBE = 10
-MOST_PROBES = 200_000
-_ENOUGH_TO_WARN = 3
-
 
 @record("markov_chain_probes")
 @dataclass(frozen=True, eq=False)
 class Probes:
-    """Of ``count`` probes, the logarithms of the weights that are above every draw's.
+    """``heavy`` holds those log-weights of the ``count`` probes that exceed every draw's.
 
-    ``wasteful`` says that a draw can count for nothing: by missing an event, or from a wide law.
+    ``wasteful`` says that a draw can have weight 0: outside the event, or from the defensive law.
     """
 
     wasteful: bool
@@ -50,16 +48,16 @@ class Probes:
         return replace(self, count=self.count + sum(map(len, found)), heavy=heavy)
 
     def beyond(self, draws: Draws) -> "Probes":
+        """Without the probes whose weight some draw has now reached."""
         return replace(self, heavy=self.heavy[self.heavy > draws.log_scale])
 
     def missed(self, draws: Draws) -> float:
-        """The share of the answer that lies beyond the draws."""
-        return float(np.sum(1 - np.exp(draws.log_scale - self.beyond(draws).heavy))) / (
-            self.count + 1
-        )
+        """The estimated share of the answer that the draws have missed."""
+        shares = 1 - np.exp(draws.log_scale - self.beyond(draws).heavy)
+        return float(shares.sum()) / (self.count + 1)
 
     def widened(self, found: Estimate, draws: Draws) -> Estimate:
-        """The estimate from some hits, with what is missing counted as error."""
+        """The estimate, with the missed share added to its error. Some draw must have hit."""
         missing = allowances.missing_share(self.missed(draws))
         if not isinstance(found, Student):
             return found.widened(missing)
@@ -67,10 +65,10 @@ class Probes:
         return draws.mean(may_miss=self.wasteful).widened(linear)
 
     def obstacle(self, run: Run, draws: Draws, found: Estimate) -> str:
-        """Whether what is missing keeps ``found`` from ``rel_error``, and looks set to."""
+        """Why the run should end, if the missed share rules out ``rel_error`` and will persist."""
         if not draws.hits:
             return "no draw counted"
-        if found.relative_error() >= (target := run.goal.rel_error or 0.0) / 2:
+        if found.relative_error() >= (target := run.goal.rel_error or 0.0) * tuning.ERROR_SHARE:
             return ""
         is_lasting = bool(self.warnings(draws)) or draws.count >= planning.patience(run)
         if run.goal.has_budget:
@@ -86,7 +84,7 @@ class Probes:
             )
         missed = self.missed(draws)
         error = draws.sampling_error / draws.absolute if draws.hits else 0.0
-        if missed > error and len(self.beyond(draws).heavy) >= _ENOUGH_TO_WARN:
+        if missed > error and len(self.beyond(draws).heavy) >= tuning.PROBES_TO_WARN:
             return (
                 f"The draws have missed about {100 * missed:.2g}% of what the chains visit, where "
                 "the density is far too low. The error bar has been widened. Raise states, or "
@@ -96,5 +94,5 @@ class Probes:
 
 
 def _probe(task: Task, density: Density, points: Floats, sweeps: int) -> Floats:
-    _, targets, parts = fitting.visit(task, density, points, sweeps)
-    return targets - parts.mixed(density.mixture.share)
+    _, targets, joint, marginal, _ = fitting.visit(task, density, points, sweeps)
+    return targets - mixed(joint, marginal, density.mixture.share)

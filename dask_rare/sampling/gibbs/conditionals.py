@@ -1,8 +1,12 @@
-"""The user's conditionals, the density that they belong to, and Gibbs sweeps."""
+"""The user's full conditionals, their target density, and Gibbs sweeps.
+
+The target is the zero-variance proposal, proportional to ``f(x) |H(x)|``. Here f is the inputs'
+density, and H is the event's indicator or, for an expectation, the score.
+"""
 
 import inspect
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,8 +20,6 @@ from dask_rare.models.events import Comparison, Static
 from dask_rare.models.inputs.base import input_title
 from dask_rare.sampling import estimation
 from dask_rare.sampling.mcmc import Kernel
-
-_WHAT = "The conditionals"
 
 
 @dataclass(frozen=True)
@@ -41,9 +43,6 @@ class Conditionals:
             raise TypeError(f"conditionals must take the arguments {forms}")
         return cls(function, subject.names, tuple(subject.inputs.support()[2].tolist()), threshold)
 
-    def at(self, threshold: float) -> "Conditionals":
-        return replace(self, threshold=threshold)
-
     def title(self, column: int) -> str:
         return input_title(self.names, column)
 
@@ -57,7 +56,8 @@ class Conditionals:
         try:
             law = self.function(*arguments, **keywords)
         except Exception as error:
-            raise usercode.raised(_WHAT, error, f"They did so for {self.title(column)}.") from error
+            context = f"They did so for {self.title(column)}."
+            raise usercode.raised("The conditionals", error, context) from error
         if not isinstance(law, Law):
             fault = f"{type(law).__name__}, not a law from dask_rare.truncated"
         elif shapes := {p.shape for p in law.parameters} - {(), (len(x),)}:
@@ -70,11 +70,11 @@ class Conditionals:
         raise ModelError(f"For {self.title(column)}, the conditionals returned {fault}.")
 
     def sweep(
-        self, task: Task, x: Floats, times: int, columns: Iterable[int] | None = None
+        self, task: Task, x: Floats, times: int, order: Sequence[int] | None = None
     ) -> Floats:
         """The rows after systematic Gibbs sweeps. A value whose law is empty stays as it is."""
-        x, order = x.copy(order="F"), list(range(x.shape[1]) if columns is None else columns)
-        for column in order * times:
+        x = x.copy(order="F")
+        for column in list(range(x.shape[1]) if order is None else order) * times:
             task.charge(0)
             drawn = self.law(x, column).sample(len(x), task.rng)
             np.copyto(x[:, column], drawn, where=~np.isnan(drawn))
@@ -83,7 +83,7 @@ class Conditionals:
 
 @dataclass(frozen=True)
 class Gibbs(Kernel):
-    """Splitting's move within a level."""
+    """The Markov kernel within a level of subset simulation: Gibbs sweeps."""
 
     conditionals: Conditionals
     sweeps: int
@@ -97,7 +97,7 @@ class Gibbs(Kernel):
 
 
 def log_target(task: Task, x: Floats) -> tuple[Floats, Floats]:
-    """The logarithm and the sign of the inputs' density times what is averaged.
+    """The log of ``f(x) |H(x)|``, and the sign of ``H(x)``.
 
     Rows outside the inputs' support, or with NaN, cost no model call.
     """
@@ -111,8 +111,13 @@ def log_target(task: Task, x: Floats) -> tuple[Floats, Floats]:
     return logs + estimation.log_sizes(values), np.sign(values)
 
 
+def sweep_block(task: Task, conditionals: Conditionals, points: Floats, sweeps: int) -> Floats:
+    """This block's rows of ``points``, after Gibbs sweeps."""
+    return conditionals.sweep(task, own_rows(task, points), sweeps)
+
+
 def own_rows(task: Task, points: Floats) -> Floats:
-    """This block's rows of ``points``, which are gone through again if they run out."""
+    """This block's rows of ``points``, wrapping round to the first if they run out."""
     return points[np.arange(task.start, task.start + task.size) % len(points)]
 
 

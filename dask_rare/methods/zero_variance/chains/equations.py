@@ -1,4 +1,4 @@
-"""Solve ``value = source + moves @ value`` so that tiny values keep their digits."""
+"""Solve ``value = source + moves @ value``, with a small relative error even in tiny values."""
 
 import contextlib
 import math
@@ -8,11 +8,10 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from dask_rare.arrays import Array, Floats
+from dask_rare.methods.zero_variance import tuning
 from dask_rare.models.chains.transitions import is_size
 
-_LITTLE_WORK, _MOST_WORK = 2e8, 5e10
-_MOST_ITERATIONS = 2000
-_SETTLED = 1e-14
+_CONVERGED = 1e-14
 _ROUNDING = 4 * float(np.finfo(float).eps)
 #: Below this a float has lost digits, or soon will.
 _TINY = 1e-290
@@ -40,10 +39,11 @@ def leads_to(moves: sparse.csr_array, ends: Array) -> Array:
 
 
 class Equations:
-    """The equations of ``moves``, which hold probabilities. Some way must lead out of every state.
+    """The equations of the substochastic matrix ``moves``, all of whose states are transient.
 
-    Sweeps add up paths by their length, which is quick where paths are short. Where they are long,
-    as on chains of one or two dimensions, elimination takes over if it can be afforded.
+    Fixed-point iteration sums over paths by their length, which is quick where paths are short.
+    Where they are long, as on chains of one or two dimensions, LU factorisation takes over if it
+    can be afforded.
     """
 
     def __init__(self, moves: sparse.csr_array) -> None:
@@ -52,14 +52,14 @@ class Equations:
         entries = moves.tocoo()
         band = np.abs(rank[entries.row] - rank[entries.col]).max(initial=0)
         self._work = moves.shape[0] * float(band) ** 2
-        if self._work <= _LITTLE_WORK:
+        if self._work <= tuning.LITTLE_WORK:
             self._eliminate()
 
     def _eliminate(self) -> None:
-        """Without pivoting, so that only the diagonal ever sees a subtraction."""
+        """Factorise without pivoting, so that only the diagonal ever sees a subtraction."""
         self._work = math.inf
         system = sparse.csc_array(sparse.eye_array(self.moves.shape[0]) - self.moves)
-        with contextlib.suppress(RuntimeError):  # the way out is lost in rounding
+        with contextlib.suppress(RuntimeError):  # singular after rounding
             options = {"SymmetricMode": True}
             self._factors = linalg.splu(system, "MMD_AT_PLUS_A", 0.0, options=options)
 
@@ -67,12 +67,13 @@ class Equations:
         if self._factors is not None and is_size(values := self._factors.solve(source)).all():
             return values
         values = source
-        for _ in range(min(int(_LITTLE_WORK / (self.moves.nnz + 1)), _MOST_ITERATIONS) // 8 + 1):
-            for _ in range(8):
+        iterations = min(int(tuning.LITTLE_WORK / (self.moves.nnz + 1)), tuning.MAX_ITERATIONS)
+        for _ in range(iterations // tuning.CHECK_EVERY + 1):
+            for _ in range(tuning.CHECK_EVERY):
                 values, before = source + self.moves @ values, values
-            if (values - before <= _SETTLED * values).all():
+            if (values - before <= _CONVERGED * values).all():
                 return values
-        if self._work > _MOST_WORK:
+        if self._work > tuning.MAX_WORK:
             return values
         self._eliminate()
         return self._solve(source)
@@ -91,6 +92,7 @@ class Equations:
         return found
 
     def _applied(self, log_source: Floats, log_values: Floats) -> Floats:
+        """The log of ``source + moves @ values``."""
         entries = self.moves.tocoo()
         logs = np.log(entries.data) + log_values[entries.col]
         return np.logaddexp(log_source, log_sums(entries.row, logs, len(log_source)))
@@ -103,8 +105,8 @@ class Equations:
         gaps[held] = np.abs(self._applied(log_source, log_values)[held] - log_values[held])
         gaps[held] += _ROUNDING * (1 + np.abs(log_values[held]))
         log_errors = self.solve(log_residuals := log_values + log(gaps))
-        # The bound needs this solution to be good too, which sweeps that were cut short are not.
+        # The bound needs this solution to be good too, which a truncated iteration is not.
         missing = np.expm1(self._applied(log_residuals, log_errors)[held] - log_errors[held])
         is_short = (missing > 0.5 * np.exp(log_residuals[held] - log_errors[held])).any()
         log_error = log_errors[0] - log_values[0]
-        return math.inf if is_short or log_error > -2 else 2 * math.exp(log_error)
+        return math.inf if is_short or log_error > tuning.LOG_MAX_ERROR else 2 * math.exp(log_error)

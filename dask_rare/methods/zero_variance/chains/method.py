@@ -1,8 +1,7 @@
-"""The method: one step surveys the chain, and each later one adds a batch of paths."""
+"""The chain sampler: one step approximates the value function, and later ones add paths."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,11 @@ from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import OutOfBudget, Task
 from dask_rare.errors import CheckpointError, ModelError
+from dask_rare.methods.zero_variance import tuning
 from dask_rare.methods.zero_variance.chains.equations import log
-from dask_rare.methods.zero_variance.chains.guide import Guide, survey
 from dask_rare.methods.zero_variance.chains.paths import Paths
 from dask_rare.methods.zero_variance.chains.sums import PathSums, expectation
+from dask_rare.methods.zero_variance.chains.value_function import ValueFunction, approximate
 from dask_rare.models.chains.questions import ChainSubject, LogGuess, sizes
 from dask_rare.models.subject import Question
 from dask_rare.records import record
@@ -28,25 +28,20 @@ from dask_rare.stats.weighted_mean import Draws, merged
 
 Guess = Callable[..., Any] | None
 #: A few states and the user's guess at them, by which a resumed run knows the guess.
-Probes = tuple[Array, Floats] | None
-
-_DEFAULT_PATHS = 10_000
-_STATES, _UNGUESSED_STATES = 20_000, 100_000
-#: The first batch is small: it shows how long paths are, and soon finds those that never end.
-_FIRST_PATHS = 128
-#: With ``rel_error``, the paths after which a run that has gathered nothing ends.
-_PATIENCE = 100_000
-_PROBES = 16
+GuessCheck = tuple[Array, Floats] | None
 
 
 @record("chain_paths")
 @dataclass(frozen=True, eq=False)
 class ChainState:
-    """A tally for each part of the subject, once surveyed, and the steps that the paths took."""
+    """The sums for each part of the subject, and the steps that all paths took.
+
+    A mean time to failure has two parts, a cost and a probability. Other questions have one.
+    """
 
     all_sums: tuple[PathSums, ...] = ()
     steps: int = 0
-    probes: Probes = None
+    probes: GuessCheck = None
     sample: Sample | None = None
     levels: tuple[dict[str, Any], ...] = ()
 
@@ -61,7 +56,7 @@ class ChainState:
 
 @dataclass(frozen=True)
 class ChainSampler(Method):
-    """Paths of a Markov chain, steered by an approximation of each state's value.
+    """Importance sampling of a Markov chain's paths, from an approximate value function.
 
     Parameters
     ----------
@@ -91,7 +86,7 @@ class ChainSampler(Method):
 
     def step(self, run: Run, state: ChainState) -> ChainState:
         if not state.all_sums:
-            return self._surveyed(run)
+            return self._approximated(run)
         found = _estimate(run, state.all_sums)
         size, calls = self._next_size(run, state, found), run.calls
         blocks, batch = run.sizes(size, run.subject.width), []
@@ -102,13 +97,10 @@ class ChainSampler(Method):
         if run.question.kind == "probability":
             sample = pooled([state.sample, *(sample for _, sample in reports)], run.rng())
         entry = {"round": len(state.levels), "draws": size}
-        return replace(
-            state,
-            all_sums=tuple(map(PathSums.merge, state.all_sums, batch)),
-            steps=state.steps + run.calls - calls,
-            sample=sample,
-            levels=(*state.levels, entry | _estimate(run, batch).figures()),
-        )
+        pairs = zip(state.all_sums, batch, strict=True)
+        all_sums = tuple(replace(old, draws=old.draws.merge(new.draws)) for old, new in pairs)
+        levels = (*state.levels, entry | _estimate(run, batch).figures())
+        return ChainState(all_sums, state.steps + run.calls - calls, state.probes, sample, levels)
 
     def _parts(self, run: Run) -> list[tuple[Run, Guess, bool]]:
         """The run on each part, its guess, and whether it is the last part."""
@@ -116,26 +108,28 @@ class ChainSampler(Method):
         earlier = [(run.viewing(index), None, False) for index in range(last)]
         return [*earlier, (run.viewing(last), self.guess, True)]
 
-    def _surveyed(self, run: Run) -> ChainState:
+    def _approximated(self, run: Run) -> ChainState:
         run.reserve(len(parts := self._parts(run)))
-        all_sums, calls, allowed = [], run.calls, max(run.remaining / (4 * len(parts)), 1)
+        all_sums, calls = [], run.calls
+        allowed = max(run.remaining / (tuning.BUDGET_DIVISOR * len(parts)), 1)
         for part, guess, is_last in parts:
             is_guessed = guess is not None or part.subject.log_guess is not None
-            most = int(min(self.states or (_STATES if is_guessed else _UNGUESSED_STATES), allowed))
-            ((guide, probes),) = part.collect(_survey, [1], guess, is_last, most)
-            all_sums.append(PathSums(guide, is_guessed))
-        if len(all_sums) > 1 and all_sums[-1].is_nothing:
+            usual = tuning.GUESSED_STATES if is_guessed else tuning.UNGUESSED_STATES
+            most = int(min(self.states or usual, allowed))
+            ((approx, probes),) = part.collect(_approximate, [1], guess, is_last, most)
+            all_sums.append(PathSums(approx, is_guessed))
+        if len(all_sums) > 1 and all_sums[-1].is_zero:
             raise ModelError("The system can never be down, so its time to failure is infinite.")
         entry = {"round": 0, "states": run.calls - calls, "counted": False}
         return ChainState(tuple(all_sums), probes=probes, levels=(entry,))
 
     def _size(self, run: Run) -> int | None:
-        return planning.size(run, self.n, _DEFAULT_PATHS)
+        return planning.size(run, self.n, tuning.DEFAULT_DRAWS)
 
     def _next_size(self, run: Run, state: ChainState, found: Estimate) -> int:
         wanted = planning.next_size(run, self._size(run), state.paths, found)
-        size = min(wanted, max(_FIRST_PATHS, 15 * state.paths), _affordable(run, state))
-        if size < 1:
+        most = max(tuning.FIRST_PATHS, tuning.BATCH_GROWTH * state.paths)
+        if (size := min(wanted, most, _affordable(run, state))) < 1:
             raise OutOfBudget
         return int(size)
 
@@ -146,8 +140,8 @@ class ChainSampler(Method):
             is_spent = not goal.rel_error and _affordable(run, state) < 1
             settled = settled or is_spent or state.is_solved
         if goal.rel_error and not sums.draws.hits:
-            settled = settled and state.paths >= _PATIENCE and not goal.max_calls
-        return settled or sums.is_nothing
+            settled = settled and state.paths >= tuning.PATIENCE and not goal.max_calls
+        return settled or sums.is_zero
 
     def summarise(self, run: Run, state: ChainState) -> Summary:
         found = _estimate(run, state.all_sums)
@@ -174,9 +168,9 @@ class ChainSampler(Method):
 def _affordable(run: Run, state: ChainState) -> float:
     """The paths that the remaining calls should pay for, with a margin for long ones."""
     if not state.paths:
-        return max(run.remaining / 256, min(run.remaining, 2))
+        return max(run.remaining / tuning.FIRST_STEPS, min(run.remaining, 2))
     paths = run.remaining / (state.steps / state.paths)
-    return paths / 1.5 if paths >= min(64, state.paths) else 0
+    return paths / tuning.STEPS_MARGIN if paths >= min(tuning.MIN_PATHS, state.paths) else 0
 
 
 def _estimate(run: Run, all_sums: Sequence[PathSums]) -> Estimate:
@@ -188,51 +182,50 @@ def _estimate(run: Run, all_sums: Sequence[PathSums]) -> Estimate:
 def _log_guess(task: Task, guess: Guess, *, warns: bool) -> LogGuess:
     if guess is None:
         return task.subject.log_guess or (lambda x: np.full(len(x), -np.inf))
-    return partial(_users_guess, task, guess, warns)
+
+    def log_guess(x: Array) -> Floats:
+        values = sizes("guess", guess, x)
+        if warns and not values.all():
+            task.warn(
+                "The guess is 0 at states where the chain goes on, so paths there are unguided and "
+                "the error bar cannot be trusted. Make it positive, or stop the chain at those "
+                "states."
+            )
+        return log(values)
+
+    return log_guess
 
 
-def _users_guess(task: Task, guess: Callable[..., Any], warns: bool, x: Array) -> Floats:
-    values = sizes("guess", guess, x)
-    if warns and not values.all():
-        task.warn(
-            "The guess is 0 at states where the chain goes on, so paths there are unguided and the "
-            "error bar cannot be trusted. Make it positive, or stop the chain at those states."
-        )
-    return log(values)
-
-
-def _survey(task: Task, guess: Guess, is_last: bool, most: int) -> tuple[Guide, Probes]:
-    guide, graph = survey(task, _log_guess(task, guess, warns=False), most)
+def _approximate(
+    task: Task, guess: Guess, is_last: bool, most: int
+) -> tuple[ValueFunction, GuessCheck]:
+    approx, graph = approximate(task, _log_guess(task, guess, warns=False), most)
     states = graph.states
     if is_last:
-        task.keep_fingerprint(
-            task.subject.fingerprinted(states, states[graph.reward > 0], states[graph.stops])
-        )
+        rewarded, stopping = states[graph.reward > 0], states[graph.stops]
+        task.keep_fingerprint(task.subject.fingerprinted(states, rewarded, stopping))
     if guess is None:
-        return guide, None
-    probes = states[1 :: -(-len(states) // _PROBES)].copy()
-    return guide, (probes, sizes("guess", guess, probes))
+        return approx, None
+    probes = states[1 :: -(-len(states) // tuning.GUESS_CHECKS)].copy()
+    return approx, (probes, sizes("guess", guess, probes))
 
 
 def _walk(
-    task: Task, sums: PathSums, guess: Guess, is_last: bool, probes: Probes
+    task: Task, sums: PathSums, guess: Guess, is_last: bool, probes: GuessCheck
 ) -> tuple[Draws, Sample | None]:
     if guess is not None and probes is not None:
-        _require_same(guess, *probes)
-    guide = sums.guide
-    paths = Paths(task, guide, _log_guess(task, guess, warns=not guide.is_solved), sums.doubt)
+        states, before = probes
+        if not np.allclose(sizes("guess", guess, states), before, rtol=TOLERANCE, atol=0.0):
+            raise CheckpointError(
+                "The guess has changed since the run began. Undo the change to resume, or give "
+                "another checkpoint."
+            )
+    approx = sums.guide
+    paths = Paths(task, approx, _log_guess(task, guess, warns=not approx.is_solved), sums.defensive)
     paths.walk()
     draws, hit = Draws.of(task.size, paths.log_terms), paths.log_terms > -np.inf
-    if is_last and task.wants_fingerprint and not guide.is_solved:
-        task.keep_fingerprint(task.subject.fingerprinted(paths.befores))
+    if is_last and task.wants_fingerprint and not approx.is_solved:
+        task.keep_fingerprint(task.subject.fingerprinted(paths.previous))
     if paths.is_cut or not draws.hits or task.subject.kind != "probability":
         return draws, None
     return draws, task.sample(paths.states[hit].astype(float), paths.log_terms[hit], physical=True)
-
-
-def _require_same(guess: Callable[..., Any], states: Array, before: Floats) -> None:
-    if not np.allclose(sizes("guess", guess, states), before, rtol=TOLERANCE, atol=0.0):
-        raise CheckpointError(
-            "The guess has changed since the run began. Undo the change to resume, or give "
-            "another checkpoint."
-        )

@@ -7,11 +7,10 @@ from scipy import sparse
 
 from dask_rare.arrays import Array, Floats
 from dask_rare.engine.task import Task
+from dask_rare.methods.zero_variance import tuning
 from dask_rare.methods.zero_variance.chains.equations import log, log_sums
 from dask_rare.models.chains.questions import LogGuess
 from dask_rare.models.chains.transitions import keys_of
-
-_LEAST_BATCH = 32
 
 
 def find(known: Array, keys: Array) -> tuple[Array, Array]:
@@ -24,11 +23,11 @@ def find(known: Array, keys: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Graph:
-    """A region, by the order in which its states were found; the start is the first.
+    """A region's states in the order found, from the start, and the transitions between them.
 
-    ``reward`` is the mean over each state's moves, and ``stops`` marks those at which the chain can
-    end. Each move out of the region has its state in ``exits``, and its ``log_chance`` and the
-    ``log_guess`` of where it leads.
+    ``reward`` is each state's expected one-step reward, and ``stops`` marks those at which the
+    chain can end. For each move out of the region, ``exits`` has the state that it leaves,
+    ``log_chance`` its log-probability, and ``log_guess`` the guessed log-value of its successor.
     """
 
     states: Array
@@ -40,12 +39,12 @@ class Graph:
     log_guess: Floats
 
     def leaving(self, log_values: Floats | float) -> Floats:
-        """For each state, the logarithm of what its exits bring, at these values."""
+        """For each state, the log of the sum over its exits of probability times value."""
         return log_sums(self.exits, self.log_chance + log_values, len(self.states))
 
 
 class Region:
-    """A growing set of states. Its *edge* holds their successors that are not yet among them."""
+    """A growing set of states. Its *frontier* holds their successors that are not yet in it."""
 
     def __init__(self, task: Task, log_guess: LogGuess) -> None:
         self.task, self.log_guess = task, log_guess
@@ -53,7 +52,7 @@ class Region:
         self._seen: set[int] = set()
         self._parts: list[tuple[Array, ...]] = []
         start = task.subject.chain.start[None]
-        # The edge is sorted by key. A state's reach sums the paths to it that are known so far.
+        # The frontier is sorted by key. A state's reach sums the known paths' probabilities.
         self._keys, self._states = keys_of(start), start
         self._log_reach, self._log_guess = np.zeros(1), np.zeros(1)
 
@@ -62,8 +61,8 @@ class Region:
         return not len(self._keys)
 
     def grow(self, most: int) -> None:
-        """Take in the best states of the edge, up to ``most``."""
-        taken = self._best(min(max(_LEAST_BATCH, self.size // 8), most))
+        """Add the best states of the frontier, up to ``most``."""
+        taken = self._best(min(max(tuning.MIN_BATCH, self.size // tuning.GROWTH_DIVISOR), most))
         x, log_reach = self._states[taken], self._log_reach[taken]
         self.task.charge(len(x))
         moves = self.task.subject.moves(x)
@@ -76,31 +75,32 @@ class Region:
         self.values += moves.successors.size
         self.most_moves = max(self.most_moves, on.shape[1])
         log_flow = log_reach[rows] + log(moves.chance[on])
-        self._renew_edge(~taken, moves.keys[on], moves.successors[on], log_flow)
+        self._update_frontier(~taken, moves.keys[on], moves.successors[on], log_flow)
 
     def _best(self, count: int) -> Array:
-        """Most by what the guess promises; a quarter by reach alone, in case the guess is wrong."""
+        """Most by reach times guessed value; the rest by reach alone, lest the guess be wrong."""
         taken = np.zeros(len(self._keys), dtype=bool)
-        promise = self._log_reach + self._log_guess
-        taken[np.argsort(-promise, kind="stable")[: count - count // 4]] = True
-        taken &= promise > -np.inf
+        priority = self._log_reach + self._log_guess
+        by_guess = count - count // tuning.UNGUESSED_ONE_IN
+        taken[np.argsort(-priority, kind="stable")[:by_guess]] = True
+        taken &= priority > -np.inf
         reach = np.where(taken, -np.inf, self._log_reach)
         taken[np.argsort(-reach, kind="stable")[: count - taken.sum()]] = True
         return taken
 
-    def _renew_edge(self, kept: Array, keys: Array, states: Array, log_flow: Floats) -> None:
+    def _update_frontier(self, kept: Array, keys: Array, states: Array, log_flow: Floats) -> None:
         keys, first, which = np.unique(keys, return_index=True, return_inverse=True)
         log_flow = log_sums(which, log_flow, len(keys))
-        places, on_edge = find(self._keys, keys)
-        places = places[on_edge]
-        self._log_reach[places] = np.logaddexp(self._log_reach[places], log_flow[on_edge])
-        new = ~on_edge & np.array([key not in self._seen for key in keys.tolist()], dtype=bool)
+        places, on_frontier = find(self._keys, keys)
+        places = places[on_frontier]
+        self._log_reach[places] = np.logaddexp(self._log_reach[places], log_flow[on_frontier])
+        new = ~on_frontier & np.array([key not in self._seen for key in keys.tolist()], dtype=bool)
         states = states[first[new]]
         old = self._keys, self._states, self._log_reach, self._log_guess
         added = keys[new], states, log_flow[new], self.log_guess(states)
-        edge = [np.concatenate([a[kept], b]) for a, b in zip(old, added, strict=True)]
-        order = np.argsort(edge[0], kind="stable")
-        self._keys, self._states, self._log_reach, self._log_guess = (a[order] for a in edge)
+        frontier = [np.concatenate([a[kept], b]) for a, b in zip(old, added, strict=True)]
+        order = np.argsort(frontier[0], kind="stable")
+        self._keys, self._states, self._log_reach, self._log_guess = (a[order] for a in frontier)
 
     def graph(self) -> Graph:
         columns = map(np.concatenate, zip(*self._parts, strict=True))

@@ -1,18 +1,18 @@
-"""What the paths of one question have brought so far, and the error bar that it supports."""
+"""The sums of the paths' estimates for one question, and their error bar."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from dask_rare.engine.run import Run
-from dask_rare.methods.zero_variance.chains.guide import Guide
+from dask_rare.methods.zero_variance import tuning
+from dask_rare.methods.zero_variance.chains.value_function import ValueFunction
 from dask_rare.records import record
 from dask_rare.results.estimates import Bound, Estimate, LogStudent, OpenAbove, Student
 from dask_rare.stats.diagnoses import Diagnosis
 from dask_rare.stats.weighted_mean import Draws
 
-_LEAST_DOUBT, _MOST_DOUBT = 0.02, 0.5
 _LOG_LARGEST = 709.0
-_UNGUIDED = (
+_NO_GUESS = (
     "The chain has too many states to survey, and unguided paths can miss a rare route, so the "
     "value may be far too low. Give ZeroVariance a guess."
 )
@@ -21,46 +21,45 @@ _UNGUIDED = (
 @record("chain_sums")
 @dataclass(frozen=True)
 class PathSums:
-    """A question's guide, whether a guess extends it, and the sums of the paths that it steered."""
+    """The value function ``guide``, whether a guess extends it, and the sums over the paths."""
 
-    guide: Guide
+    guide: ValueFunction
     is_guessed: bool
     draws: Draws = field(default_factory=Draws)
 
     @property
-    def is_nothing(self) -> bool:
-        """Whether it is proved that no path brings anything."""
+    def is_zero(self) -> bool:
+        """Whether the value is proved to be 0."""
         return self.guide.log_start == -math.inf
 
     @property
-    def is_unguided(self) -> bool:
-        """Whether, with no guess, too few paths left the region to vouch for what lies outside."""
+    def may_miss_routes(self) -> bool:
+        """Whether, with no guess, too few paths left the region to bound what lies outside."""
         if self.is_guessed or self.guide.is_solved or not self.draws.hits:
             return False
         mean = self.mean()
-        return bool(self._log_unseen > mean.log_value + math.log(2 * mean.rel_error))
+        log_margin = mean.log_value + math.log(tuning.UNSEEN_ERRORS * mean.rel_error)
+        return bool(self._log_unseen > log_margin)
 
     @property
     def _log_unseen(self) -> float:
-        """What one path could add by leaving the region."""
+        """The log of what one path could add to the mean by leaving the region."""
         guide = self.guide
         return guide.log_ceiling - guide.log_unknown + guide.log_start - math.log(self.draws.count)
 
     @property
-    def doubt(self) -> float:
-        """The share of the next paths that doubt the guide. It adds at most that much variance."""
+    def defensive(self) -> float:
+        """The next paths' defensive share. It adds at most that much relative variance."""
         draws = self.draws
         if not draws.hits:
-            return _MOST_DOUBT if draws.count else _LEAST_DOUBT
+            return tuning.MAX_DEFENSIVE if draws.count else tuning.MIN_DEFENSIVE
         variance = draws.deviations * draws.count / draws.total**2
-        return min(max(variance / 2, _LEAST_DOUBT), _MOST_DOUBT)
-
-    def merge(self, other: "PathSums") -> "PathSums":
-        return replace(self, draws=self.draws.merge(other.draws))
+        share = variance * tuning.VARIANCE_SHARE
+        return min(max(share, tuning.MIN_DEFENSIVE), tuning.MAX_DEFENSIVE)
 
     def warnings(self, run: Run) -> tuple[str | Diagnosis, ...]:
         draws = self.draws
-        if self.is_nothing:
+        if self.is_zero:
             is_event = run.question.kind == "probability"
             return ("No path of the chain leads to the target.",) if is_event else ()
         if not draws.hits:
@@ -68,10 +67,10 @@ class PathSums:
                 f"None of {draws.count:,} paths reached the target or paid a cost, so the value 0 "
                 "says nothing. Give ZeroVariance a guess that leads there.",
             )
-        return (*draws.diagnoses(defended=True), *[_UNGUIDED] * self.is_unguided)
+        return (*draws.diagnoses(defended=True), *[_NO_GUESS] * self.may_miss_routes)
 
     def mean(self) -> LogStudent:
-        """The mean of the paths, of which some have brought something. It may be above 1."""
+        """The mean over the paths, some of which are not 0. It may be above 1."""
         found = self.draws.log_mean()
         if self.guide.is_solved:
             return LogStudent(found.log_value, max(self.guide.error, 1e-15 * abs(found.log_value)))
@@ -81,7 +80,7 @@ class PathSums:
         bound = LogStudent(float(self.guide.log_bound), 0.0)
         if not self.draws.hits:
             return Bound(bound)
-        if self.is_unguided:
+        if self.may_miss_routes:
             count = self.draws.count
             missing = Bound(Student(count * math.exp(min(self._log_unseen, 0.0)), 0.0), count)
             return OpenAbove(**vars(self.mean()), missing=missing, ceiling=bound.point())
@@ -89,9 +88,12 @@ class PathSums:
 
 
 def expectation(cost: PathSums, per: PathSums | None = None) -> Estimate:
-    """A mean cost, or its ratio to an independent probability."""
+    """A mean cost, or its ratio to an independent probability by the delta method.
+
+    The degrees of freedom are Welch and Satterthwaite's.
+    """
     if not cost.draws.hits or (per and not per.draws.hits):
-        return Student(0.0, 0.0 if cost.is_nothing else math.inf)
+        return Student(0.0, 0.0 if cost.is_zero else math.inf)
     top, bottom = cost.mean(), per.mean() if per else LogStudent(0.0, 0.0)
     value = math.exp(min(top.log_value - bottom.log_value, _LOG_LARGEST))
     error = math.hypot(top.rel_error, bottom.rel_error)

@@ -1,8 +1,8 @@
 """The most probable cut among the links still to draw, for many states at once.
 
-A link costs minus the logarithm of its failure probability, so the most probable cut is the
-cheapest, and its cost is a maximum flow. With the terminals in any order, the cheapest cut that
-parts them is the cheapest that parts one of them from all those before it.
+A link costs minus the log of its failure probability, so the most probable cut is the minimum cut,
+and its cost is a maximum flow. With the terminals in any order, the minimum cut that disconnects
+them is the cheapest that separates one of them from all those before it.
 """
 
 from collections.abc import Callable
@@ -12,13 +12,11 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from dask_rare.arrays import Array
+from dask_rare.methods.zero_variance import tuning
 from dask_rare.methods.zero_variance.networks.frontier import States
 from dask_rare.methods.zero_variance.networks.plan import Plan
 
-#: SciPy's flows are 32-bit integers. Rounded costs blur the guide a little, and bias nothing.
-_UNLIMITED = 2**29
-_FINEST_UNIT = 1 / 64
-_LINKS_AT_ONCE = 2**15
+_UNLIMITED = 2**29  # SciPy's flows are 32-bit integers
 
 
 class Cuts:
@@ -27,7 +25,7 @@ class Cuts:
     def __init__(self, plan: Plan, pause: Callable[[], None]) -> None:
         self.plan, self.pause, self.count = plan, pause, 0
         costs = -np.log(plan.failure)
-        self.unit = max(_FINEST_UNIT, 2 * costs.sum() / _UNLIMITED)
+        self.unit = max(tuning.FINEST_UNIT, 2 * costs.sum() / _UNLIMITED)
         self.costs = np.maximum(np.rint(costs / self.unit), 1).astype(np.int32)
         self.sinks = np.flatnonzero(plan.is_terminal)[1:]
         # No state has touched the cut between a terminal not yet reached and all earlier nodes.
@@ -35,7 +33,7 @@ class Cuts:
         self.untouched = self._flows(0, nodes, nodes, 0 * self.sinks, self.sinks, _UNLIMITED)
 
     def cheapest(self, drawn: int, states: States) -> Array:
-        """Each state's cheapest cut after ``drawn`` links. It is 0 just if it is already cut."""
+        """The cost of each state's minimum cut after ``drawn`` links: 0 if it is disconnected."""
         self.count += len(states)
         is_ahead = self.sinks >= self.plan.reached(drawn)
         ahead = self.sinks[is_ahead]
@@ -50,17 +48,17 @@ class Cuts:
         improve(rows, self.plan.frontier(drawn)[columns])
         if len(ahead) and not self.plan.is_terminal.all():  # else the untouched cuts are the best
             improve(np.arange(len(states)), np.full(len(states), ahead[0]))
-            rows, which = np.nonzero(self._floors(drawn, ahead[1:]) < best[:, None])
+            rows, which = np.nonzero(self._lower_bounds(drawn, ahead[1:]) < best[:, None])
             improve(rows, ahead[1:][which])
         return best
 
-    def _floors(self, drawn: int, sinks: Array) -> Array:
-        """What it costs at least, in any state, to part each sink from the terminals before it."""
+    def _lower_bounds(self, drawn: int, sinks: Array) -> Array:
+        """Lower bounds, over all states, on the cost of separating each sink from earlier ones."""
         fused, ranks = self._layout(drawn, States.loose(len(self.plan.frontier(drawn))))
         return self._flows(drawn, fused, ranks, 0 * sinks, sinks, _UNLIMITED)
 
     def _layout(self, drawn: int, states: States) -> tuple[Array, Array]:
-        """By state and node: the first node of its group; and the same if that holds a terminal."""
+        """By state and node: its component's first node; and that again if it holds a terminal."""
         frontier, nodes = self.plan.frontier(drawn), len(self.plan.is_terminal)
         fused = np.tile(np.arange(nodes, dtype=np.int32), (len(states), 1))
         fused[:, frontier] = frontier[states.groups]
@@ -74,7 +72,7 @@ class Cuts:
         """For each of ``rows``, the flow from the nodes ranked before its sink, up to its limit."""
         flows, limits = np.zeros(len(rows), dtype=int), np.broadcast_to(limits, rows.shape)
         ends, costs = self.plan.ends[drawn:], self.costs[drawn:]
-        stride = max(_LINKS_AT_ONCE // max(len(ends), 1), 1)
+        stride = max(tuning.LINKS_AT_ONCE // max(len(ends), 1), 1)
         for start in range(0, len(rows), stride):
             self.pause()
             some, lowest = slice(start, start + stride), ends.min()

@@ -1,7 +1,7 @@
-"""All that matters of the links drawn so far: how they group the nodes of the frontier.
+"""The state after some links are drawn: how they partition the nodes of the frontier.
 
-Histories with the same grouping have the same future, so they are one *state*. A state is a row
-with a column per node of the frontier.
+The frontier holds the nodes with both a drawn link and one still to draw. Histories with the same
+partition have the same future, so they are one *state*: a row with a column per frontier node.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ JOINED, APART = -1, -2
 
 @dataclass(frozen=True, eq=False)
 class States:
-    """``groups``: the first column that each is joined to. ``marked``: it leads to a terminal."""
+    """``groups``: the first column of each node's component. ``marked``: it has a terminal."""
 
     groups: Array
     marked: Array
@@ -34,14 +34,15 @@ class States:
         return States(self.groups[rows], self.marked[rows])
 
     def leaders(self) -> Array:
-        """Where a column is the first of a group that holds a terminal."""
+        """A mask of the first column of each component that holds a terminal."""
         return self.marked & (self.groups == np.arange(self.groups.shape[1]))
 
 
 def advance(plan: Plan, link: int, states: States) -> tuple[States, Array]:
-    """The distinct states after ``link``, and where each old one leads if it works and if it fails.
+    """The distinct states after ``link``, and each old state's successors.
 
-    The second has two rows, of numbers of new states, `JOINED` or `APART`.
+    The successors have a row for a working link and one for a failed link. Each entry is the index
+    of a new state, `JOINED` or `APART`.
     """
     new_nodes = np.arange(plan.reached(link), plan.reached(link + 1))
     nodes = np.concatenate([plan.frontier(link), new_nodes])
@@ -69,6 +70,7 @@ def _widened(states: States, is_terminal: Array) -> States:
 
 
 def _joined(states: States, pair: Array) -> States:
+    """With the components of this ``pair`` of columns merged."""
     ends = states.groups[:, pair]
     inside = (states.groups == ends[:, :1]) | (states.groups == ends[:, 1:])
     is_marked = states.marked[:, pair].any(axis=1, keepdims=True)
@@ -77,6 +79,7 @@ def _joined(states: States, pair: Array) -> States:
 
 
 def _narrowed(states: States, stays: Array) -> States:
+    """With only the columns that stay in the frontier."""
     groups, rows = states.groups[:, stays], np.arange(len(states))[:, None]
     first = np.full(states.groups.shape, len(stays))
     np.minimum.at(first, (rows, groups), np.arange(groups.shape[1]))

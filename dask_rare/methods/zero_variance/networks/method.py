@@ -1,4 +1,4 @@
-"""Rounds of sweeps, and the error bar from their spread."""
+"""The network sampler: rounds of independent particle systems, whose spread gives the error bar."""
 
 import math
 import sys
@@ -10,6 +10,7 @@ import numpy as np
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import Task
+from dask_rare.methods.zero_variance import tuning
 from dask_rare.methods.zero_variance.networks.cuts import Cuts
 from dask_rare.methods.zero_variance.networks.particles import ParticleSystems
 from dask_rare.methods.zero_variance.networks.plan import Plan, plan_of
@@ -22,27 +23,13 @@ from dask_rare.sampling import planning
 from dask_rare.stats import allowances
 from dask_rare.stats.weighted_mean import Draws, merged
 
-DEFAULT_DRAWS = 10_000
-#: Sweeps are made narrower rather than fewer than this.
-LEAST_REPLICATES = 20
-#: A sweep starts with room for a few states per node of the frontier, and for this many at least.
-LEAST_WIDTH = 32
-_WIDTH_PER_NODE = 4
-#: Sweeps that scatter by more than this share of their mean are widened: that cuts their error
-#: faster than repeating them does, and their skew with it.
-_NOISY = 0.1
-#: Sweeps that are this narrow, or that scatter by this much, can miss what matters unnoticed.
-_TOO_NARROW, _TOO_NOISY = 8, 0.5
-#: Particles times links that are run side by side; their trail is kept for the samples.
-_AT_ONCE = 2**21
-
 _IMPOSSIBLE = "The terminals cannot be cut apart: links that never fail join them."
 
 
 @record("network")
 @dataclass(frozen=True)
 class NetworkState:
-    """``totals`` has a term for each sweep of about ``width``; ``draws`` counts all rounds."""
+    """``totals`` has a term per replicate of about ``width`` particles; ``draws`` counts all."""
 
     width: int = 0
     draws: int = 0
@@ -54,11 +41,10 @@ class NetworkState:
 
     @property
     def scatter(self) -> float:
-        """The relative error of one replicate, as the replicates themselves show it."""
+        """The replicates' standard deviation over their mean."""
         totals = self.totals
-        return (
-            totals.sampling_error * math.sqrt(totals.count) / totals.total if totals.hits else 0.0
-        )
+        spread = totals.sampling_error * math.sqrt(totals.count)
+        return spread / totals.total if totals.hits else 0.0
 
 
 @dataclass(frozen=True)
@@ -77,7 +63,7 @@ class NetworkSampler(Method):
     def step(self, run: Run, state: NetworkState) -> NetworkState:
         plan = plan_of(run.subject)
         if not len(plan.ends):
-            return _foregone(run, plan)
+            return _deterministic(run, plan)
         size, width = self._next_round(run, state, plan)
         run.reserve(size)
         if width > state.width:
@@ -86,9 +72,9 @@ class NetworkSampler(Method):
         per_block = max(run.block_size(size, 1) // state.width, 1)
         edges = size * np.append(np.arange(0, count, per_block), count) // count
         parts = run.collect(_run_block, np.diff(edges).tolist(), plan, count)
-        if all(part.is_exact for part in parts):  # earlier rounds could only blur it
+        if all(part.is_exact for part in parts):  # earlier rounds could only add error
             state = replace(state, totals=Draws(), is_exact=True)
-        state = _together([state, *parts], run.rng())
+        state = _combined([state, *parts], run.rng())
         found = _estimate(run, state)
         entry: dict[str, Any] = {"round": len(state.levels), "draws": size, "width": width}
         entry |= {"value": found.point(), "rel_error": found.relative_error()}
@@ -104,48 +90,48 @@ class NetworkSampler(Method):
             "width": state.width,
             "cuts": state.cuts,
         }
+        settled = state.is_exact or (is_done and state.totals.count > 1)
+        obstacle = "the value is exact, and only rounding is left" * state.is_exact
+        found, warnings = _estimate(run, state), _warnings(state)
         return Summary(
-            _estimate(run, state),
-            state.is_exact or (is_done and state.totals.count > 1),
-            state.levels,
-            state.sample,
-            _warnings(state),
-            details,
-            obstacle="the value is exact, and only rounding is left" * state.is_exact,
+            found, settled, state.levels, state.sample, warnings, details, obstacle=obstacle
         )
 
     def _planned(self, run: Run, state: NetworkState) -> int | None:
         """The draws that are wanted whatever the error; None to spend the budget."""
         if self.n or run.goal.rel_error:
-            least = LEAST_REPLICATES * max(state.width, LEAST_WIDTH)
+            least = tuning.MIN_REPLICATES * max(state.width, tuning.MIN_WIDTH)
             return self.n or int(min(least, state.draws + run.remaining))
-        return None if run.goal.max_calls or run.goal.max_time else DEFAULT_DRAWS
+        return None if run.goal.max_calls or run.goal.max_time else tuning.DEFAULT_DRAWS
 
     def _next_round(self, run: Run, state: NetworkState, plan: Plan) -> tuple[int, int]:
-        """Its draws and its width. Wider sweeps replace all earlier ones, so they must be more."""
-        wanted = max(LEAST_WIDTH, _WIDTH_PER_NODE * plan.widest_frontier())
+        """Its draws and width. Wider replicates replace all earlier ones, so need as many draws."""
+        widest = max(len(plan.frontier(drawn)) for drawn in range(len(plan.ends)))
+        wanted = max(tuning.MIN_WIDTH, tuning.WIDTH_PER_NODE * widest)
         if not state.draws:
-            size = _limited(min(self.n or math.inf, run.remaining), LEAST_REPLICATES * wanted)
-            return size, max(min(wanted, size // LEAST_REPLICATES), 1)
-        size = planning.next_size(
-            run, self._planned(run, state), state.draws, _estimate(run, state)
+            size = _limited(min(self.n or math.inf, run.remaining), tuning.MIN_REPLICATES * wanted)
+            return size, max(min(wanted, size // tuning.MIN_REPLICATES), 1)
+        planned, found = self._planned(run, state), _estimate(run, state)
+        size = planning.next_size(run, planned, state.draws, found)
+        size = max(
+            _limited(size, max(tuning.DEFAULT_DRAWS, state.draws // tuning.ROUND_DIVISOR)),
+            state.width,
         )
-        size = max(_limited(size, max(DEFAULT_DRAWS, state.draws // 2)), state.width)
-        if state.scatter > _NOISY:
-            wanted = max(wanted, _AT_ONCE // len(plan.ends))
-        width = min(wanted, size // LEAST_REPLICATES)
-        is_worth_it = width >= 2 * state.width and size >= state.totals.count * state.width
-        return size, width if is_worth_it else state.width
+        if state.scatter > tuning.NOISY:
+            wanted = max(wanted, tuning.TILE_VALUES // len(plan.ends))
+        width = min(wanted, size // tuning.MIN_REPLICATES)
+        is_wider = width >= tuning.MIN_WIDENING * state.width
+        return size, width if is_wider and size >= state.totals.count * state.width else state.width
 
 
 def _limited(draws: float, most: int) -> int:
-    """``most`` of the ``draws``; or all, rather than leave a small remainder."""
+    """``most`` of the ``draws``; or all, rather than leave a remainder smaller than that."""
     return most if draws > 2 * most else int(draws)
 
 
-def _foregone(run: Run, plan: Plan) -> NetworkState:
-    """The answer where no link that may or may not fail has a say."""
-    value, sample = float(not plan.is_impossible), None
+def _deterministic(run: Run, plan: Plan) -> NetworkState:
+    """The exact answer, 0 or 1, where it depends on no random link."""
+    value, sample = float(plan.is_terminal.sum() > 1), None
     if value:
         points = run.subject.inputs.draw(capacity(run.subject.width), run.rng())
         sample = Sample(points, np.zeros(len(points)))
@@ -154,14 +140,13 @@ def _foregone(run: Run, plan: Plan) -> NetworkState:
 
 
 def _run_block(task: Task, plan: Plan, count: int) -> NetworkState:
-    """This block's part of ``count`` sweeps, among which the round's draws are shared evenly."""
+    """This block's part of ``count`` replicates, which share the round's draws evenly."""
     task.charge(task.size)
     first, last = (-(-row * count // task.total) for row in (task.start, task.start + task.size))
     widths = np.diff(task.total * np.arange(first, last + 1) // count)
     cuts, parts = Cuts(plan, lambda: task.charge(0)), []
-    for some in np.array_split(
-        widths, min(-(-task.size * len(plan.ends) // _AT_ONCE), len(widths))
-    ):
+    tiles = min(-(-task.size * len(plan.ends) // tuning.TILE_VALUES), len(widths))
+    for some in np.array_split(widths, tiles):
         replicates, draws = ParticleSystems(cuts, some, task.rng), int(some.sum())
         rows = -(-capacity(task.subject.width) * draws // task.total)
         points = task.subject.inputs.draw(rows, task.rng)
@@ -169,10 +154,10 @@ def _run_block(task: Task, plan: Plan, count: int) -> NetworkState:
         sample = Sample(points, np.zeros(rows)).weighing(np.logaddexp.reduce(replicates.log_totals))
         totals = Draws.of(len(some), replicates.log_totals)
         parts.append(NetworkState(0, draws, 0, replicates.is_exact, totals, sample))
-    return replace(_together(parts, task.rng), cuts=cuts.count)
+    return replace(_combined(parts, task.rng), cuts=cuts.count)
 
 
-def _together(parts: list[NetworkState], rng: np.random.Generator) -> NetworkState:
+def _combined(parts: list[NetworkState], rng: np.random.Generator) -> NetworkState:
     return replace(
         parts[0],
         draws=sum(part.draws for part in parts),
@@ -199,7 +184,7 @@ def _estimate(run: Run, state: NetworkState) -> Estimate:
 def _warnings(state: NetworkState) -> tuple[str, ...]:
     if state.is_exact:
         return () if state.totals.hits else (_IMPOSSIBLE,)
-    if state.draws and (state.width < _TOO_NARROW or state.scatter > _TOO_NOISY):
+    if state.draws and (state.width < tuning.TOO_NARROW or state.scatter > tuning.TOO_NOISY):
         return (
             f"Sweeps of {state.width:,} draws are too narrow for this network, so the error bar "
             "cannot be trusted. Raise n or max_calls, or lower rel_error.",

@@ -1,8 +1,8 @@
-"""Sweeps: independent, unbiased estimates, each made by a set of particles that move together.
+"""Particle systems, each of which gives an independent, unbiased estimate: a replicate.
 
-At every link each particle takes both outcomes. Those that are cut apart add their weight to the
-sweep's total, those in the same state merge, and the rest are thinned to the sweep's width. Sweeps
-run side by side only to share the work on their states.
+At every link each particle branches into both outcomes. Branches that are disconnected add their
+weight to the replicate's total, those in the same state merge, and the rest are resampled down to
+the replicate's width. Replicates run side by side only to share the work on their states.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ import numpy as np
 from dask_rare.arrays import Array, Floats
 from dask_rare.methods.zero_variance.networks.cuts import Cuts
 from dask_rare.methods.zero_variance.networks.frontier import APART, States, advance
-from dask_rare.methods.zero_variance.networks.thinning import powers, thin
+from dask_rare.methods.zero_variance.networks.thinning import flattening_powers, thin
 from dask_rare.results.sample import systematic
 
 
@@ -46,18 +46,18 @@ def _merged(branches: Array, keys: Array, log_weights: Floats) -> tuple[Array, F
 
 
 class ParticleSystems:
-    """Run sweeps of these ``widths``. ``is_exact`` says that no state had to be left out."""
+    """Run replicates of these ``widths``. ``is_exact`` says that no state was ever dropped."""
 
     def __init__(self, cuts: Cuts, widths: Array, rng: np.random.Generator) -> None:
         self._cuts, self._widths, self._rng = cuts, widths, rng
         self.log_totals, self.is_exact = np.full(len(widths), -np.inf), True
-        self._powers, self._states = powers(cuts.plan.failure), States.loose()
-        # By particle: its sweep, the number of its state, and its weight.
+        self._powers, self._states = flattening_powers(cuts.plan.failure), States.loose()
+        # By particle: its replicate, the index of its state, and its weight.
         self._replicates, self._numbers = np.arange(len(widths)), np.zeros(len(widths), dtype=int)
         self._log_weights = np.zeros(len(widths))
-        # By link: the branches that were cut apart, with their weights; the merger; who stayed.
+        # By link: the disconnected branches and their weights; the merger and the survivors.
         self._ends: list[tuple[Array, Floats]] = []
-        self._trail: list[tuple[_Merger, Array]] = []
+        self._ancestry: list[tuple[_Merger, Array]] = []
         for link in range(len(cuts.plan.ends)):
             cuts.pause()
             if len(self._replicates):
@@ -79,26 +79,26 @@ class ParticleSystems:
         keys = replicates[going] * len(states) + fates[going]
         keys, log_weights, merger = _merged(going, keys, log_weights[going])
         replicates, numbers = np.divmod(keys, max(len(states), 1))
-        log_guides = -self._cuts.unit * costs[numbers]
+        log_cuts = -self._cuts.unit * costs[numbers]
         kept, log_chances = thin(
-            replicates, log_weights, log_guides, self._powers, self._widths, self._rng
+            replicates, log_weights, log_cuts, self._powers, self._widths, self._rng
         )
-        self._trail.append((merger, kept))
+        self._ancestry.append((merger, kept))
         self.is_exact &= len(kept) == len(keys) and not log_chances.any()
         self._replicates, self._log_weights = replicates[kept], log_weights[kept] - log_chances
         used, self._numbers = np.unique(numbers[kept], return_inverse=True)
         self._states = states.take(used)
 
     def trace(self, points: Floats) -> None:
-        """Make each row of link states a draw from the event, by going back from where it ended.
+        """Overwrite rows of link states with draws given the event, by tracing ancestors back.
 
-        The rows come drawn from the links' own law, which is right for those that played no part.
+        The rows come drawn from the links' own law, which is right for links that played no part.
         """
         links = np.repeat(np.arange(len(self._ends)), [len(ended) for ended, _ in self._ends])
         ended, log_weights = map(np.concatenate, zip(*self._ends, strict=True))
         chosen = systematic(log_weights, len(points), self._rng)
         last, branches = links[chosen], ended[chosen]
         for link in range(last.max(), -1, -1):
-            (merger, kept), later, now = self._trail[link], last > link, last >= link
+            (merger, kept), later, now = self._ancestry[link], last > link, last >= link
             branches[later] = merger.pick(kept[branches[later] // 2], self._rng)
             points[now, self._cuts.plan.columns[link]] = branches[now] % 2

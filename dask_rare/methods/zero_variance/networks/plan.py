@@ -13,8 +13,8 @@ from dask_rare.models.networks.events import Disconnection, adjacency, component
 class Plan:
     """A connected graph of the links that may or may not fail, in the order of drawing.
 
-    Nodes are numbered as they are reached, and each row of ``ends`` rises. ``columns`` are the
-    links' places in the user's network. No links are left if the outcome is known: the event is
+    Nodes are numbered as they are reached, and each row of ``ends`` is sorted. ``columns`` are the
+    links' indices in the user's network. No links are left if the outcome is known: the event is
     then impossible if there is one terminal, and otherwise certain.
     """
 
@@ -22,10 +22,6 @@ class Plan:
     failure: Floats
     is_terminal: Array
     columns: Array
-
-    @property
-    def is_impossible(self) -> bool:
-        return bool(self.is_terminal.sum() < 2)
 
     def reached(self, drawn: int) -> int:
         """How many nodes the first ``drawn`` links touch."""
@@ -36,12 +32,9 @@ class Plan:
         waiting = np.unique(self.ends[drawn:])
         return waiting[waiting < self.reached(drawn)]
 
-    def widest_frontier(self) -> int:
-        return max(len(self.frontier(drawn)) for drawn in range(len(self.ends)))
-
 
 def plan_of(event: Disconnection) -> Plan:
-    """Fuse the ends of perfect links; drop dead links, loops and parts without a terminal."""
+    """Contract links that never fail; drop those that always do, loops and irrelevant parts."""
     fused = components(event.ends[event.failure == 0], len(event.is_terminal))
     ends, terminals = fused[event.ends], np.unique(fused[event.is_terminal])
     is_open = (event.failure < 1) & (ends[:, 0] != ends[:, 1])
@@ -60,7 +53,7 @@ def plan_of(event: Disconnection) -> Plan:
 
 
 def _node_order(ends: Array, nodes: int, inside: int) -> list[int]:
-    """From a far end of the graph, always on to the neighbour that widens the frontier least."""
+    """A greedy order from a far end of the graph, which keeps the frontier small."""
     graph = adjacency(ends, nodes)
     graph = graph + graph.T
     neighbours = [row.tolist() for row in np.split(graph.indices, graph.indptr[1:-1])]

@@ -1,8 +1,13 @@
-"""The chance that the terms still to come carry a sum into its interval.
+"""The function h of Doob's h-transform, which conditions a random walk on where it ends.
 
-Terms are twisted so that their mean is the interval's nearer end, and then shared between the two
-nearest points of a lattice. The chance follows by one convolution a term. Under the twist it is
-not small, and as only positive numbers are added, it keeps its digits where it is.
+With S the sum of all n terms, and expectations under the twisted law::
+
+    h_k(s) = E[exp(-twist * (S - low)); low <= S <= high | the first k terms sum to s]
+           = E[h_{k+1}(s + term)]
+
+Each term is split between the two nearest points of a lattice, so a step of this recursion is one
+convolution. Under the twist h is not small, and only positive numbers are added, so it keeps its
+relative accuracy.
 """
 
 import math
@@ -13,14 +18,15 @@ import numpy as np
 from scipy import special
 
 from dask_rare.arrays import Array, Floats
+from dask_rare.methods.conditioned_walk import tuning
 
 
 @dataclass(frozen=True)
 class Lattice:
-    """The points ``origin + step * k``; and a law on them, from ``k = first`` on.
+    """A law ``kernel`` on the points ``origin + step * k``, from ``k = first`` on.
 
-    Each cell gives the share ``above`` of its mass to the point after ``below``, an index into
-    ``kernel``, and the rest to that point.
+    A cell gives the share ``above`` of its probability to ``kernel[below + 1]``, and the rest to
+    ``kernel[below]``.
     """
 
     origin: float
@@ -36,13 +42,12 @@ class Lattice:
         places = np.where(np.abs(places - np.rint(places)) < 1e-7, np.rint(places), places)
         floors = np.floor(places)
         below, above = (floors - floors.min()).astype(np.intp), places - floors
-        kernel: Array = np.bincount(
-            np.r_[below, below + 1], np.r_[masses * (1 - above), masses * above]
-        )
+        shares = np.r_[masses * (1 - above), masses * above]
+        kernel: Array = np.bincount(np.r_[below, below + 1], shares)
         return cls(origin, step, int(floors.min()), kernel, below, above)
 
     def choices(self, masses: Floats) -> tuple[Floats, Array]:
-        """Rising keys and their cells: ``k`` plus a uniform number finds a cell of point ``k``."""
+        """Sorted keys and their cells. A search for ``k + U(0, 1)`` draws a cell given point k."""
         points = np.r_[self.below, self.below + 1]
         shares = np.r_[masses * (1 - self.above), masses * self.above]
         order = np.argsort(points, kind="stable")
@@ -55,43 +60,42 @@ class Lattice:
         return np.where(is_last, points + 1, keys), order % len(masses)
 
 
-def corridor(
+def sum_bounds(
     values: Floats, masses: Floats, terms: int, ends: tuple[float, float], depth: float
 ) -> tuple[Floats, Floats]:
-    """For each count of terms, the least and the greatest sum that matters.
+    """Lower and upper bounds on the partial sums of 0 to ``terms`` terms.
 
-    A walk leaves these bounds and ends between ``ends`` with a chance below ``exp(-depth)``.
+    A walk leaves these bounds and ends between ``ends`` with probability below ``exp(-depth)``.
     """
-    lows, highs = -_furthest(-values, masses, terms, depth), _furthest(values, masses, terms, depth)
+    lows, highs = (sign * _chernoff_bounds(sign * values, masses, terms, depth) for sign in (-1, 1))
     return np.maximum(lows, ends[0] - highs[::-1]), np.minimum(highs, ends[1] - lows[::-1])
 
 
-def _furthest(values: Floats, masses: Floats, terms: int, depth: float) -> Floats:
+def _chernoff_bounds(values: Floats, masses: Floats, terms: int, depth: float) -> Floats:
     """Chernoff's bounds on the sums of 0 to ``terms`` terms."""
     values, logs = values[masses > 0], np.log(masses[masses > 0])
     counts = np.arange(terms + 1)
     bounds = counts * values.max()
-    for rate in 2.0 ** np.arange(-4, 14) / (np.ptp(values) or 1.0):
-        bounds = np.minimum(
-            bounds, (counts * special.logsumexp(logs + rate * values) + depth) / rate
-        )
+    for rate in np.array(tuning.CHERNOFF_RATES) / (np.ptp(values) or 1.0):
+        log_mgf = special.logsumexp(logs + rate * values)
+        bounds = np.minimum(bounds, (counts * log_mgf + depth) / rate)
     return bounds
 
 
-class Guide:
-    """After each count of terms, the chance from each lattice point between ``lows`` and ``highs``.
+class HFunction:
+    """``h_k`` on the lattice points from ``lows[k]`` to ``highs[k]``; ``h_n`` is ``terminal``.
 
-    ``goal`` is its value after the last term. Only one row in so many is kept, and the rest are
-    computed again on the way. ``floor`` is added for drawing, so that no draw is ruled out.
+    To save memory only every ``sqrt(n)``-th row is kept, and the rest are recomputed when needed.
+    ``floor`` is added for sampling, so that the proposal is positive everywhere.
     """
 
     def __init__(
-        self, lattice: Lattice, lows: Array, highs: Array, goal: Floats, floor: float
+        self, lattice: Lattice, lows: Array, highs: Array, terminal: Floats, floor: float
     ) -> None:
         self.lattice, self.lows, self.highs, self.floor = lattice, lows, highs, floor
         self.terms = len(lows) - 1
         self.stride = math.isqrt(self.terms)
-        self.kept, row = {self.terms: goal}, goal
+        self.kept, row = {self.terms: terminal}, terminal
         for count in range(self.terms - 1, -1, -1):
             row = self._before(count, row)
             if count % self.stride == 0:
@@ -99,11 +103,11 @@ class Guide:
 
     @property
     def chance(self) -> float:
-        """The chance before any term."""
+        """``h_0(0)``, the value before any term."""
         return float(self.kept[0][0])
 
-    def outlooks(self) -> Iterator[Floats]:
-        """For each term in turn, the chance at every point that it may lead to."""
+    def next_rows(self) -> Iterator[Floats]:
+        """For k = 0, 1, ..., ``h_{k+1} + floor`` at every point that the next term can reach."""
         for start in range(0, self.terms, self.stride):
             stop = min(start + self.stride, self.terms)
             rows = [self.kept[stop]]
@@ -123,4 +127,5 @@ class Guide:
         return ahead
 
     def _before(self, count: int, following: Floats) -> Floats:
+        """One step of the backward recursion: ``h_count`` from the row that follows it."""
         return np.correlate(self._ahead(count, following), self.lattice.kernel)
