@@ -43,7 +43,7 @@ def is_over(run: Run, past: Replicates, found: Estimate) -> bool:
     if not planning.affordable(past, _calls(run, past), tuning.LEAST, _most(run)):
         return True
     if found.seen():
-        return run.goal.rel_error is not None
+        return bool(run.goal.rel_error) or not run.goal.has_budget
     spent = np.maximum(past.calls, tuning.LEAST_COST * np.array(past.sizes)).sum()
     return past.particles >= tuning.FIRST and spent >= tuning.SEARCH_CALLS
 

@@ -205,3 +205,15 @@ def test_examples_on_the_command_line(name, truth):
     outcome = CliRunner().invoke(main, ["run", f"dask_rare.examples.processes:{name}", *arguments])
     result = json.loads(outcome.stdout)
     assert abs(result["log_value"] - np.log(truth)) < 4 * result["rel_error"] < 1.2
+
+
+def test_a_method_with_no_size_and_no_goal_ends():
+    walk = dr.Process(
+        [0.0], lambda x, t, rng: x + rng.normal(size=x.shape), lambda x, t: x[:, 0], horizon=4
+    )
+    for event, method in (
+        (walk >= 6, dr.PathSplitting),
+        (walk.final >= 6, dr.InteractingParticles),
+    ):
+        result = dr.estimate(event, method(None), seed=1)
+        assert result.status == "complete" and result.details["rounds"] == 1
