@@ -15,6 +15,8 @@ import openturns as ot
 from auto import GROUPS, PROBLEMS, names_of, repeat, work
 from threadpoolctl import threadpool_limits
 
+from dask_rare.engine.task import Launch, Task
+
 TARGET = 0.02
 SIZES = {"subset": 10_000, "cross-entropy": 10_000, "nais": 2_000}
 LEAST_RUNS, MOST_RUNS = 4, 40
@@ -22,21 +24,18 @@ LEAST_RUNS, MOST_RUNS = 4, 40
 MOST_SECONDS = 6.0
 
 
-class Meter:
+class Meter(Task):
     """Counts an event's calls, and ends a run that takes too long."""
 
-    wants_fingerprint, failures = False, 0
-
-    def __init__(self):
+    def __init__(self, event):
+        super().__init__(Launch(None, "", (0, 0, 0), np.ones(1), np.inf, np.inf), event, 0)
+        self.wants_fingerprint = False
         self.calls, self.deadline = 0, time.process_time() + MOST_SECONDS
 
     def charge(self, calls):
         self.calls += calls
         if time.process_time() > self.deadline:
             raise TimeoutError
-
-    def warn(self, message):
-        pass
 
 
 def peer_algorithm(method, event, meter):
@@ -61,7 +60,7 @@ def peer_algorithm(method, event, meter):
 
 def peer_run(method, problem, seed):
     ot.RandomGenerator.SetSeed(seed)
-    meter, started = Meter(), time.process_time()
+    meter, started = Meter(problem.event), time.process_time()
     algorithm = peer_algorithm(method, problem.event, meter)
     algorithm.run()
     result, seconds = algorithm.getResult(), time.process_time() - started

@@ -1,7 +1,7 @@
 """Estimate tiny probabilities on Dask, with error bars that hold and runs that resume."""
 
 from dask_rare import truncated
-from dask_rare.api import estimate, expectation, load, tail_quantile
+from dask_rare.api import estimate, expectation, load, load_calls, tail_quantile
 from dask_rare.errors import CheckpointError, ModelError, RareError, RareWarning
 from dask_rare.methods.auto import Auto
 from dask_rare.methods.chib import Chib
@@ -20,6 +20,8 @@ from dask_rare.methods.twisting import Twisting
 from dask_rare.methods.variance_minimization import VarianceMinimization
 from dask_rare.methods.zero_variance import ZeroVariance
 from dask_rare.models.chains.chain import MarkovChain
+from dask_rare.models.command import Command
+from dask_rare.models.events import at_least
 from dask_rare.models.inputs import Density, GaussianCopula, Joint, NatafCopula, StudentCopula
 from dask_rare.models.mean import SampleMean
 from dask_rare.models.model import Model
@@ -35,6 +37,7 @@ __all__ = [
     "Auto",
     "CheckpointError",
     "Chib",
+    "Command",
     "ConditionedWalk",
     "CrossEntropy",
     "Density",
@@ -65,9 +68,11 @@ __all__ = [
     "Twisting",
     "VarianceMinimization",
     "ZeroVariance",
+    "at_least",
     "estimate",
     "expectation",
     "load",
+    "load_calls",
     "tail_quantile",
     "truncated",
 ]

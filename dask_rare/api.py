@@ -6,6 +6,7 @@ from types import FunctionType
 from typing import Any
 
 from dask_rare import checks, methods
+from dask_rare.display import calls
 from dask_rare.display.progress import watched
 from dask_rare.engine.loop import solve
 from dask_rare.engine.method import Choice
@@ -13,14 +14,16 @@ from dask_rare.engine.run import Goal
 from dask_rare.errors import CheckpointError, RareWarning
 from dask_rare.methods.auto.method import Auto
 from dask_rare.models.chains.chain import MarkovChain
-from dask_rare.models.events import Event, Output
+from dask_rare.models.events import Event
 from dask_rare.models.model import Model
 from dask_rare.models.networks.network import Network
 from dask_rare.models.process import Process
 from dask_rare.models.repairable.system import RepairableSystem
+from dask_rare.models.static import Output
 from dask_rare.models.subject import Question, Subject
 from dask_rare.results.result import Result
 from dask_rare.storage.checkpoint import Checkpoint
+from dask_rare.storage.log import read_logs
 
 Progress = bool | Callable[[Result], Any] | None
 
@@ -243,6 +246,34 @@ def load(checkpoint: Any) -> Result:
     return result
 
 
+def load_calls(log: Any) -> Any:
+    """The calls in a log, or behind a checkpoint. It needs no model, and runs no code.
+
+    Parameters
+    ----------
+    log : path, fsspec URL or zarr store
+        A model's ``log``, or a checkpoint. A run may still be writing to it.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each call, in the order in which they ended, retries too: the inputs, the outputs,
+        ``seconds``, and ``error``, which is None for a call that succeeded.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import dask_rare as dr
+    >>> event = dr.Model(lambda x: x[0], 1, vectorized=False) > 1
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result = dr.estimate(event, dr.MonteCarlo(50), checkpoint=folder, progress=False)
+    ...     calls = dr.load_calls(folder)
+    >>> len(calls), list(calls)
+    (50, ['x0', 'score', 'seconds', 'error'])
+    """
+    return calls.frame(read_logs(log))
+
+
 def _model(model: Any) -> Model:
     if not isinstance(model, Model):
         raise _wrong_type("model must be a Model", model)
@@ -280,7 +311,7 @@ def _answer(
         others = ", ".join(name for name, one in METHODS.items() if one.fits(question))
         raise TypeError(f"{type(method).__name__} does not fit this {question.kind}. Use {others}.")
     seed, chunks = checks.size("seed", seed, least=0), checks.size("chunks", chunks)
-    with watched(progress, question, method, goal) as show:
-        return solve(
-            question, method, goal, seed=seed, chunks=chunks, checkpoint=checkpoint, show=show
-        )
+    with watched(progress, question, method, goal) as watch:
+        options = {"seed": seed, "chunks": chunks, "checkpoint": checkpoint}
+        tick = watch.tick if watch.screens else None
+        return solve(question, method, goal, show=watch.show, tick=tick, **options)

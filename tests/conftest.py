@@ -4,6 +4,8 @@ import dask
 import pytest
 from distributed import Client, LocalCluster
 
+SECRET = "a-secret-that-must-not-be-stored"
+
 # A shell ignores SIGINT in its background jobs, and every child would inherit that. A handler is
 # not inherited, so with one the tests' children can be interrupted however the tests were started.
 if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
@@ -39,3 +41,22 @@ def one_worker():
 def two_workers():
     with (client := start_client(2)).cluster, client:
         yield client
+
+
+@pytest.fixture(scope="session")
+def s3_options():
+    """For the bucket ``runs`` of a moto server on this machine."""
+    import s3fs
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
+    server.start()
+    options = {
+        "endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        "key": "test",
+        "secret": SECRET,
+        "client_kwargs": {"region_name": "eu-west-1"},
+    }
+    s3fs.S3FileSystem(**options).mkdir("runs")
+    yield options
+    server.stop()

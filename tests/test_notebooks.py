@@ -42,8 +42,10 @@ assert (margin(**failures) < 0).all()
         0,
         """
 lower, upper = inputs["lower"].rvs(10**6, 0), inputs["upper"].rvs(10**6, 1)
-agrees(on_cluster, inputs["wind"].sf(35 / (1.5 / lower + 0.5 / upper)).mean(), 0.1)
-assert on_threads == on_cluster and on_cluster.calls <= 5000
+least_wind = np.minimum(35 / (1.5 / lower + 0.5 / upper), 24 * upper)
+agrees(on_cluster, inputs["wind"].sf(least_wind).mean(), 0.1)
+assert on_threads == on_cluster and on_threads.reused == on_cluster.calls <= 5000
+assert 0 < calls.error.notna().sum() < 100
 """,
     ),
     "3-kill-and-resume": (

@@ -7,10 +7,11 @@ import ssl
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Future, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import dask
+import psutil
 from distributed import Client, LocalCluster, Security, WorkerPlugin
 from distributed.comm import CommClosedError
 
@@ -42,7 +43,8 @@ class _QuietWorker(WorkerPlugin):
     def setup(self, worker: Any) -> None:
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
         if threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGINT, signal.SIG_IGN)
+            # Not SIG_IGN, which the solvers that a worker starts would inherit.
+            signal.signal(signal.SIGINT, lambda number, frame: None)
 
 
 @contextmanager
@@ -51,6 +53,9 @@ def local_cluster(workers: int) -> Iterator[Client]:
     environment = {**dask.config.get("distributed.nanny.pre-spawn-environ"), **ALLOCATOR}
     config = {"distributed.nanny.pre-spawn-environ": environment, **TUNING, **_KEEP_WORKERS}
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # its comms outlive the cluster
+    nanny = logging.getLogger("distributed.nanny")
+    nanny.setLevel(logging.INFO)  # kept but not shown: it says what signal killed a worker
+    nanny.propagate = False
     others = set(multiprocessing.active_children())
     with (
         dask.config.set(config),
@@ -73,6 +78,19 @@ def local_cluster(workers: int) -> Iterator[Client]:
             for process in set(multiprocessing.active_children()) - others:
                 process.kill()
             raise
+
+
+@contextmanager
+def no_solver_left() -> Iterator[None]:
+    """If the run is cut short, kill what the model has started, here or on local workers."""
+    before = set(psutil.Process().children(recursive=True))
+    try:
+        yield
+    except BaseException:
+        for process in set(psutil.Process().children(recursive=True)) - before:
+            with suppress(psutil.Error):
+                process.kill()
+        raise
 
 
 @contextmanager

@@ -13,17 +13,20 @@ from typing import Any
 import click
 
 from dask_rare import __version__, api
-from dask_rare.cli.cluster import connected, local_cluster
+from dask_rare.cli.cluster import connected, local_cluster, no_solver_left
 from dask_rare.cli.targets import resolve, setting
-from dask_rare.display import dashboard, page, report
+from dask_rare.display import calls, dashboard, page, report
 from dask_rare.engine.interrupts import sigterm_exits
 from dask_rare.errors import ModelError, RareError, RareWarning
 from dask_rare.models.model import Model
 from dask_rare.results.result import Result
+from dask_rare.storage.files import open_files
+from dask_rare.storage.log import Log, read_logs
 
 _INTERRUPTED = 130  # the shell's exit code for Ctrl-C
 _CONNECTION = ("connect_timeout", "tls_ca_file", "tls_cert", "tls_key")
 _FILE = click.Path(exists=True, dir_okay=False)
+_NEW_FILE = click.Path(dir_okay=False, path_type=Path)
 _SECONDS = click.FloatRange(0, 1e9, min_open=True)
 
 
@@ -125,6 +128,7 @@ def run(
             cluster = local_cluster(workers) if workers else connected(str(scheduler), **connection)
             if link := dashboard.link(stack.enter_context(cluster)):
                 click.echo(f"Dashboard: {link}", err=True)
+        stack.enter_context(no_solver_left())
         if quantile is not None:
             result = api.tail_quantile(subject, quantile, chosen, tail=tail or "upper", **options)
         else:
@@ -136,17 +140,30 @@ def run(
 @main.command()
 @click.argument("checkpoint")
 @_json_option
-@click.option("--html", type=click.Path(dir_okay=False, path_type=Path), help="Write a web page.")
-def show(checkpoint: str, as_json: bool, html: Path | None) -> None:
-    """Print the result so far in CHECKPOINT."""
+@click.option("--html", type=_NEW_FILE, help="Write a web page.")
+@click.option("--calls", "csv", type=_NEW_FILE, help="Write the log of calls as a CSV file.")
+def show(checkpoint: str, as_json: bool, html: Path | None, csv: Path | None) -> None:
+    """Print the result so far in CHECKPOINT. With --calls alone, it may be a model's log."""
     with _plain_errors():
+        if csv:
+            table = calls.columns(read_logs(checkpoint))
+            with _writing(csv):
+                calls.write_csv(table, csv)
+            if not (as_json or html) and Log(open_files(checkpoint)).label() is not None:
+                return
         result = api.load(checkpoint)
     if html:
-        try:
+        with _writing(html):
             html.write_text(page.page(result, checkpoint), encoding="utf-8")
-        except OSError as error:
-            raise click.FileError(str(html), error.strerror) from None
     _print(result, as_json)
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise click.FileError(str(path), error.strerror) from None
 
 
 def _build(name: str, given: dict[str, Any]) -> Any:

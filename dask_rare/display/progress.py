@@ -1,5 +1,6 @@
 """Pass each result so far to whoever watches: a function, the screen, and the cluster."""
 
+import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -14,6 +15,7 @@ from dask_rare.engine import telemetry
 from dask_rare.engine.method import Choice
 from dask_rare.engine.run import Goal
 from dask_rare.engine.scheduler import Scheduler
+from dask_rare.engine.site import Activity
 from dask_rare.errors import RareError
 from dask_rare.models.subject import Question
 from dask_rare.records import plain
@@ -23,11 +25,11 @@ Show = Callable[[Result], Any]
 
 
 @contextmanager
-def watched(progress: Any, question: Question, method: Choice, goal: Goal) -> Iterator[Show]:
-    """The function to call with each result so far, for a user's ``progress`` argument."""
+def watched(progress: Any, question: Question, method: Choice, goal: Goal) -> Iterator["Watch"]:
+    """What to tell of the run as it goes, for a user's ``progress`` argument."""
     if not callable(progress) and progress not in (None, True, False):
         raise TypeError(f"progress must be True, False, None or a function, not {progress!r}")
-    watch = _Watch(question, method, goal)
+    watch = Watch(question, method, goal)
     with ExitStack() as stack:
         link = None
         if client := Scheduler().client:
@@ -43,7 +45,7 @@ def watched(progress: Any, question: Question, method: Choice, goal: Goal) -> It
         elif progress or (progress is None and live.on_terminal()):
             watch.screens.append(live.Line().update)
         try:
-            yield watch.show
+            yield watch
         except BaseException as error:
             watch.end(error)
             if lines := _in_short(error):  # spare a notebook's cell our frames and Dask's
@@ -60,13 +62,14 @@ def _in_short(error: BaseException) -> list[str]:
     return [*getattr(error, "frames", "").splitlines(), f"{type(error).__name__}: {error}"]
 
 
-class _Watch:
+class Watch:
     def __init__(self, question: Question, method: Choice, goal: Goal) -> None:
         self.functions: list[Show] = []
         self.screens: list[Callable[[Snapshot], None]] = []
         self._shot = Snapshot(question.title(), type(method).__name__)
         self._forecast = Forecast(question, method.aim(goal), getattr(method, "n", None))
         self._started: float | None = None
+        self._lock = threading.RLock()  # `tick` comes from another thread
         self._logged: int | None = None
         self.label = f"{self._shot.method}-{uuid.uuid4().hex[:8]}"
 
@@ -93,6 +96,14 @@ class _Watch:
         for function in self.functions:
             function(result)
 
+    def tick(self, activity: Activity) -> None:
+        """Between two results, show the calls that have ended, failed, or are under way."""
+        with self._lock:
+            if self._started and (shot := self._shot).status == "running":
+                shot = shot.aged(time.monotonic() - self._started - shot.elapsed)
+                calls, failed = max(shot.calls, activity.ended), max(shot.failed, activity.failed)
+                self._put(replace(shot, calls=calls, failed=failed, longest=activity.longest))
+
     def end(self, error: BaseException) -> None:
         if self._started is None or self._shot.status != "running":
             return
@@ -102,6 +113,7 @@ class _Watch:
         self._put(replace(self._shot, status=status, notes=notes, elapsed=elapsed))
 
     def _put(self, shot: Snapshot) -> None:
-        self._shot = shot
-        for screen in self.screens:
-            screen(shot)
+        with self._lock:
+            self._shot = shot
+            for screen in self.screens:
+                screen(shot)

@@ -84,6 +84,7 @@ def text(result: Result) -> str:
         ("method", result.method),
         *details(result),
         ("model calls", f"{result.calls:,}"),
+        ("reused", f"{result.reused:,}" * bool(result.reused)),
         ("seed", str(result.seed)),
         *(("warning", message) for message in result.warnings),
     ]
@@ -127,6 +128,7 @@ def card(result: Result) -> str:
         "reliability index": _reliability(result).replace("-", "−").replace("inf", "∞"),
         "relative error": _relative_error(result),
         "model calls": f"{result.calls:,}",
+        "reused": f"{result.reused:,}" * bool(result.reused),
         "method": f"{result.method}: {chosen}" if chosen else result.method,
     }
     cells = (

@@ -31,6 +31,9 @@ class Snapshot:
     qualifier: str = "about"
     trail: tuple[float, ...] = ()
     notes: tuple[str, ...] = ()
+    failed: int = 0
+    #: The seconds for which the oldest call under way has run.
+    longest: float = 0.0
 
     def after(self, result: Result, elapsed: float, left: float, qualifier: str) -> "Snapshot":
         value, low, high = report.figures(result, 4)
@@ -47,6 +50,7 @@ class Snapshot:
             *(result.calls, elapsed, left, qualifier),
             trail=trail[::2] if len(trail) > _MOST_POINTS else trail,
             notes=result.warnings,
+            failed=max(self.failed, result.failures),
         )
 
     def aged(self, seconds: float) -> "Snapshot":
@@ -61,9 +65,14 @@ class Snapshot:
             return ""
         return f"{self.qualifier} {duration(max(self.left, 1))}"
 
+    def _longest(self) -> str:
+        return duration(self.longest) if self.status == "running" and self.longest >= 1 else ""
+
     def line(self) -> str:
         ending = f"{left} left" if (left := self.time_left()) else self.status
         calls, elapsed = f"{self.calls:,} calls", duration(self.elapsed)
+        calls += f", {self.failed:,} failed" * bool(self.failed)
+        calls += f", longest {self._longest()}" * bool(self._longest())
         return f"{self.method}, {self.stage}: {self.found}, {calls}, {elapsed}, {ending}"
 
     def panel(self, link: str | None = None) -> str:
@@ -75,6 +84,8 @@ class Snapshot:
             "95% interval": self.interval,
             "Reached": self.stage,
             "Calls": f"{self.calls:,}",
+            "Failed": f"{self.failed:,}" * bool(self.failed),
+            "Longest call under way": self._longest(),
             "Elapsed": duration(self.elapsed),
             "Time left": self.time_left() or "not known yet" * running,
         }

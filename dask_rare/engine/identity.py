@@ -7,7 +7,7 @@ import numpy as np
 from dask_rare import records
 from dask_rare.arrays import Array
 from dask_rare.engine.method import Choice
-from dask_rare.engine.run import Goal, Run
+from dask_rare.engine.run import Run
 from dask_rare.engine.task import Task
 from dask_rare.errors import CheckpointError
 from dask_rare.models.subject import Fingerprint, Question
@@ -25,7 +25,7 @@ def of(question: Question, method: Choice) -> dict[str, Any]:
 
 
 def require_same(name: str, stored: dict[str, Any], given: dict[str, Any], *, failed: bool) -> None:
-    """``on_failure`` may change as long as no stored point has failed."""
+    """``on_failure`` may change as long as it has decided no point."""
     for key, value in stored.items():
         if key == "fingerprint" or (key == "on_failure" and not failed):
             continue
@@ -40,8 +40,7 @@ def require_same(name: str, stored: dict[str, Any], given: dict[str, Any], *, fa
 def require_same_behaviour(name: str, run: Run, fingerprints: tuple[Fingerprint, ...]) -> None:
     """Call the user's code again on a few stored points. These calls are not counted."""
     if fingerprints:
-        uncounted = Run(run.question, Goal(), run.seed, None)
-        (outputs,) = uncounted.collect(_recheck, [1], fingerprints)
+        (outputs,) = run.aside().collect(_recheck, [1], fingerprints)
         for evidence, output in zip(fingerprints, outputs, strict=True):
             _require_close(name, evidence, output)
 
@@ -55,14 +54,14 @@ def _require_close(name: str, stored: Fingerprint, given: Fingerprint) -> None:
         before = stored.get(key)
         if before is None or before.shape != now.shape:
             raise _refusal(name, f"the {key} has changed its shape")
-        if (apart := _apart(before, now)).any():
-            was, is_now = before[apart][0].item(), now[apart][0].item()
+        if (differs := apart(before, now)).any():
+            was, is_now = before[differs][0].item(), now[differs][0].item()
             raise _refusal(
                 name, f"the model has changed: the {key} gave {was!r} and now gives {is_now!r}"
             )
 
 
-def _apart(before: Array, now: Array) -> Array:
+def apart(before: Array, now: Array) -> Array:
     """Where values differ beyond rounding, relative to their own size plus the row's median."""
     before, now = before.astype(float), now.astype(float)
     sizes = np.abs(np.where(np.isfinite(before), before, 0.0))

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from dask_rare.engine import task
+from dask_rare.engine import site
 
 _logger = logging.getLogger("dask_rare")
 
@@ -37,7 +37,7 @@ def interruptible(run: str, checkpoint: str | None) -> Iterator[None]:
         with sigterm_exits():
             yield
     except BaseException as error:
-        task.abandoned.add(run)
+        site.end(run)
         if isinstance(error, KeyboardInterrupt | SystemExit):
             if checkpoint:
                 _logger.warning("Stopped. To resume, run again with the checkpoint %s.", checkpoint)

@@ -37,6 +37,7 @@ class Journal:
     def __init__(self, location: Any, question: Question, method: Choice) -> None:
         self._checkpoint = Checkpoint(location)
         self._files = Payload(self._checkpoint.files, lasting=True)
+        self.files = self._checkpoint.files
         self._identity = identity.of(question, method)
         self._notes_warned = 0
         #: The checkpoint's name, and its growing list of the damage found and passed over.
@@ -59,7 +60,7 @@ class Journal:
         stored, ledger = found
         given = {"seed": seed, "chunks": chunks}
         current = self._identity | {k: stored[k] if v is None else v for k, v in given.items()}
-        identity.require_same(self.name, stored, current, failed=ledger.failures > 0)
+        identity.require_same(self.name, stored, current, failed=ledger.failures.decided > 0)
         return stored["seed"], stored["chunks"]
 
     def restore(self, run: Run) -> Any:

@@ -2,19 +2,23 @@
 
 import dataclasses
 import secrets
+import threading
 import warnings
-from collections.abc import Callable
-from functools import cache, cached_property
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, cached_property, partial
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from dask_rare.engine import stopping
+from dask_rare.engine import failing, site, stopping
 from dask_rare.engine.interrupts import interruptible
 from dask_rare.engine.journal import Journal
+from dask_rare.engine.logs import Logs
 from dask_rare.engine.method import Choice, Summary
 from dask_rare.engine.run import Goal, Run
 from dask_rare.engine.scheduler import Scheduler
+from dask_rare.engine.site import Activity
 from dask_rare.engine.task import OutOfBudget, Task
 from dask_rare.errors import RareWarning
 from dask_rare.models import repeatable
@@ -24,6 +28,7 @@ from dask_rare.results.margins import Margins, margins_of
 from dask_rare.results.result import Result, Status
 from dask_rare.storage.arrays import Damaged
 
+_REPORT_SECONDS = 1.0
 _MOST_RECOVERIES = 3  # from damage found in mid-run, so that a failing store cannot loop for ever
 
 
@@ -36,8 +41,12 @@ def solve(
     chunks: int | None,
     checkpoint: Any,
     show: Callable[[Result], None],
+    tick: Callable[[Activity], None] | None = None,
 ) -> Result:
-    """Run ``method`` until ``goal``, resuming from ``checkpoint`` if it holds a run."""
+    """Run ``method`` until ``goal``, resuming from ``checkpoint`` if it holds a run.
+
+    ``show`` gets the result after every step, and ``tick`` the calls of a costly model between.
+    """
     journal = None if checkpoint is None else Journal(checkpoint, question, method)
     if journal:
         seed, chunks = journal.stored_settings(seed, chunks)
@@ -46,22 +55,45 @@ def solve(
     run = Run(question, method.aim(goal), secrets.randbits(52) if seed is None else seed, chunks)
     loop = _Loop(run, method, journal, show)
     with (
+        _with_solvers(run, partial(loop.report, tick) if tick else None),
         interruptible(run.token, journal.name if journal else None),
         run.scheduler.watched(),
         _thread_pools().limit(limits=1, user_api="blas"),  # as on Dask's workers: the same bits
     ):
         result = loop.finish()
+    loop.logs.compact(finished=True)
+    for message in result.warnings:
+        if message not in loop.announced:
+            warnings.warn(message, RareWarning, stacklevel=4)
     notes = (*run.advice, *(journal.notes if journal else ()))
-    for message in (*result.warnings, *run.advice):
-        warnings.warn(message, RareWarning, stacklevel=4)
     return dataclasses.replace(result, warnings=result.warnings + notes)
+
+
+@contextmanager
+def _with_solvers(run: Run, report: Callable[[], None] | None) -> Iterator[None]:
+    """For a costly model: ``report`` every second, and at the end leave no child behind."""
+    if not run.subject.is_costly:
+        yield
+        return
+
+    def keep_reporting() -> None:
+        while report and not here.closed.wait(_REPORT_SECONDS):
+            report()
+
+    try:
+        with site.visit(run.token) as here, run.scheduler.with_own_threads():
+            threading.Thread(target=keep_reporting, daemon=True).start()
+            yield
+    finally:
+        site.end(run.token)
+        run.scheduler.on_workers(site.end, run.token)
 
 
 _thread_pools = cache(ThreadpoolController)
 
 
 def _score_twice(task: Task) -> None:
-    repeatable.check_scores(task.subject.models, task)
+    repeatable.check_scores(task.subject, task)
 
 
 def _still_stands(old: Result, now: Result, goal: Goal) -> bool:
@@ -76,7 +108,26 @@ class _Loop:
     ) -> None:
         self.run, self.journal, self.show = run, journal, show
         self.name, self.method = type(method).__name__, method.resolve(run.question)
-        self.checks_score = method.checks_score
+        self.checks_score, self.searches = method.checks_score, method.searches
+        self.logs = Logs(run, journal.files if journal else None)
+        #: The warnings that could not wait for the end of the run.
+        self.announced: set[str] = set()
+        self._step_under_way: tuple[int, int] | None = None
+
+    def report(self, tick: Callable[[Activity], None]) -> None:
+        if self._step_under_way:
+            (step, calls), token = self._step_under_way, self.run.token
+            found = [
+                site.activity(token, step),
+                *self.run.scheduler.on_workers(site.activity, token, step),
+            ]
+            tick(sum(dict(filter(None, found)).values(), Activity(calls)))
+
+    def _announce(self) -> None:
+        for message in self.run.ledger.warnings:
+            if message.startswith(repeatable.UNREPEATABLE) and message not in self.announced:
+                self.announced.add(message)
+                warnings.warn(message, RareWarning, stacklevel=7)
 
     def finish(self) -> Result:
         for _ in range(_MOST_RECOVERIES):
@@ -96,9 +147,12 @@ class _Loop:
         if journal and (old := journal.old_result) and _still_stands(old, result, run.goal):
             self.show(old)
             return old
-        if journal and result.status == "running":
-            journal.claim(run)
-            if journal.status is None:
+        if result.status == "running":
+            self.logs.recognise()
+            if journal:
+                journal.claim(run)
+            self.logs.open()
+            if journal and journal.status is None:
                 state = journal.save(run, state, result)
         while result.status == "running":
             self.show(result)
@@ -106,6 +160,8 @@ class _Loop:
                 is_first = self.checks_score and not (run.ledger.steps or run.calls)
                 if is_first and repeatable.is_worth_checking(run.subject, run.remaining):
                     run.collect(_score_twice, [1])
+                self._announce()
+                self._step_under_way = run.ledger.steps, run.calls
                 run.begin_step()
                 state = self.method.step(run, state)
             except OutOfBudget:
@@ -115,6 +171,7 @@ class _Loop:
                 result = self._result(state)
             if journal:
                 state = journal.save(run, state, result)
+            self.logs.compact(finished=False)
         if journal and journal.status != result.status:  # a looser goal ended an unfinished run
             journal.claim(run)
             journal.save(run, state, result)
@@ -126,19 +183,27 @@ class _Loop:
         status, why = stopping.verdict(summary, run.goal, spent)
         ledger, kind = run.ledger, run.question.kind
         ledger.history = extended(ledger.history, ledger.steps, run.calls, summary.estimate, kind)
+        failures = ledger.failures
+        run.calling.negligible = failing.negligible(
+            run.question, summary.estimate, run.calling.negligible
+        )
+        run.calling.confirms = self.searches and failing.may_be_passing(failures)
+        estimate = failing.allowing_for(failures, summary.estimate, kind)
+        details = summary.details | estimate.details() | failing.details(failures, summary)
         return Result(
             kind=kind,
             status=status,
             method=self.name,
             calls=run.calls,
-            failures=run.ledger.failures,
+            failures=failures.count,
+            reused=ledger.reused,
             seed=run.seed,
-            _estimate=summary.estimate,
+            _estimate=estimate,
             _sample=summary.sample,
             _width=run.subject.width,
             levels=summary.levels,
             warnings=self._warnings(summary, status, why),
-            details=summary.details | summary.estimate.details() | ({"ended": why} if why else {}),
+            details=details | ({"ended": why} if why else {}),
             names=run.subject.names,
             curve=summary.curve,
             paths=summary.paths,
@@ -160,11 +225,7 @@ class _Loop:
         messages = [*map(str, summary.warnings), *ledger.warnings]
         if status == "not_reached" and estimate.seen():
             messages.append(why)
-        if ledger.failures:
-            messages.append(
-                f"The score failed at {ledger.failures:,} of {ledger.calls:,} calls, "
-                "and on_failure decided those points."
-            )
+        messages += failing.warnings(ledger.failures, ledger.calls, summary)
         if status == "budget" and not estimate.seen():
             messages.append(
                 "The budget ended before the event was reached: the interval is only a bound. "

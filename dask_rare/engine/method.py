@@ -23,6 +23,7 @@ class Summary:
     ``settled`` says that the method has done what its settings ask. The run then ends, unless the
     event was seen and ``rel_error`` is not yet met: then ``step`` is called again, and adds work.
     An ``obstacle`` is a clause that says why more work cannot help, and ends a settled run anyway.
+    ``both_ways`` is the value with every failed point counted out of the event, and then in.
     """
 
     estimate: Estimate
@@ -34,6 +35,7 @@ class Summary:
     curve: TailCurve | None = None
     paths: Paths | None = None
     obstacle: str = ""
+    both_ways: tuple[float, float] | None = None
 
 
 class Choice(ABC):
@@ -41,6 +43,9 @@ class Choice(ABC):
 
     #: Whether `models.repeatable` may spend a few calls first. Not so where the user sets the size.
     checks_score: ClassVar[bool] = False
+
+    #: Whether it moves towards the points that it finds in the event.
+    searches: ClassVar[bool] = True
 
     @classmethod
     @abstractmethod

@@ -1,11 +1,14 @@
 """The engine as a method sees it: launch block functions, select, resample, and count calls."""
 
 import copy
+import itertools
 import math
 import time
 import uuid
+import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import dask
@@ -14,9 +17,12 @@ import numpy as np
 from dask_rare.arrays import Array
 from dask_rare.engine import resampling, selection
 from dask_rare.engine.payload import Payload
-from dask_rare.engine.population import Population, per_block, schema_of, split, unique
+from dask_rare.engine.population import Population, from_nodes, per_block, schema_of, split, unique
 from dask_rare.engine.scheduler import Scheduler, boxed
-from dask_rare.engine.task import Block, Launch, OutOfBudget, Task, Usage, execute, stream
+from dask_rare.engine.task import Block, Calling, Launch, OutOfBudget, Task, Usage, execute, stream
+from dask_rare.engine.waves import Unfinished, Waves
+from dask_rare.errors import RareWarning
+from dask_rare.models.failures import Failures
 from dask_rare.models.subject import Fingerprint, Question
 from dask_rare.records import record
 
@@ -50,14 +56,17 @@ class Ledger:
 
     steps: int = 0
     calls: int = 0
-    failures: int = 0
+    reused: int = 0
+    failures: Failures = field(default_factory=Failures)
     warnings: tuple[str, ...] = ()
     fingerprints: tuple[Fingerprint, ...] = ()
     history: Array | None = None
 
     def enter(self, usages: Sequence[Usage]) -> None:
         self.calls += sum(usage.calls for usage in usages)
-        self.failures += sum(usage.failures for usage in usages)
+        self.reused += sum(usage.reused for usage in usages)
+        for usage in usages:
+            self.failures.add(usage.failures)
         noticed = set().union(*(usage.warnings for usage in usages))
         self.warnings += tuple(sorted(noticed.difference(self.warnings)))
         if (fingerprint := usages[0].fingerprint) is not None:
@@ -82,6 +91,7 @@ class Run:
         self.question, self.goal, self.seed, self.chunks = question, goal, seed, chunks
         self.subject: Any = question.subject
         self.scheduler = Scheduler(time.time() + (goal.max_time or math.inf))
+        self._deadline = self.scheduler.deadline
         self.ledger, self.token, self._counter = Ledger(), uuid.uuid4().hex, _Counter()
         #: Warnings about how this call uses the cluster, which no checkpoint keeps.
         self.advice: list[str] = []
@@ -93,6 +103,7 @@ class Run:
             # One key that each worker fetches once, and that can be recomputed if it is lost.
             large = dask.delayed(copy.copy)(payload, dask_key_name=unique("model"))
             self._sent = self.scheduler.client.persist(large)
+        self.calling, self._waves = Calling(), Waves(self.scheduler, self.subject, self._sent)
 
     @property
     def calls(self) -> int:
@@ -113,6 +124,13 @@ class Run:
         """The same run, sharing its ledger, on ``subject.view(view)``."""
         other = copy.copy(self)
         other._view, other.subject = view, self.question.subject.view(view)
+        return other
+
+    def aside(self) -> "Run":
+        """For calls that check the model. They are in no account, and under no budget."""
+        other = copy.copy(self)
+        other.goal, other.ledger, other._counter = Goal(), Ledger(), _Counter()
+        other.calling, other._deadline = Calling(), math.inf
         return other
 
     def rng(self) -> np.random.Generator:
@@ -158,11 +176,8 @@ class Run:
         ``source`` is only the blocks' sizes. ``sizes`` are the new blocks' sizes, if they change.
         """
         name = "mutate" if isinstance(source, Population) else "draw"
-        blocks = self._launch(name, function, source, arguments, sizes, execute)
-        boxes = per_block("select", _report, [1] * blocks.npartitions, blocks)
-        receipts, (blocks,) = self.scheduler.gather(boxes, blocks)
-        reports = self._account(receipts, sum(blocks.chunks[0]))
-        return Population(blocks, receipts[0][2]), reports
+        receipts, (blocks,) = self._launch(name, function, source, arguments, sizes, keep=True)
+        return Population(blocks, receipts[0][2]), [receipt[0] for receipt in receipts]
 
     def collect(
         self, function: Callable[..., Any], source: Population | Sequence[int], *arguments: Any
@@ -170,9 +185,8 @@ class Run:
         """Like `map`, but the function returns just its small report, and nothing is kept."""
         name = "summarise" if isinstance(source, Population) else "weigh"
         name = "select" if function is _bracket else name
-        boxes = self._launch(name, function, source, arguments, None, _execute_and_report)
-        rows = len(source) if isinstance(source, Population) else sum(source)
-        return self._account(self.scheduler.gather(boxes)[0], rows)
+        receipts, _ = self._launch(name, function, source, arguments, None, keep=False)
+        return [receipt[0] for receipt in receipts]
 
     def select(
         self,
@@ -233,31 +247,61 @@ class Run:
         source: Population | Sequence[int],
         arguments: tuple[Any, ...],
         sizes: Sequence[int] | None,
-        wrapper: Callable[..., Any],
-    ) -> Any:
+        *,
+        keep: bool,
+    ) -> tuple[list[tuple[Any, Usage, Any]], list[Any]]:
+        """Each block's report, usage and schema; and with ``keep``, the array of the blocks."""
         sizes = tuple(sizes or (source.sizes if isinstance(source, Population) else source))
         call, position = Payload((function, arguments, self._view)), self._next_position()
-        deadline = self.scheduler.deadline
-        launch = Launch(call, self.token, position, np.cumsum(sizes), self.remaining, deadline)
         if self.scheduler.client:
-            launch.call.packed()  # here, where a failure gets our own message
-        chunks = sizes if wrapper is execute else [1] * len(sizes)
+            call.packed()  # here, where a failure gets our own message
+        launch = Launch(
+            call, self.token, position, np.cumsum(sizes), self.remaining, self._deadline
+        )
         each = source.per_block if isinstance(source, Population) else per_block
-        return each(name, wrapper, chunks, launch, self._sent)
+        ones, answers = [1] * len(sizes), None
+        for passes in itertools.count():
+            most = self._waves.most_in_a_row(len(sizes), passes)
+            given: Any = replace(launch, calling=replace(self.calling, most_in_a_row=most))
+            launch = given
+            if answers:
+                given = from_nodes(
+                    "answers", [(partial(replace, launch, answers=x),) for x in answers], ones
+                )
+            if keep:
+                blocks = each(name, execute, sizes, given, self._sent)
+                receipts, kept = self.scheduler.gather(
+                    per_block("select", _report, ones, blocks), blocks
+                )
+            else:
+                receipts, kept = self.scheduler.gather(
+                    each(name, _execute_and_report, ones, given, self._sent)
+                )
+            usages = [receipt[1] for receipt in receipts]
+            self._waves.note(usages)
+            if not any(usage.deferred for usage in usages):
+                break
+            try:
+                answers = self._waves.answer(launch, usages)
+            except Unfinished as wave:
+                usages.append(Usage(wave.calls, exhausted=True))
+                break
+        self._account(usages, sum(sizes))
+        return receipts, kept
 
-    def _account(self, receipts: list[tuple[Any, Usage, Any]], rows: int) -> list[Any]:
-        usages = [receipt[1] for receipt in receipts]
+    def _account(self, usages: list[Usage], rows: int) -> None:
         self.ledger.enter(usages)
         if any(usage.exhausted for usage in usages):
             raise OutOfBudget
         slow = any(usage.calls and usage.seconds > _SLOW_TASK_SECONDS for usage in usages)
-        blocks = len(usages)
-        if slow and not self.advice and blocks < min(rows, threads := self.scheduler.threads()):
+        if not slow or self.advice or self._waves.are_possible:
+            return
+        if (blocks := len(usages)) < min(rows, threads := self.scheduler.threads()):
             self.advice.append(
                 f"The model is slow, and {blocks} blocks leave some of {threads} threads idle. "
                 f"Pass chunks={max(1, rows // (2 * threads))} to a new run to use them all."
             )
-        return [receipt[0] for receipt in receipts]
+            warnings.warn(self.advice[-1], RareWarning, stacklevel=2)
 
 
 def _report(block: Block) -> Array:

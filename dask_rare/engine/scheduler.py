@@ -2,11 +2,13 @@
 
 import logging
 import math
+import re
 import threading
 import time
-from collections.abc import Iterator
-from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import contextmanager, nullcontext, suppress
+from itertools import chain
 from typing import Any
 
 import dask
@@ -19,10 +21,28 @@ from distributed.scheduler import NoWorkerError
 from distributed.system import MEMORY_LIMIT
 
 from dask_rare.arrays import Array
+from dask_rare.engine.threads import Threads
 from dask_rare.errors import RareError
+from dask_rare.models.groups import ending
 
 _logger = logging.getLogger("dask_rare")
 _WATCH_SECONDS = 2.0  # between checks for workers: prompt, yet little load on the scheduler
+_PATIENCE_SECONDS = 10.0  # for an answer from workers that the run can do without
+
+
+class WorkersDied(RareError):
+    """A task kills the workers that take it. ``block`` is its place among those awaited."""
+
+    def __init__(self, death: str, block: int | None = None) -> None:
+        self._death, self.block = death, block
+        super().__init__(
+            f"{death}. If the model may crash its process, pass isolated=True to Model: a crash is "
+            "then one failed point, which the error shows. If a block may not fit in memory, try "
+            "smaller chunks."
+        )
+
+    def at(self, point: str) -> "WorkersDied":
+        return WorkersDied(f"{self._death}, calling the score at {point}")
 
 
 def boxed(value: Any) -> Array:
@@ -37,7 +57,8 @@ class Scheduler:
 
     def __init__(self, deadline: float = math.inf) -> None:
         self.deadline, self._gave_up = deadline, False
-        self._awaited: list[distributed.Future] = []
+        self._awaited: dict[str, list[distributed.Future]] = {}
+        self._local: dict[str, Any] = {"optimize_graph": False}
         self._configured = dask.config.get("scheduler", None)
         self.client: Any = None
         if isinstance(self._configured, distributed.Client):
@@ -52,33 +73,80 @@ class Scheduler:
     def is_late(self) -> bool:
         return time.time() > self.deadline
 
+    @property
+    def _has_threads(self) -> bool:
+        return not self.client and self._configured in ("threads", "threading")
+
+    @property
+    def starts_tasks_cheaply(self) -> bool:
+        """Not so Dask's local processes, which start anew for every graph."""
+        return bool(self.client) or (self._has_threads and self.threads() > 1)
+
+    @contextmanager
+    def with_own_threads(self) -> Iterator[None]:
+        """Use threads that a hung call cannot keep from exiting, unless the user gave a pool."""
+        with Threads(self.threads()) if self._has_threads else nullcontext() as pool:
+            if pool:
+                self._local["pool"] = dask.config.get("pool", None) or pool
+            yield
+
     def persist(self, *arrays: da.Array) -> tuple[da.Array, ...]:
         """Start computing, and keep the results where they are made."""
         if self.client:
             return tuple(self.client.persist(list(arrays), optimize_graph=False))
-        return dask.persist(*arrays, optimize_graph=False, scheduler=self._configured)
+        try:
+            return dask.persist(*arrays, scheduler=self._configured, **self._local)
+        except BrokenExecutor as error:
+            raise WorkersDied("A worker process died") from error
 
     def gather(self, boxes: da.Array, *keep: da.Array) -> tuple[list[Any], list[da.Array]]:
         """The entries of an array of `boxed` chunks, in order; ``keep`` is persisted beside it."""
-        if not self.client:
-            if keep:
-                boxes, *kept = self.persist(boxes, *keep)
-                return list(boxes.compute(optimize_graph=False, scheduler="sync")), kept
-            return list(boxes.compute(optimize_graph=False, scheduler=self._configured)), []
+        if not (self.client or keep):
+            try:
+                return list(boxes.compute(scheduler=self._configured, **self._local)), []
+            except BrokenExecutor as error:
+                raise WorkersDied("A worker process died") from error
         boxes, *kept = self.persist(boxes, *keep)
-        futures = sorted(distributed.futures_of(boxes), key=lambda future: future.key)
-        self._awaited = futures
-        try:
+        if not self.client:
+            return list(boxes.compute(optimize_graph=False, scheduler="sync")), kept
+        with self._awaiting(boxes, *kept) as futures:
             # `gather` alone would wait too, but it logs tracebacks when it is interrupted.
             for future in distributed.as_completed(futures, loop=self.client.loop):
                 if future.status == "error":
                     future.result()
             return [box[0] for box in self.client.gather(futures)], kept
+
+    def stream(self, boxes: da.Array) -> list[Any]:
+        """Like `gather`, but entries are fetched as they are made, lest their worker die."""
+        if not self.client:
+            return self.gather(boxes)[0]
+        with self._awaiting(*self.persist(boxes)) as futures:
+            entries = {}
+            for batch in distributed.as_completed(futures, loop=self.client.loop).batches():
+                for future in batch:
+                    if future.status != "finished":
+                        future.result()
+                for future, box in zip(batch, self.client.gather(batch), strict=True):
+                    entries[future.key] = box[0]
+                    future.release()
+            return [entries[future.key] for future in futures]
+
+    @contextmanager
+    def _awaiting(self, boxes: da.Array, *kept: da.Array) -> Iterator[list[distributed.Future]]:
+        """The futures of ``boxes`` in order, with the cluster's faults put into words."""
+        futures = sorted(distributed.futures_of(boxes), key=lambda future: future.key)
+        self._awaited[boxes.name] = futures
+        try:
+            try:
+                yield futures
+            except BaseException:
+                for future in distributed.futures_of([boxes, *kept]):
+                    future.release()
+                raise
         except distributed.KilledWorker as error:
-            raise RareError(
-                "Every worker that took one task died. The model may crash its process, or a "
-                "block may not fit in memory: see the workers' logs, or try smaller chunks."
-            ) from error
+            block = {future.key: index for index, future in enumerate(futures)}.get(error.task)
+            death = f"Every worker that took one task died{self._last_words(error.last_worker)}"
+            raise WorkersDied(death, block) from error
         except NoWorkerError as error:
             raise RareError(
                 f"The cluster had no workers for {error.timeout:g} s, its no-workers-timeout."
@@ -89,19 +157,37 @@ class Scheduler:
             raise RareError(
                 f"The cluster cancelled the work, or its scheduler was lost: {error}"
             ) from error
-        except BaseException:
-            for future in distributed.futures_of([boxes, *kept]):
-                future.release()
-            raise
         finally:
-            self._awaited = []
+            del self._awaited[boxes.name]
+
+    def _last_words(self, worker: Any) -> str:
+        """How a worker ended. Its nanny knows, and can be asked once it has started another."""
+        pattern = (
+            rf"Worker process {worker.pid} (?:was killed by signal (\d+)|exited with status (\d+))"
+        )
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while worker.nanny and time.monotonic() < deadline:
+            with suppress(Exception):
+                if found := re.search(pattern, str(self.client.get_worker_logs(nanny=True))):
+                    return f": the last {ending(-int(found[1]) if found[1] else int(found[2]))}"
+            time.sleep(_PATIENCE_SECONDS / 50)
+        return ""
+
+    def on_workers(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """What a function gives on each worker; nothing if some worker is too busy to answer."""
+        if self.client:
+            with Threads(1) as thread, suppress(Exception):
+                asked = thread.submit(self.client.run, function, *arguments, on_error="ignore")
+                return list(asked.result(_PATIENCE_SECONDS).values())
+        return []
 
     def threads(self) -> int:
         """How many tasks can run at once."""
         if self.client:
             return sum(self.client.nthreads().values())
         if self._configured in ("threads", "threading", "processes", "multiprocessing"):
-            return dask.config.get("num_workers", None) or CPU_COUNT
+            in_pool = getattr(dask.config.get("pool", None), "_max_workers", None)
+            return in_pool or dask.config.get("num_workers", None) or CPU_COUNT
         return 1
 
     def require_memory(self, argument: str, size: float) -> None:
@@ -156,7 +242,7 @@ class Scheduler:
         while not done.wait(_WATCH_SECONDS):
             try:
                 empty = not self.threads()
-                if empty and self.is_late and (awaited := self._awaited):
+                if empty and self.is_late and (awaited := [*chain(*self._awaited.values())]):
                     self._gave_up = True
                     self.client.cancel(awaited)
                     continue

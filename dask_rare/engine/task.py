@@ -2,6 +2,7 @@
 
 import math
 import time
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from dask_rare.arrays import Array, Floats
+from dask_rare.engine import site
+from dask_rare.engine.calls import Answer, Caller
 from dask_rare.engine.payload import Payload, travels
 from dask_rare.errors import ModelError
+from dask_rare.models.failures import Failures
+from dask_rare.models.scoring import Request
 from dask_rare.models.subject import Fingerprint
 from dask_rare.results.sample import Sample, capacity
-
-#: The runs in this process that were interrupted. Their tasks end at the next model call.
-abandoned: set[str] = set()
 
 _TILE_VALUES = 2**15  # few enough numbers to stay in the processor's cache
 _LEAST_TILE = 1024  # rows; with fewer, Python's cost for each call outweighs the cache
@@ -23,6 +25,10 @@ _LEAST_TILE = 1024  # rows; with fewer, Python's cost for each call outweighs th
 
 class OutOfBudget(BaseException):
     """``max_calls`` or ``max_time`` forbids going on. Only the engine catches it."""
+
+
+class _Deferral(BaseException):
+    """A task stops at calls that are better made by tasks of their own."""
 
 
 def stream(seed: int, *position: int) -> np.random.Generator:
@@ -35,11 +41,18 @@ class Usage:
     """What one task spent and noticed."""
 
     calls: int = 0
-    failures: int = 0
+    reused: int = 0
+    failures: Failures = field(default_factory=Failures)
     seconds: float = 0.0
     warnings: set[str] = field(default_factory=set)
     fingerprint: Fingerprint | None = None
     exhausted: bool = False
+    #: The calls of a scalar score that were really made, and the seconds that they took.
+    made: int = 0
+    call_seconds: float = 0.0
+    #: What its requests gave so far, and the one at which it stopped: see `engine.waves`.
+    answers: tuple[Answer, ...] = ()
+    deferred: Request | None = None
 
 
 class Block:
@@ -62,6 +75,19 @@ class Block:
         return Block(**{name: x.take(rows, axis=0) for name, x in self.fields.items()})
 
 
+@dataclass
+class Calling:
+    """How tasks call a model."""
+
+    #: Holds the `Place` of each solver's log, by the solver's number.
+    logs: Payload | None = None
+    #: The most scalar calls that a task makes one after another, where it could defer them.
+    most_in_a_row: float = math.inf
+    #: Those of a `Meter`.
+    negligible: float = -math.inf
+    confirms: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Launch:
     """One call of a block function on every block: all that its tasks need."""
@@ -76,6 +102,9 @@ class Launch:
     #: The model calls that all blocks together may make.
     allowance: float
     deadline: float
+    calling: Calling = field(default_factory=Calling)
+    #: For one block that is run again: what its first requests gave.
+    answers: tuple[Answer, ...] = ()
 
 
 class Task:
@@ -91,12 +120,15 @@ class Task:
         The event or the model.
     """
 
-    def __init__(self, launch: Launch, subject: Any, index: int) -> None:
-        self._launch, self.subject, self.index = launch, subject, index
+    def __init__(
+        self, launch: Launch, subject: Any, index: int, here: site.Site | None = None
+    ) -> None:
+        self._launch, self.subject, self.index, self._site = launch, subject, index, here
         self.start = int(launch.ends[index - 1]) if index else 0
         self.size, self.total = int(launch.ends[index]) - self.start, int(launch.ends[-1])
         self.blocks = len(launch.ends)
-        self.failures, self.wants_fingerprint, self.usage = 0, index == 0, Usage()
+        self.wants_fingerprint, self.usage, self.last_error = index == 0, Usage(), ""
+        self.failures, self.negligible = self.usage.failures, launch.calling.negligible
         self.allowance = math.inf if launch.allowance == math.inf else self.share(launch.allowance)
 
     @cached_property
@@ -122,6 +154,10 @@ class Task:
         """The subject's score at rows in physical units."""
         return self.subject.score_physical(x, self)
 
+    def outputs(self, points: Floats) -> Floats:
+        """A column for each of ``subject.models``, of which ``subject.combine`` makes the score."""
+        return self.subject.outputs(points, self)
+
     def physical(self, points: Floats) -> Floats:
         return self.subject.inputs.to_physical(points, self.warn)
 
@@ -133,9 +169,42 @@ class Task:
 
     def charge(self, calls: int) -> None:
         over = self.usage.calls + calls > self.allowance
-        if over or time.time() > self._launch.deadline or self._launch.run in abandoned:
+        if over or time.time() > self._launch.deadline or self._launch.run in site.ended:
             raise OutOfBudget
         self.usage.calls += calls
+
+    def may_confirm(self, points: int) -> bool:
+        has_room = self.usage.calls + points + self.size <= self.allowance
+        return self._launch.calling.confirms and has_room
+
+    def evaluate(self, request: Request) -> Floats:
+        launch, usage = self._launch, self.usage
+        if len(usage.answers) < len(launch.answers):
+            answer = launch.answers[len(usage.answers)]
+            usage.calls += answer.calls
+        else:
+            answer = self.answer(request)
+        usage.reused, self.last_error = usage.reused + answer.reused, answer.error
+        if launch.calling.most_in_a_row < math.inf or launch.answers:
+            usage.answers += (answer,)
+            return answer.values.copy()
+        return answer.values
+
+    def answer(self, request: Request) -> Answer:
+        """Make a request's calls here, unless they are too many for one task."""
+        calling, solver = self._launch.calling, self.subject.solvers[request.solver]
+        if self.usage.calls + request.size * request.counted > self.allowance:
+            raise OutOfBudget
+        if not solver.model.vectorized and request.size > calling.most_in_a_row:
+            self.usage.deferred = request.part(np.arange(request.size))
+            raise _Deferral
+        place = calling.logs.open().get(request.solver) if calling.logs else None
+        step = self._launch.position[1]
+        answer = Caller(request, solver, self.charge, self._site, place, step).answer()
+        if not solver.model.vectorized:
+            self.usage.made += answer.made
+            self.usage.call_seconds += answer.seconds
+        return answer
 
     def warn(self, message: str) -> None:
         self.usage.warnings.add(message)
@@ -148,20 +217,26 @@ def execute(launch: Launch, subject: Payload, *source: Block, block_id: tuple[in
     """Run a block function. Whatever it returns that is no `Block` is its report."""
     function, arguments, view = launch.call.open()
     seen = subject.open() if view is None else subject.open().view(view)
-    task, started = Task(launch, seen, block_id[0]), time.perf_counter()
-    try:
-        # A block lost with its worker and recomputed after the deadline comes back empty.
-        if any(block.usage.exhausted for block in source):
-            raise OutOfBudget
-        made = function(task, *source, *arguments)
-    except OutOfBudget:
-        made, task.usage.exhausted = None, True
-    except ModelError as error:
-        if not travels(error.__cause__):  # Dask would turn the whole chain into a bare Exception
-            error.__cause__ = error.__context__ = None
-            error.add_note(error.frames)
-        raise
+    started = time.perf_counter()
+    with site.visit(launch.run) if seen.is_costly else nullcontext() as here:
+        task = Task(launch, seen, block_id[0], here)
+        try:
+            # A block lost with its worker and recomputed after the deadline comes back empty.
+            if any(block.usage.exhausted for block in source):
+                raise OutOfBudget
+            made = function(task, *source, *arguments)
+        except OutOfBudget:
+            made, task.usage.exhausted = None, True
+        except _Deferral:
+            made = None
+        except ModelError as error:
+            if not travels(error.__cause__):  # Dask would turn the chain into a bare Exception
+                error.__cause__ = error.__context__ = None
+                error.add_note(error.frames)
+            raise
+        finally:
+            if here:
+                here.settle()
     block = Block(made.report, **made.fields) if isinstance(made, Block) else Block(made)
-    block.usage = task.usage
-    block.usage.failures, block.usage.seconds = task.failures, time.perf_counter() - started
+    block.usage, task.usage.seconds = task.usage, time.perf_counter() - started
     return block

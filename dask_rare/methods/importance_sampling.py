@@ -11,8 +11,8 @@ from dask_rare.arrays import Floats
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import Task
-from dask_rare.models.events import Static
 from dask_rare.models.inputs import as_inputs
+from dask_rare.models.static import Static
 from dask_rare.models.subject import Question
 from dask_rare.records import record
 from dask_rare.results.estimates import Binomial, Estimate
@@ -108,6 +108,7 @@ class ImportanceSampling(Method):
 
     proposal: Any
     n: int | None = None
+    searches = False
 
     def __post_init__(self) -> None:
         self._normalise(proposal=as_inputs(self.proposal, "proposal"))

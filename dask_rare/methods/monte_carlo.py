@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from dask_rare import checks
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
-from dask_rare.models.events import Static
 from dask_rare.models.networks.events import Disconnection
+from dask_rare.models.static import Static
 from dask_rare.models.subject import Question
 from dask_rare.sampling import estimation
 from dask_rare.sampling.estimation import Plain, Sums
@@ -46,6 +46,7 @@ class MonteCarlo(Method):
     """
 
     n: int | None = None
+    searches = False
 
     def __post_init__(self) -> None:
         self._normalise(n=checks.size("n", self.n))

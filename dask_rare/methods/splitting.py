@@ -157,6 +157,7 @@ class Splitting(Method):
             details=details,
             curve=curves.shown(curve, run.subject),
             obstacle=quantiles.obstacle(run, found),
+            both_ways=first.both_ways(found) if run.question.kind == "probability" else None,
         )
 
     def _is_settled(self, run: Run, state: SplittingState, is_seen: bool) -> bool:

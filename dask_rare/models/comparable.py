@@ -13,17 +13,20 @@ class Comparable(Generic[E]):
     def _event(self, relation: str, threshold: float) -> E:
         raise NotImplementedError
 
-    def __gt__(self, threshold: float) -> E:
-        return self._event(">", checks.number("threshold", threshold))
+    def _compared(self, relation: str, other: Any) -> E:
+        return self._event(relation, checks.number("threshold", other))
 
-    def __ge__(self, threshold: float) -> E:
-        return self._event(">=", checks.number("threshold", threshold))
+    def __gt__(self, other: Any) -> E:
+        return self._compared(">", other)
 
-    def __lt__(self, threshold: float) -> E:
-        return self._event("<", checks.number("threshold", threshold))
+    def __ge__(self, other: Any) -> E:
+        return self._compared(">=", other)
 
-    def __le__(self, threshold: float) -> E:
-        return self._event("<=", checks.number("threshold", threshold))
+    def __lt__(self, other: Any) -> E:
+        return self._compared("<", other)
+
+    def __le__(self, other: Any) -> E:
+        return self._compared("<=", other)
 
     def __ror__(self, other: Any) -> NoReturn:  # Python reads `a > 1 | b < 2` as `a > (1 | b) < 2`
         raise TypeError("Put each comparison in parentheses: (a > 1) | (b < 2).")

@@ -1,29 +1,34 @@
-"""Events of models: comparisons with a number, and their unions and intersections.
+"""Events of models: comparisons, and their unions, intersections and complements.
 
 Methods see every event in one form, ``score >= target``. The score is signed so that higher is
-nearer the event, and a strict comparison moves the target to the next float.
+nearer the event, and a strict comparison moves the target to the next float. It is infinite just
+where a failed call decides the outcome: +inf if that counts in the event, and -inf if out.
 """
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dask_rare import checks
 from dask_rare.arrays import Floats
-from dask_rare.models.inputs import Inputs
-from dask_rare.models.inputs.base import unheard
 from dask_rare.models.scale import Scale
-from dask_rare.models.scoring import Rows, score_name, scores
-from dask_rare.models.subject import Fingerprint, Meter, Subject
+from dask_rare.models.scoring import score_name
+from dask_rare.models.static import Static
 
 if TYPE_CHECKING:
     from dask_rare.models.model import Model
 
 LARGEST = float(np.finfo(float).max)
+_OPPOSITE = {">": "<=", ">=": "<", "<": ">=", "<=": ">"}
+
+#: Each model's output, under its ``id``.
+Columns = dict[int, Floats]
 
 
 def signed(values: Floats, sign: float) -> Floats:
@@ -39,81 +44,8 @@ def least_score(relation: str, threshold: float) -> tuple[float, float]:
     return sign, target if "=" in relation else math.nextafter(target, math.inf)
 
 
-class Static(Subject):
-    """A function of the scores of one or more models on the same inputs."""
-
-    def __init__(self, models: list[Model]) -> None:
-        self.models = list({id(model): model for model in models}.values())
-        self.inputs: Inputs = models[0].inputs
-        self.vectorized = all(model.vectorized for model in models)
-        self.width, self.names = self.inputs.size, self.inputs.names
-
-    @abstractmethod
-    def _combine(self, outputs: dict[int, Floats]) -> Floats:
-        """The subject's score, from each model's own under its ``id``."""
-
-    def score(self, points: Floats, meter: Meter) -> Floats:
-        """Score points of the inputs' working space. The points are left as they were."""
-        return self._score(lambda i: self.inputs.to_physical(points[i], meter.warn), points, meter)
-
-    def score_physical(self, x: Floats, meter: Meter) -> Floats:
-        """Score rows in physical units. The rows are left as they were."""
-        return self._score(lambda index: x[index].copy(), x, meter)
-
-    def _score(self, rows: Rows, points: Floats, meter: Meter) -> Floats:
-        if not len(points):
-            return np.empty(0)
-        outputs = self._outputs(rows, len(points), meter)
-        combined = self._combine(dict(zip(map(id, self.models), outputs, strict=True)))
-        if meter.wants_fingerprint:
-            chosen = np.unique([0, len(points) // 2, combined.argmin(), combined.argmax()])
-            kept = np.array([output[chosen] for output in outputs])
-            meter.keep_fingerprint({"x": rows(chosen), "score": kept})
-        return combined
-
-    def _outputs(self, rows: Rows, n: int, meter: Meter) -> list[Floats]:
-        # A copy each, since a score may return a buffer that it reuses.
-        models = enumerate(self.models)
-        return [scores(model, rows, n, meter, paid=index > 0).copy() for index, model in models]
-
-    def describe(self) -> dict[str, Any]:
-        return {
-            "inputs": self.inputs.describe(),
-            "vectorized": self.vectorized,
-            "on_failure": [model.on_failure for model in self.models],
-        }
-
-    def fingerprint(self) -> Fingerprint:
-        inputs = self.inputs
-        if not inputs.standard:
-            x = inputs.draw(3, np.random.Generator(np.random.PCG64(0)))
-            return {"inputs' sampler": x, "inputs' log-density": inputs.logpdf(x)}
-        wiggle = np.sin(np.arange(1.0, inputs.dim + 1))
-        points = np.array([-4.0, -1.0, 0.0, 1.0, 4.0])[:, None] + 0.5 * wiggle
-        return {"law of the inputs": inputs.to_physical(points, unheard).T}
-
-    def recheck(self, evidence: Fingerprint, meter: Meter) -> Fingerprint:
-        x = evidence["x"]
-        return {"score": np.array(self._outputs(lambda index: x[index].copy(), len(x), meter))}
-
-
-class Output(Static):
-    """A model's own score, whose mean `expectation` estimates."""
-
-    kind = "expectation"
-
-    def __init__(self, model: Model) -> None:
-        super().__init__([model])
-
-    def _combine(self, outputs: dict[int, Floats]) -> Floats:
-        return outputs[id(self.models[0])]
-
-    def title(self) -> str:
-        return score_name(self.models[0])
-
-
 class Event(Static):
-    """A set of inputs. Make one by comparing a `Model` with a number; combine with | and &."""
+    """A set of inputs. Make one by comparing a `Model`; combine with |, & and ~."""
 
     #: The event is ``score >= target``.
     target: float
@@ -125,11 +57,21 @@ class Event(Static):
         """The comparisons that the event is made of, from left to right."""
 
     @abstractmethod
-    def _margin(self, outputs: dict[int, Floats], scales: Iterator[Scale]) -> Floats:
-        """A score on the scale of log-probabilities that is at least 0 just inside the event."""
+    def __invert__(self) -> Event:
+        """The complement. ``on_failure`` still speaks of the event that is estimated."""
+
+    @abstractmethod
+    def _margin(self, columns: Columns, scales: Iterator[Scale], failed: float | None) -> Floats:
+        """A score on the scale of log-probabilities that is at least 0 just inside the event.
+
+        A comparison whose model failed scores ``failed``, or by default as ``on_failure`` says.
+        """
 
     @abstractmethod
     def _formula(self, labels: dict[int, str]) -> str: ...
+
+    def _columns(self, outputs: Floats) -> Columns:
+        return dict(zip(map(id, self.models), outputs.T, strict=True))
 
     def __or__(self, other: Event) -> Event:
         return Combination("|", self, other)
@@ -139,14 +81,19 @@ class Event(Static):
 
     def __bool__(self) -> bool:
         raise TypeError(
-            "An event is neither true nor false. Combine events with | and &, in parentheses: "
+            "An event is neither true nor false. Combine events with |, & and ~, in parentheses: "
             "write (model > a) & (model < b) for a < model < b."
         )
 
     def formula(self) -> str:
-        if len(self.models) == 1:
-            return self._formula({id(self.models[0]): "score"})
-        return self._formula({id(m): f"score{i}" for i, m in enumerate(self.models, start=1)})
+        wholes = list(dict.fromkeys(id(model.whole) for model in self.models))
+        labels = {}
+        for model in self.models:
+            number = wholes.index(id(model.whole)) + 1 if len(wholes) > 1 else ""
+            labels[id(model)] = f"score{number}" + f"[{model.output!r}]" * (
+                model is not model.whole
+            )
+        return self._formula(labels)
 
     def title(self) -> str:
         names = {id(model): score_name(model) for model in self.models}
@@ -160,81 +107,150 @@ class Event(Static):
 
 
 class Comparison(Event):
-    """``model <relation> threshold``."""
+    """``model <relation> threshold``; or with an ``other`` model, the same of their difference."""
 
-    def __init__(self, model: Model, relation: str, threshold: float) -> None:
-        super().__init__([model])
-        self.model, self.relation, self.threshold = model, relation, threshold
+    def __init__(
+        self, model: Model, relation: str, threshold: float, other: Model | None = None
+    ) -> None:
+        super().__init__([model] if other is None else [model, other])
+        self.model, self.relation, self.threshold, self.other = model, relation, threshold, other
         self.sign, self.target = least_score(relation, threshold)
 
     def comparisons(self) -> list[Comparison]:
         return [self]
 
+    def __invert__(self) -> Event:
+        return Comparison(self.model, _OPPOSITE[self.relation], self.threshold, self.other)
+
     def view(self, view: float) -> Event:
         """The event that the signed score is at least ``view``."""
-        return Comparison(self.model, ">=" if self.sign > 0 else "<=", self.sign * view)
+        return Comparison(self.model, ">=" if self.sign > 0 else "<=", self.sign * view, self.other)
 
-    def _combine(self, outputs: dict[int, Floats]) -> Floats:
-        values = signed(outputs[id(self.model)], self.sign)
-        if self.model.on_failure != "raise":
-            values[np.isnan(values)] = np.inf if self.model.on_failure == "event" else -np.inf
+    def combine(self, outputs: Floats) -> Floats:
+        return self._score(self._columns(outputs), None)
+
+    def _score(self, columns: Columns, failed: float | None) -> Floats:
+        values = columns[id(self.model)]
+        if self.other is not None:
+            with np.errstate(invalid="ignore", over="ignore"):  # equal infinities tie
+                others = columns[id(self.other)]
+                values = np.where(values == others, 0.0, values - others)
+        values = signed(values, self.sign)
+        if (unknown := np.isnan(values)).any():
+            values[unknown] = -np.inf if failed is None else failed
+            for model in (self.model, self.other):
+                if failed is None and model is not None and model.on_failure == "event":
+                    values[np.isnan(columns[id(model)])] = np.inf
         return values
 
-    def _margin(self, outputs: dict[int, Floats], scales: Iterator[Scale]) -> Floats:
-        return next(scales, Scale()).margin(self._combine(outputs), self.target)
+    def _margin(self, columns: Columns, scales: Iterator[Scale], failed: float | None) -> Floats:
+        return next(scales, Scale()).margin(self._score(columns, failed), self.target)
 
     def _formula(self, labels: dict[int, str]) -> str:
-        return f"{labels[id(self.model)]} {self.relation} {self.threshold!r}"
+        right = repr(self.threshold)
+        if self.other is not None:
+            right = labels[id(self.other)] + f" + {right}" * bool(self.threshold)
+        return f"{labels[id(self.model)]} {self.relation} {right}"
 
 
 class Combination(Event):
-    """A union or an intersection. ``scales`` maps each comparison's score to a common scale."""
+    """A union "|", an intersection "&", or with a number for ``operator``, at least so many parts.
+
+    ``scales`` maps each comparison's score to a common scale.
+    """
 
     target = 0.0
 
-    def __init__(self, operator: str, *parts: Event, scales: tuple[Scale, ...] = ()) -> None:
+    def __init__(self, operator: str | int, *parts: Event, scales: tuple[Scale, ...] = ()) -> None:
         for part in parts:
             if not isinstance(part, Event):
                 raise TypeError(
                     f"{operator} combines events of models, not {type(part).__name__}. "
                     f"Put each comparison in parentheses: (a > 1) {operator} (b < 2)."
                 )
-        if not all(part.inputs.same_as(parts[0].inputs) for part in parts[1:]):
-            raise ValueError("Events can be combined only if their models have the same inputs.")
-        super().__init__([model for part in parts for model in part.models])
         self.operator, self.scales = operator, scales
         self.parts: list[Event] = []
         for part in parts:
-            alike = isinstance(part, Combination) and part.operator == operator
+            alike = operator in ("|", "&") and getattr(part, "operator", None) == operator
             self.parts += part.parts if isinstance(part, Combination) and alike else [part]
+        super().__init__([model for part in parts for model in part.models])
+        #: How many of the parts must happen.
+        self.least = int({"|": 1, "&": len(self.parts)}.get(str(operator), operator))
 
     def comparisons(self) -> list[Comparison]:
         return [comparison for part in self.parts for comparison in part.comparisons()]
+
+    def __invert__(self) -> Event:
+        return at_least(len(self.parts) - self.least + 1, [~part for part in self.parts])
 
     def view(self, view: int | tuple[Scale, ...]) -> Event:
         """One comparison, by its index; or the whole event with the given scales."""
         if isinstance(view, int):
             return _Part(self, view)
-        return Combination(self.operator, *self.parts, scales=view)
+        scaled = copy.copy(self)
+        scaled.scales = view
+        return scaled
 
-    def _combine(self, outputs: dict[int, Floats]) -> Floats:
-        return self._margin(outputs, iter(self.scales))
+    def combine(self, outputs: Floats) -> Floats:
+        margins = self._margin(self._columns(outputs), iter(self.scales), None)
+        if len(rows := np.flatnonzero(np.isnan(outputs).any(axis=1))):
+            columns = self._columns(outputs[rows])
+            out, inside = (self._margin(columns, iter(()), x) >= 0 for x in (-np.inf, np.inf))
+            decided = rows[inside & ~out]
+            margins[decided] = np.where(margins[decided] >= 0, np.inf, -np.inf)
+        return margins
 
-    def _margin(self, outputs: dict[int, Floats], scales: Iterator[Scale]) -> Floats:
-        margins = np.array([part._margin(outputs, scales) for part in self.parts])
-        if self.operator == "|":
+    def _margin(self, columns: Columns, scales: Iterator[Scale], failed: float | None) -> Floats:
+        margins = np.array([part._margin(columns, scales, failed) for part in self.parts])
+        if self.least == 1:
             return margins.max(axis=0)
+        if self.least < len(margins):  # the parts that are nearest to happening
+            margins = np.sort(margins, axis=0)[-self.least :]
         shortfall = np.minimum(margins, 0.0).sum(axis=0)
         return np.where(shortfall < 0, shortfall, margins.min(axis=0))
 
     def _formula(self, labels: dict[int, str]) -> str:
-        return f" {self.operator} ".join(f"({part._formula(labels)})" for part in self.parts)
+        formulas = [part._formula(labels) for part in self.parts]
+        if isinstance(self.operator, int):
+            return f"at_least({self.least}, [{', '.join(formulas)}])"
+        return f" {self.operator} ".join(f"({formula})" for formula in formulas)
 
 
 class _Part(Comparison):
     """One comparison of a combination. All models are scored, so calls count as for the whole."""
 
     def __init__(self, whole: Combination, index: int) -> None:
-        part = whole.comparisons()[index]
-        super().__init__(part.model, part.relation, part.threshold)
-        self.models, self.vectorized = whole.models, whole.vectorized
+        vars(self).update(vars(whole.comparisons()[index]))
+        Static.__init__(self, whole.models)
+
+
+def at_least(k: int, events: Iterable[Event]) -> Event:
+    """The event that ``k`` or more of ``events`` happen, as in a k-out-of-n system.
+
+    Parameters
+    ----------
+    k : int
+        From 1, which is their union, to their number, which is their intersection.
+    events : iterable of events
+        Comparisons of models, or combinations of those.
+
+    Returns
+    -------
+    event
+        To pass to `estimate`, or to combine further.
+
+    Examples
+    --------
+    >>> import dask_rare as dr
+    >>> bolts = dr.Model(lambda x: x, 3)
+    >>> dr.at_least(2, [bolts[i] > 3 for i in range(3)])
+    Event(at_least(2, [score[0] > 3.0, score[1] > 3.0, score[2] > 3.0]))
+    """
+    parts = list(events) if isinstance(events, Iterable) else None
+    if parts is None or not all(isinstance(part, Event) for part in parts):
+        raise TypeError("events must be a list of events of models, such as [a > 1, b < 2]")
+    if (k := checks.whole("k", k)) > len(parts):
+        raise ValueError(f"k is {k}, but there are only {len(parts)} events")
+    if len(parts) == 1:
+        return parts[0]
+    return Combination({1: "|", len(parts): "&"}.get(k, k), *parts)

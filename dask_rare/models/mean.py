@@ -98,6 +98,10 @@ def is_of_one_mean(subject: Any) -> bool:
     """Whether this is an event whose comparisons are all of the same sample mean."""
     if not isinstance(subject, Event):
         return False
+    if any(
+        part.other is not None or part.model.output is not None for part in subject.comparisons()
+    ):
+        return False
     means = [model for model in subject.models if isinstance(model, SampleMean)]
     return means == subject.models and all(mean.transform is means[0].transform for mean in means)
 
@@ -110,13 +114,13 @@ def intervals_of(event: Event) -> list[Interval]:
         least = event.target if event.target > -LARGEST else -math.inf
         return [(least, math.inf) if event.sign > 0 else (-math.inf, -least)]
     assert isinstance(event, Combination)
-    found, *others = map(intervals_of, event.parts)
-    for other in others:
-        if event.operator == "|":
-            found = found + other
-        else:
-            found = [(max(a, c), min(b, d)) for a, b in found for c, d in other]
-    return _joined(found)
+    # at_least[j] holds the scores at which j or more of the parts so far happen.
+    at_least: list[list[Interval]] = [[(-math.inf, math.inf)], *([] for _ in range(event.least))]
+    for part in map(intervals_of, event.parts):
+        for j in range(event.least, 0, -1):
+            both = [(max(a, c), min(b, d)) for a, b in at_least[j - 1] for c, d in part]
+            at_least[j] = _joined(at_least[j] + both)
+    return at_least[-1]
 
 
 def _joined(intervals: list[Interval]) -> list[Interval]:

@@ -7,11 +7,13 @@ import numpy as np
 
 from dask_rare.arrays import Array, Floats
 from dask_rare.errors import ModelError
-from dask_rare.models.events import Static
 from dask_rare.models.mean import SampleMean
 from dask_rare.models.model import Model
-from dask_rare.models.scoring import score_name, scores
+from dask_rare.models.scoring import never, score_name
+from dask_rare.models.static import Static
 from dask_rare.models.subject import Meter, Subject
+
+UNREPEATABLE = "The result cannot be trusted"
 
 _POINTS = 6  # enough for two groups of unequal size, at a dozen calls in all
 _LEAST_BUDGET = 1000  # a smaller max_calls would miss those calls
@@ -29,18 +31,17 @@ def is_worth_checking(subject: Subject, budget: float) -> bool:
     return any(x.vectorized and not isinstance(x, SampleMean) for x in subject.models)
 
 
-def check_scores(models: list[Model], meter: Meter) -> None:
+def check_scores(subject: Static, meter: Meter) -> None:
     """Score a few points together, then in two groups, and warn if their scores change."""
-    inputs = models[0].inputs
+    inputs = subject.inputs
     x = inputs.to_physical(inputs.draw(_POINTS, np.random.default_rng(0)), meter.warn)
 
-    def score(model: Model, batch: Floats) -> Floats:
-        paid = model is not models[0]
-        return scores(model, lambda rows: batch[rows].copy(), len(batch), meter, paid=paid).copy()
+    def outputs(batch: Floats, **how: bool) -> Floats:
+        return subject.call(lambda rows: batch[rows].copy(), len(batch), meter, never, **how)
 
-    for model in models:
-        together = score(model, x)
-        apart = np.concatenate([score(model, group) for group in np.split(x, [2])])
+    first = outputs(x)
+    second = np.vstack([outputs(rows, recalls=False, records=False) for rows in np.split(x, [2])])
+    for model, together, apart in zip(subject.models, first.T, second.T, strict=True):
         finite = np.isfinite(together) & np.isfinite(apart)
         if not finite.any():
             continue
@@ -52,7 +53,7 @@ def check_scores(models: list[Model], meter: Meter) -> None:
 
 def _unrepeatable(model: Model, first: float, second: float) -> str:
     return (
-        f"The result cannot be trusted: {score_name(model)} gave {first:.6g} and then "
+        f"{UNREPEATABLE}: {score_name(model)} gave {first:.6g} and then "
         f"{second:.6g} for the same point. It gets many points at once, which np.max, np.mean, "
         "np.sum and the like mix up unless given an axis. If it draws random numbers, make them "
         "inputs."

@@ -4,7 +4,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, Literal, NoReturn, Protocol
 
-from dask_rare.arrays import Array
+from dask_rare.arrays import Array, Floats
+from dask_rare.models.failures import Failures
+from dask_rare.models.scoring import Request
 
 #: Arguments and outputs of the user's code, by which a resumed run notices that it has changed.
 Fingerprint = dict[str, Array]
@@ -14,8 +16,18 @@ FINGERPRINT_VALUES = 256  # in a fingerprint's states: few enough to lie in a ch
 class Meter(Protocol):
     """Where a subject accounts for its work. The engine gives one to each task."""
 
-    failures: int
+    failures: Failures
     wants_fingerprint: bool
+    #: The log-probability of a region so rare that a failure in it need not stop the run.
+    negligible: float
+    #: What the score did when it last failed.
+    last_error: str
+
+    def evaluate(self, request: Request) -> Floats:
+        """Call a model's score, and charge for it. A row that failed, and may, is NaN."""
+
+    def may_confirm(self, points: int) -> bool:
+        """Whether to call once more at failed points before they count in the event."""
 
     def charge(self, calls: int) -> None:
         """Announce model calls before making them. Raises if the budget does not allow them."""
@@ -34,6 +46,8 @@ class Subject(ABC):
     kind: str = "probability"
     #: Whether the user's code takes many points at once.
     vectorized: bool = True
+    #: Whether the engine keeps children, a log or a watch for its calls.
+    is_costly: bool = False
     #: The columns of a sample of the event, and their names.
     width: int = 0
     names: tuple[str, ...] | None = None
@@ -69,6 +83,9 @@ class Standalone(Subject):
         raise TypeError(self._no_combining)
 
     __and__ = __or__
+
+    def __invert__(self) -> NoReturn:
+        raise TypeError("~ takes only an event of a Model.")
 
     def __bool__(self) -> bool:
         raise TypeError("An event is neither true nor false. Pass it to estimate.")

@@ -1,6 +1,7 @@
 """Turn what the user's functions raise or return into arrays, or into errors that say why not."""
 
 import importlib
+import signal
 import traceback
 from collections.abc import Callable
 from pathlib import Path
@@ -13,6 +14,21 @@ from dask_rare.errors import ModelError
 
 _PACKAGE = str(Path(__file__).parent.parent / "_")[:-1]
 _ARRAY_ADVICE = "It gets arrays: write (a) | (b) for `or`, (a) & (b) for `and`, np.where for `if`."
+
+
+class Failure(ModelError):
+    """A call in another process failed. The message is a clause, to follow "The score"."""
+
+
+class Unusable(ModelError):
+    """The model cannot be called at all. No retry is made, and ``on_failure`` has no say."""
+
+
+def is_from_signal(error: BaseException) -> bool:
+    """Whether a signal's handler raised this while the user's code happened to be running."""
+    handlers = map(signal.getsignal, (signal.SIGINT, signal.SIGTERM))
+    codes = {getattr(handler, "__code__", None) for handler in handlers}
+    return any(frame.f_code in codes for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
 def user_frames(error: BaseException) -> str:
@@ -37,7 +53,9 @@ def call(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """``function(*arguments)``, with anything that it raises turned into a `ModelError`."""
     try:
         return function(*arguments)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
+        if is_from_signal(error):
+            raise
         raise raised(what, error) from error
 
 

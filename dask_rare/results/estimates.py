@@ -219,3 +219,34 @@ class OpenAbove(LogStudent):
     def interval(self, level: float) -> tuple[float, float]:
         low, high = super().interval(level)
         return low, max(high, min(high + self.missing.interval(level)[1], self.ceiling))
+
+
+@record("with_gap")
+@dataclass(frozen=True)
+class WithGap(Estimate):
+    """A probability that leaves out a region of probability ``missing``, added to its top."""
+
+    inner: Estimate
+    missing: float
+
+    def point(self) -> float:
+        return self.inner.point()
+
+    def log_point(self) -> float:
+        return self.inner.log_point()
+
+    def error(self) -> float:
+        return self.inner.error()
+
+    def relative_error(self) -> float:
+        return self.inner.relative_error()
+
+    def interval(self, level: float) -> tuple[float, float]:
+        low, high = self.inner.interval(level)
+        return low, min(high + self.missing, 1.0)
+
+    def details(self) -> dict[str, Any]:
+        return self.inner.details()
+
+    def seen(self) -> bool:
+        return self.inner.seen()

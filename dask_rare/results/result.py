@@ -54,8 +54,10 @@ class Result:
         The method's name.
     calls : int
         Points scored, or particle steps.
+    reused : int
+        The calls that a log answered. Results that differ only in this are equal.
     failures : int
-        Points at which the score failed and ``on_failure`` decided.
+        Points at which the score failed despite its retries.
     seed : int
         Give it again for the same bits.
     levels : tuple of dict
@@ -97,6 +99,7 @@ class Result:
     _asked: Asked = field(default_factory=Asked)
     _history: Floats | None = None
     _margins: Margins | None = None
+    reused: int = 0
 
     @property
     def value(self) -> float:
@@ -199,7 +202,7 @@ class Result:
         names = "kind status method value log_value standard_error rel_error reliability_index"
         figures = {name: getattr(self, name) for name in names.split()}
         figures["confidence_interval"] = self.confidence_interval(0.95)
-        for name in ("calls", "failures", "seed", "warnings", "details", "levels"):
+        for name in ("calls", "reused", "failures", "seed", "warnings", "details", "levels"):
             figures[name] = getattr(self, name)
         return plain(figures)
 
@@ -274,7 +277,8 @@ class Result:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Result):
             return NotImplemented
-        return self.to_dict() == other.to_dict() and np.array_equal(self.samples(), other.samples())
+        mine, theirs = (result.to_dict() | {"reused": 0} for result in (self, other))
+        return mine == theirs and np.array_equal(self.samples(), other.samples())
 
     def __hash__(self) -> int:
         return hash((self.seed, self.calls, self.status))

@@ -118,7 +118,8 @@ def summary(
     warnings: tuple[str | Diagnosis, ...] = _no_spread(run, sums) if settled else ()
     warnings += () if isinstance(found, Binomial) else draws.diagnoses(defended=defended)
     obstacle = planning.obstacle(run, draws, found)
-    return Summary(found, settled, sums.batches, sums.sample, warnings, details, obstacle=obstacle)
+    parts = sums.batches, sums.sample, warnings, details
+    return Summary(found, settled, *parts, obstacle=obstacle, both_ways=draws.both_ways())
 
 
 def _no_spread(run: Run, sums: Sums) -> tuple[str, ...]:
@@ -150,10 +151,13 @@ def log_sizes(values: Floats) -> Floats:
 
 
 def report(
-    task: Task, proposal: Proposal, points: Floats, values: Floats, log_weights: Floats
+    task: Task, proposal: Proposal, points: Floats, scores: Floats, log_weights: Floats
 ) -> tuple[Draws, Sample | None]:
     """A block's sums. Draws of value 0 may be left out, and an expectation needs no points."""
+    values = values_of(task.subject, scores, log_weights)
     draws = Draws.of(task.size, log_weights + log_sizes(values), np.sign(values))
+    if task.failures.count:
+        draws = draws.with_failures(scores, log_weights, task.subject.target)
     if task.subject.kind == "expectation" or not draws.hits:
         return draws, None
     hit = values > 0
@@ -166,8 +170,8 @@ def _weigh(task: Task, proposal: Proposal) -> tuple[Draws, Sample | None]:
     for tile in task.tiles(task.size, task.subject.inputs.dim):
         points, scores, log_weights = proposal.draw(task, tile.stop - tile.start, task.rng)
         values = values_of(task.subject, scores, log_weights)
-        rows = np.flatnonzero(values)
-        kept.append((points[rows, :columns], values[rows], log_weights[rows]))
+        rows = np.flatnonzero(np.isinf(scores) + values if task.failures.count else values)
+        kept.append((points[rows, :columns], scores[rows], log_weights[rows]))
     return report(task, proposal, *map(np.concatenate, zip(*kept, strict=True)))
 
 

@@ -22,10 +22,10 @@ _BATCH_GROWTH = 3.0  # the most that a batch adds, since the error that sized it
 _ROUND_GROWTH = 10.0  # more for a round, each of whose levels is a barrier
 _SLIGHT_ROUND = 1 / 40  # a round that adds less than this share is not worth its levels
 _HOPELESS_ERROR = 0.2  # an error above this, after all patience, will not come down in time
-_FIRST = {True: 100_000, False: 2_000}  # the largest first batch, by whether scores are vectorised
+_FIRST = {True: 100_000, False: 10_000}  # the largest first batch, by whether scores are vectorised
 _MOST = {True: 1_000_000_000, False: 1_000_000}  # the largest batch: what a kill may lose
 _PATIENCE = {True: 10_000_000, False: 100_000}  # draws after which a run with no budget may give up
-_TIMED_FIRST = 0.01  # with max_time the first batch is this much smaller: its speed is unknown
+_TIMED_FIRST = {True: 1000, False: 20}  # the same with max_time, as the model's speed is unknown
 
 
 def _planned(run: Run, n: int | None, done: int) -> float:
@@ -63,7 +63,7 @@ def next_size(run: Run, n: int | None, done: int, found: Estimate) -> int:
     if wanted <= 0 and run.goal.rel_error:
         wanted = math.ceil(_growth(run, found, (), _BATCH_GROWTH) * done / (n or 1)) * (n or 1)
     vectorized = run.subject.vectorized
-    first = _FIRST[vectorized] * (_TIMED_FIRST if run.goal.max_time else 1)
+    first = (_TIMED_FIRST if run.goal.max_time else _FIRST)[vectorized]
     run.reserve(1)
     return int(min(wanted, max(first, done // 2), _MOST[vectorized], run.remaining))
 

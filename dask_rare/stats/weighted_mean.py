@@ -7,7 +7,7 @@ the shape fitted after Zhang and Stephens (2009). The weights themselves are nev
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
@@ -38,7 +38,8 @@ class Draws:
     """Sums over ``count`` terms, ``hits`` of them not zero, in units of ``exp(log_scale)``.
 
     ``deviations`` is the sum of squared distances from the mean. ``largest`` holds the logarithms
-    of the largest absolute terms, rising.
+    of the largest absolute terms, rising. Where some draws were failed calls, ``either_way`` holds
+    the logarithm of the total with those counted out of the event, and with them counted in.
     """
 
     count: int = 0
@@ -49,6 +50,7 @@ class Draws:
     deviations: float = 0.0
     fourths: float = 0.0
     largest: Floats = field(default_factory=lambda: np.empty(0))
+    either_way: tuple[float, float] | None = None
 
     @classmethod
     def of(cls, count: int, log_terms: Floats, signs: Floats | None = None) -> "Draws":
@@ -74,7 +76,28 @@ class Draws:
         deviations = max(squares - total**2 / count, 0.0)
         return cls(count, 1, float(logs[3]), total, total, deviations, fourths)
 
+    def with_failures(self, scores: Floats, log_weights: Floats, target: float) -> "Draws":
+        """Note the draws with infinite ``scores``, given with all those that reach ``target``."""
+        if not (failed := np.isinf(scores) & (log_weights > -np.inf)).any():
+            return self
+        sound = (scores >= target) & ~failed
+        out, inside = (np.logaddexp.reduce(log_weights[x]) for x in (sound, sound | failed))
+        return replace(self, either_way=(float(out), float(inside)))
+
+    def both_ways(self) -> tuple[float, float] | None:
+        """The mean with failed calls counted out and in, if some were drawn."""
+        if not self.either_way:
+            return None
+        out, inside = (min(math.exp(log_total) / self.count, 1.0) for log_total in self.either_way)
+        return out, inside
+
     def merge(self, other: "Draws") -> "Draws":
+        if not (self.either_way or other.either_way):
+            return self._added(other)
+        a, b = (x.either_way or (x.log_scale + math.log(x.total or 1),) * 2 for x in (self, other))
+        return replace(self._added(other), either_way=tuple(np.logaddexp(a, b).tolist()))
+
+    def _added(self, other: "Draws") -> "Draws":
         count, scale = self.count + other.count, max(self.log_scale, other.log_scale)
         if scale == -math.inf:
             return Draws(count)

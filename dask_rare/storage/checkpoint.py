@@ -17,15 +17,13 @@ from dask_rare.arrays import Array
 from dask_rare.errors import CheckpointError
 from dask_rare.storage import upgrade
 from dask_rare.storage.arrays import Damaged, StoredArray, digest
-from dask_rare.storage.files import PARTIAL, Files, open_files
+from dask_rare.storage.files import CLUTTER, Files, open_files
 from dask_rare.storage.upgrade import FORMAT
 
 T = TypeVar("T")
 
 _GENERATION = re.compile(r"generation-(\d{6,})-[0-9a-f]{8}")
 _MOST_INLINE = 256  # an array of so few values goes in the manifest, which saves it two files
-#: What a folder may hold and still count as empty.
-_CLUTTER = (PARTIAL, ".DS_Store", ".ipynb_checkpoints", "lost+found")
 
 
 def _group(attributes: dict[str, Any]) -> bytes:
@@ -222,7 +220,7 @@ class Checkpoint:
         return sorted(names, key=lambda name: (_number(name), name))
 
     def _require_ours(self) -> None:
-        names = [name for name in self.files.names() if not name.endswith(_CLUTTER)]
+        names = [name for name in self.files.names() if not name.endswith(CLUTTER)]
         version = _attributes(self.files.read("zarr.json")).get("format")
         if version is None and names and not self._generations():
             raise CheckpointError(

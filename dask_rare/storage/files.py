@@ -1,5 +1,6 @@
 """Bytes under keys: in a local folder, flushed to disk, or in any other zarr store."""
 
+import asyncio
 import os
 import re
 import shutil
@@ -18,16 +19,30 @@ from zarr.storage import FsspecStore, LocalStore
 from dask_rare.errors import CheckpointError
 
 PARTIAL = ".partial"
+#: What a folder may hold and still count as empty.
+CLUTTER = (PARTIAL, ".DS_Store", ".ipynb_checkpoints", "lost+found")
 
 
 class Files(ABC):
     """A place for a checkpoint. ``name`` is safe to show: it holds no credentials."""
 
     name: str
+    #: What messages call it.
+    noun = "checkpoint"
+    #: The same for any spelling of the same place.
+    address: str
 
     @abstractmethod
-    def read(self, key: str) -> bytes | bytearray | None:
-        """The bytes, or None if there are none."""
+    def read(self, key: str, start: int = 0) -> bytes | bytearray | None:
+        """The bytes from ``start`` on, or None if there is no such key."""
+
+    @abstractmethod
+    def delete(self, keys: list[str]) -> None:
+        """Delete those of these files that are there."""
+
+    @abstractmethod
+    def within(self, folder: str) -> "Files":
+        """The files in one of its folders."""
 
     @abstractmethod
     def write(self, key: str, data: bytes | memoryview) -> None:
@@ -53,23 +68,26 @@ class Files(ABC):
             yield
         except Exception as error:
             reason = _redacted(f"{type(error).__name__}: {error}")
-            raise CheckpointError(f"Cannot {action} the checkpoint {self.name}: {reason}") from None
+            raise CheckpointError(
+                f"Cannot {action} the {self.noun} {self.name}: {reason}"
+            ) from None
 
 
 class Folder(Files):
     def __init__(self, path: Path) -> None:
-        self.name, self._root = str(path), path.expanduser().absolute()
+        self.name, self.root = str(path), path.expanduser().absolute()
+        self.address = os.path.realpath(self.root)
 
-    def read(self, key: str) -> bytearray | None:
+    def read(self, key: str, start: int = 0) -> bytearray | None:
         absent = suppress(FileNotFoundError, NotADirectoryError)
-        with self._explained("read"), absent, open(self._root / key, "rb") as file:
-            data = bytearray(os.fstat(file.fileno()).st_size)
+        with self._explained("read"), absent, open(self.root / key, "rb") as file:
+            data = bytearray(max(os.fstat(file.fileno()).st_size - file.seek(start), 0))
             file.readinto(data)
             return data
         return None
 
     def write(self, key: str, data: bytes | memoryview) -> None:
-        path = self._root / key
+        path = self.root / key
         partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}{PARTIAL}")
         with self._explained("write"):
             try:
@@ -85,19 +103,29 @@ class Folder(Files):
 
     def names(self) -> list[str]:
         with self._explained("use"), suppress(FileNotFoundError):
-            return os.listdir(self._root)
+            return os.listdir(self.root)
         return []
 
     def remove(self, folder: str) -> None:
-        shutil.rmtree(self._root / folder, ignore_errors=True)
+        shutil.rmtree(self.root / folder, ignore_errors=True)
+
+    def delete(self, keys: list[str]) -> None:
+        for key in keys:
+            with suppress(OSError):
+                (self.root / key).unlink()
+
+    def within(self, folder: str) -> Files:
+        inner = Folder(self.root / folder)
+        inner.name = os.path.join(self.name, folder)
+        return inner
 
     def make(self, folder: str) -> None:
         with self._explained("write"):
-            (self._root / folder).mkdir(parents=True, exist_ok=True)
+            (self.root / folder).mkdir(parents=True, exist_ok=True)
 
     def flush(self, folder: str) -> None:
         with suppress(OSError):  # Windows and some network file systems cannot flush a folder
-            descriptor = os.open(self._root / folder, os.O_RDONLY)
+            descriptor = os.open(self.root / folder, os.O_RDONLY)
             try:
                 os.fsync(descriptor)
             finally:
@@ -105,23 +133,25 @@ class Folder(Files):
 
 
 class Remote(Files):
-    def __init__(self, store: Store, name: str) -> None:
-        self.name, self._store = _redacted(name), store
+    def __init__(self, store: Store, name: str, prefix: str = "") -> None:
+        self.name, self._store, self._prefix = _redacted(name), store, prefix
+        self.address = self.name.rstrip("/")
 
-    def read(self, key: str) -> bytes | None:
+    def read(self, key: str, start: int = 0) -> bytes | None:
         with self._explained("read"):
-            found = sync(self._store.get(key, default_buffer_prototype()))
-        return None if found is None else found.to_bytes()
+            found = sync(self._store.get(self._prefix + key, default_buffer_prototype()))
+        return None if found is None else found.to_bytes()[start:]
 
     def write(self, key: str, data: bytes | memoryview) -> None:
         with self._explained("write"):
             if not self._store.supports_deletes:
                 raise ValueError("the store cannot delete, so old generations would pile up")
-            sync(self._store.set(key, default_buffer_prototype().buffer.from_bytes(bytes(data))))
+            buffer = default_buffer_prototype().buffer.from_bytes(bytes(data))
+            sync(self._store.set(self._prefix + key, buffer))
 
     def names(self) -> list[str]:
         async def listed() -> list[str]:
-            return [name async for name in self._store.list_dir("")]
+            return [name async for name in self._store.list_dir(self._prefix.rstrip("/"))]
 
         with self._explained("use"):
             if isinstance(self._store, FsspecStore):
@@ -130,10 +160,20 @@ class Remote(Files):
 
     def remove(self, folder: str) -> None:
         with suppress(OSError):  # the next generation tries again
-            sync(self._store.delete_dir(folder))
+            sync(self._store.delete_dir(self._prefix + folder))
+
+    def delete(self, keys: list[str]) -> None:
+        async def delete_all() -> None:
+            deletions = (self._store.delete(self._prefix + key) for key in keys)
+            await asyncio.gather(*deletions, return_exceptions=True)  # a later merge tries again
+
+        sync(delete_all())
+
+    def within(self, folder: str) -> Files:
+        return Remote(self._store, f"{self.name.rstrip('/')}/{folder}", f"{self._prefix}{folder}/")
 
 
-def open_files(location: Any) -> Files:
+def open_files(location: Any, noun: str = "checkpoint") -> Files:
     """The files at a path, an fsspec URL or a zarr store."""
     if isinstance(location, LocalStore) and not location.read_only:
         return Folder(Path(location.root))
@@ -141,17 +181,17 @@ def open_files(location: Any) -> Files:
         return Remote(location, str(location))
     if not isinstance(location, str | os.PathLike):
         kind = type(location).__name__
-        raise TypeError(f"checkpoint must be a path, a URL or a zarr store, not {kind}")
+        raise TypeError(f"{noun} must be a path, a URL or a zarr store, not {kind}")
     text = str(location) if hasattr(location, "protocol") else os.fspath(location)
     if not text:
-        raise ValueError("checkpoint must not be an empty path")
+        raise ValueError(f"{noun} must not be an empty path")
     if "://" not in text or text.startswith("file://"):
         return Folder(Path(text.removeprefix("file://")))
     try:
         options = dict(getattr(location, "storage_options", {}))
         return Remote(FsspecStore.from_url(text.rstrip("/"), storage_options=options), text)
     except (ImportError, ValueError, OSError) as error:
-        raise CheckpointError(_redacted(f"Cannot open the checkpoint {text}: {error}")) from None
+        raise CheckpointError(_redacted(f"Cannot open the {noun} {text}: {error}")) from None
 
 
 def _redacted(text: str) -> str:

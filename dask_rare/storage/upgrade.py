@@ -27,7 +27,7 @@ _RENAMED_IN_2 = {
     "climbers:searches found_before_scouts:found_before_wide_hits fruitless:repeats "
     "swept:second_pass",
     "auto_tracer": "subspace_search part:component",
-    "auto_weighing": "auto_adaptation search:multistart depth:beta counting:estimating",
+    "auto_weighing": "auto_adaptation search:multistart depth:reach counting:estimating",
     "chain_open_above": "open_above bound:ceiling",
     "chain_paths": "chain_paths tallies:all_sums",
     "chain_tally": "chain_sums",
@@ -79,6 +79,10 @@ def _reshaped(name: str, new: Fields) -> Fields:
             new["pilot"]["n"] = 5 * len(new["pilot"]["seeds"])
         case "last_particle" if new["pilot"]:
             new["pilot"]["n"] = new["calls"]
+        case "auto_weighing":
+            new["reach"] = np.inf
+        case "ledger":
+            new["failures"] = _record("failures", count=new["failures"])
         case "lopsided":
             new["skew"] = 2 * new["rel_error"] ** 2
         case "chain_open_above":  # the Poisson bound on unseen paths, as the limit of a binomial's

@@ -155,7 +155,7 @@ def test_a_failure_leaves_a_checkpoint_that_resumes_with_on_failure(tmp_path):
         (lambda: dr.Model(lambda a, b: a, 2), TypeError, "one array"),
         (lambda: dr.Model(first, 1) > np.nan, ValueError, "threshold"),
         (lambda: dr.Model(first, 1) > "3", TypeError, "threshold"),
-        (lambda: dr.Model(first, 1) > dr.Model(first, 1), TypeError, "threshold"),
+        (lambda: dr.Model(first, 1) > dr.Model(first, 2), ValueError, "same inputs"),
     ],
 )
 def test_refusals(build, error, words):

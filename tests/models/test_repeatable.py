@@ -5,26 +5,19 @@ import pytest
 from scipy import integrate, stats
 
 import dask_rare as dr
+from dask_rare.engine.task import Launch, Task
 from dask_rare.models import repeatable
 from tests.lattices import position
 
 INPUTS = {"strength": stats.norm(10), "a": stats.norm(3, 0.5), "b": stats.norm(3, 0.5)}
 
 
-class Meter:
-    def __init__(self):
-        self.calls, self.failures, self.warnings = 0, 0, []
-        self.warn = self.warnings.append
-
-    def charge(self, calls):
-        self.calls += calls
-
-
 def warnings_of(score):
-    meter = Meter()
-    repeatable.check_scores([dr.Model(score, INPUTS, on_failure="safe")], meter)
-    assert meter.calls == 12
-    return meter.warnings
+    event = dr.Model(score, INPUTS, on_failure="safe") > 0
+    task = Task(Launch(None, "", (0, 0, 0), np.ones(1), np.inf, np.inf), event, 0)
+    repeatable.check_scores(event, task)
+    assert task.usage.calls == 12
+    return list(task.usage.warnings)
 
 
 @pytest.mark.parametrize("reduce", [np.max, np.min, np.mean, np.sum, np.linalg.norm])

@@ -37,7 +37,7 @@ class Adaptation:
 
     modes: tuple[Mode, ...]
     multistart: MultiStart
-    beta: float  # the reliability index at which scaled-sigma sampling first aimed
+    reach: float  # the bound on coordinates within which a blind search found the event
     started: int  # the calls before this stage
     rounds: int = tuning.ROUNDS_PER_BATCH  # of the search, since the last batch
     alarms: int = 0  # signs of a missing mode that were followed up
@@ -77,13 +77,11 @@ def begin(run: Run, explored: Exploration) -> Adaptation:
     """First fits to the pilot's points, and search starts from those and scaled-sigma sampling."""
     started, points, seen = run.calls, explored.last.points, explored.subsets.estimate().seen()
     log_mass = explored.subsets.log_reached
-    betas = [reliability_index(log_mass)]
-    if not seen:
-        beyond = tuning.BEYOND_PILOT * betas[0]
-        betas = [max(one, min(beyond, tuning.MOST_BLIND * one)) for one in tuning.BLIND_BETAS]
-    for beta in betas:
-        if len(hits := scaled_sigma_hits(run, beta, blind=not seen)):
-            break
+    beta, reach = reliability_index(log_mass), math.inf
+    if seen:
+        hits = scaled_sigma_hits(run, beta)
+    else:
+        hits, reach = exploration.blind_hits(run, beta)
     modes: tuple[Mode, ...] = ()
     if seen and len(points) > 1:
         ess = max(len(points) / tuning.CORRELATION, tuning.FEWEST_HITS)
@@ -93,7 +91,7 @@ def begin(run: Run, explored: Exploration) -> Adaptation:
         log_mass = float(special.log_ndtr(-np.linalg.norm(nearest[0])))
         modes = refining.first_modes(nearest, tuning.FEWEST_HITS, log_mass)
     multistart = MultiStart.of(hits, explored.last, explored.earlier)
-    return Adaptation(modes, multistart, beta if modes or len(hits) else math.inf, started)
+    return Adaptation(modes, multistart, reach, started)
 
 
 def step(run: Run, state: Adaptation, explored: Exploration) -> Adaptation | None:
@@ -150,9 +148,12 @@ def _search_calls(run: Run, state: Adaptation) -> float:
 
 def _limit(run: Run, state: Adaptation) -> float:
     """The bound to which coordinates are clipped before the model sees them."""
+    growing = state.reach + tuning.REACH_GROWTH * (1 + len(state.levels))
     if not state.modes:
-        return state.beta + 2 * exploration.SCALED_SIGMA_MARGIN
-    return limit_for(log_total(state.modes), run.subject.inputs.dim)
+        return growing
+    needed = limit_for(log_total(state.modes), run.subject.inputs.dim)
+    # A first fit can be far too low, and so ask for too much. Draws that count get all they need.
+    return needed if state.estimating else min(needed, growing)
 
 
 def _search(run: Run, state: Adaptation, hurried: bool) -> Adaptation:

@@ -36,10 +36,13 @@ def weigh(run: Run, mixture: Mixture, size: int, limit: float, most_hits: int) -
 
 def _weigh(task: Task, mixture: Mixture, limit: float, most_hits: int) -> Batch:
     points = mixture.draw(task.size, task.rng)
-    hits = points[clipped_scores(task, points, limit) >= task.subject.target]
-    log_weights = mixture.log_weights(hits)
+    scores, target = clipped_scores(task, points, limit), task.subject.target
+    hits = points[scores >= target]
+    draws = Draws.of(task.size, log_weights := mixture.log_weights(hits))
+    if task.failures.count:
+        draws = draws.with_failures(scores, mixture.log_weights(points), target)
     return Batch(
-        Draws.of(task.size, log_weights),
+        draws,
         hits[: task.share(most_hits)].copy(),
         hits[log_weights.argmax()].copy() if len(hits) else None,
         task.sample(hits.clip(-limit, limit), log_weights) if len(hits) else None,

@@ -8,6 +8,7 @@ from scipy import special
 
 from dask_rare.arrays import Floats
 from dask_rare.engine.run import Run
+from dask_rare.methods.auto import tuning
 from dask_rare.methods.auto.draws import probe
 from dask_rare.methods.auto.multistart import Starts
 from dask_rare.proposals.gaussian import Gaussian
@@ -89,15 +90,28 @@ class Exploration:
         return replace(self, subsets=subsets, last=last, earlier=earlier, hits=hits)
 
 
-def scaled_sigma_hits(run: Run, beta: float, calls: float = 0, *, blind: bool = False) -> Starts:
+def blind_hits(run: Run, reached: float) -> tuple[Starts, float]:
+    """Hits of an event beyond the reliability index ``reached``, and the bound that held them.
+
+    The model is sent further out only once the nearer bound has shown nothing.
+    """
+    for usual, margin in tuning.BLIND_TRIES:
+        beta = max(usual, min(tuning.BEYOND_PILOT * reached, tuning.MOST_BLIND * usual))
+        if len(hits := scaled_sigma_hits(run, beta, blind_limit=beta + margin)):
+            return hits, beta + margin
+    return hits, math.inf
+
+
+def scaled_sigma_hits(run: Run, beta: float, calls: float = 0, blind_limit: float = 0) -> Starts:
     """Hits of scaled-sigma sampling for a reliability index of about ``beta``, the nearest first.
 
     Scaling up the standard deviation makes every half-space at that distance common, whatever the
     number of inputs and whatever the score does on the way. So it hits modes that the score hides
-    from splitting. ``blind`` says that ``beta`` is only a guess. ``calls`` is the number of draws,
-    if above the usual.
+    from splitting. ``calls`` is the number of draws, if above the usual. ``blind_limit`` says that
+    ``beta`` is only a guess, and bounds the coordinates.
     """
-    dim, limit = run.subject.inputs.dim, beta + SCALED_SIGMA_MARGIN
+    dim, blind = run.subject.inputs.dim, bool(blind_limit)
+    limit = blind_limit or beta + SCALED_SIGMA_MARGIN
     usual = min(max(scale_of(run) / 20, 150), 1000)
     size = int(min(max(calls, usual), run.remaining / 4)) // 8
     if not size:

@@ -13,8 +13,8 @@ from dask_rare.methods.monte_carlo import MonteCarlo
 from dask_rare.methods.path_splitting import PathSplitting
 from dask_rare.methods.variance_minimization import VarianceMinimization
 from dask_rare.methods.zero_variance import ZeroVariance
-from dask_rare.models.events import Static
 from dask_rare.models.process_events import ProcessEvent
+from dask_rare.models.static import Static
 from dask_rare.models.subject import Question
 
 

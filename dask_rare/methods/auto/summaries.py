@@ -30,6 +30,7 @@ def of_exploration(run: Run, explored: Exploration) -> Summary:
         sample=subsets.sample,
         warnings=genealogy.diagnoses(found),
         details={"chosen": "splitting", "reason": "Only the exploration has a usable estimate."},
+        both_ways=subsets.both_ways(found),
     )
 
 
@@ -54,7 +55,8 @@ def of_adaptation(run: Run, adapted: Adaptation, explored: Summary) -> Summary:
     sample = adapted.sample or explored.sample
     settled = bool(obstacle) or _is_settled(run, adapted)
     widened = found.widened(adapted.unexplained)
-    return Summary(widened, settled, (), sample, warnings, details, obstacle=obstacle)
+    parts = (), sample, warnings, details
+    return Summary(widened, settled, *parts, obstacle=obstacle, both_ways=draws.both_ways())
 
 
 def doubts(draws: Draws, unexplained: float) -> tuple[str | Diagnosis, ...]:

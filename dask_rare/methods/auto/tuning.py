@@ -20,7 +20,10 @@ MOST_FITTED_VALUES = 2**22  # bounds the numbers that come to the driver for a r
 FITTED_HITS, HITS_PER_INPUT, HITS_PER_MODE = 4000, 8, 150  # a refit needs more with more parameters
 
 # First fits and scaled-sigma sampling
-BLIND_BETAS = (5.0, 10.0)  # the reliability indices to try if the pilot did not reach the event
+# If the pilot did not reach the event: the reliability indices to try, each with the margin by
+# which a coordinate may pass it. A bound of 8 leaves out 1e-15 an input.
+BLIND_TRIES = ((5.0, 2.0), (10.0, -2.0), (10.0, 2.0))
+REACH_GROWTH = 0.5  # of that bound at every batch, until it is all that the event needs
 BEYOND_PILOT, MOST_BLIND = 1.2, 1.5  # the event lies past the pilot's last level; a cap on that
 CORRELATION, FEWEST_HITS = 5, 4  # the pilot's points are correlated; fewer hits show no mode
 NEAREST_DIVISOR = 4  # the quarter of scaled-sigma hits nearest the origin holds the most mass

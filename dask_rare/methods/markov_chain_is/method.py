@@ -15,7 +15,7 @@ from dask_rare.engine.task import Task
 from dask_rare.methods.markov_chain_is import fitting, tuning
 from dask_rare.methods.markov_chain_is.density import Density, Mixture, mixed
 from dask_rare.methods.markov_chain_is.support import Probes
-from dask_rare.models.events import Static
+from dask_rare.models.static import Static
 from dask_rare.records import record
 from dask_rare.results.sample import Sample, pooled
 from dask_rare.sampling import estimation, planning

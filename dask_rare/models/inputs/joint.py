@@ -49,6 +49,7 @@ class Joint(Inputs):
             name = "the normal correlation that matches pearson pair by pair"
             copula = GaussianCopula(correlation_matrix(name, match_pearson(copula.pearson, apart)))
         self.copula: Copula = copula
+        self.marginal_laws = apart.marginals
         self.dim, self.size, self.names = copula.dim, apart.size, apart.names
         if isinstance(copula, GaussianCopula) and not np.triu(copula.correlation, 1).any():
             self.marginals = apart.marginals

@@ -10,7 +10,7 @@ import numpy as np
 from dask_rare import checks
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
-from dask_rare.models.events import Static
+from dask_rare.models.static import Static
 from dask_rare.models.subject import Question
 from dask_rare.records import record
 from dask_rare.sampling import estimation

@@ -109,8 +109,7 @@ def _draw(task: Task, proposal: Proposal) -> Block:
     rng = task.rng if independent else _LatinHypercube(task.rng.bit_generator)
     drawn = [proposal.draw(task, tile.stop - tile.start, rng) for tile in tiles]
     points, scores, log_weights = map(np.concatenate, zip(*drawn, strict=True))
-    values = estimation.values_of(task.subject, scores, log_weights)
-    sums = estimation.report(task, proposal, points, values, log_weights)
+    sums = estimation.report(task, proposal, points, scores, log_weights)
     report = sums, selection.sketch(scores)
     return Block(report, point=points, score=scores, log_weight=log_weights)
 

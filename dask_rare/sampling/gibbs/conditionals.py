@@ -16,8 +16,9 @@ from dask_rare.engine.task import Task
 from dask_rare.errors import ModelError
 from dask_rare.models import usercode
 from dask_rare.models.conditionals.laws import Law
-from dask_rare.models.events import Comparison, Static
+from dask_rare.models.events import Comparison
 from dask_rare.models.inputs.base import input_title
+from dask_rare.models.static import Static
 from dask_rare.sampling import estimation
 from dask_rare.sampling.mcmc import Kernel
 

@@ -17,7 +17,7 @@ from dask_rare.arrays import Floats
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import Task
-from dask_rare.models.events import Static
+from dask_rare.models.static import Static
 from dask_rare.models.subject import Question
 from dask_rare.records import record
 from dask_rare.results.estimates import Estimate, Student

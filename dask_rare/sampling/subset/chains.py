@@ -18,7 +18,8 @@ class Report:
     """What a block sends to the driver.
 
     ``everyone`` counts its particles by ancestor, and ``hits`` those in the event. ``subsample``
-    holds its scores, or in a large population a random part of them.
+    holds its scores, or in a large population a random part of them. The last two count the
+    particles at which the score failed, by what ``on_failure`` made of them.
     """
 
     sketch: Sketch
@@ -28,6 +29,8 @@ class Report:
     step_size: StepSize | None
     spread: Floats | None
     subsample: Floats
+    failed_in: int
+    failed_out: int
 
 
 @dataclass(frozen=True)
@@ -113,5 +116,7 @@ def _report(task: Task, kernel: Kernel, block: Block, keep: float, step: StepSiz
     if task.total > MOST_SUBSAMPLED:
         subsample = scores.take(task.rng.integers(task.size, size=task.share(MOST_SUBSAMPLED)))
     sketch = sketch_near(scores, keep, task.blocks)
-    report = Report(sketch, *by_ancestor, sample, step, kernel.spread(points), subsample)
+    failed_in = int(np.isinf(scores[inside]).sum())
+    failed = failed_in, int(np.isneginf(scores).sum()) if task.failures.count else 0
+    report = Report(sketch, *by_ancestor, sample, step, kernel.spread(points), subsample, *failed)
     return Block(report, **block.fields)

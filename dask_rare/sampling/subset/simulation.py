@@ -41,11 +41,23 @@ class SubsetState:
     reason: str = ""
     curve: TailCurve | None = None
     n: int = 0
+    #: The share of the first draws that failed and were counted out, and of the hits that failed.
+    failed_out: float = 0.0
+    failed_in: float = 0.0
 
     @property
     def log_reached(self) -> float:
         """The log-probability of the event if it was reached, or else of the last level."""
         return self.levels[-1].estimate.log_point() if self.levels else 0.0
+
+    def both_ways(self, found: Estimate) -> tuple[float, float] | None:
+        """The probability ``found``, with failed calls counted out and in.
+
+        Chains refuse a failed point that is counted out, so only the first draws measure those.
+        """
+        if not (found.seen() and (self.failed_in or self.failed_out)):
+            return None
+        return found.point() * (1 - self.failed_in), min(found.point() + self.failed_out, 1.0)
 
     def estimate(self) -> Estimate:
         """The outcome, or else the bound that the levels so far give."""
@@ -131,7 +143,9 @@ class SubsetSimulation:
         """``n`` particles, drawn afresh or by MCMC from the seeds, and the blocks' reports."""
         if subsets.seeds is None:
             sizes = run.sizes(self.n, run.subject.inputs.dim)
-            return *run.map(chains.draw, sizes, self.kernel, self.keep), subsets
+            population, reports = run.map(chains.draw, sizes, self.kernel, self.keep)
+            failed = sum(report.failed_out for report in reports)
+            return population, reports, replace(subsets, failed_out=failed / self.n)
         seeds, last = subsets.seeds, subsets.levels[-1]
         initial = mcmc.StepSize(self._step(subsets.levels), subsets.spread, self.steps is None)
         offset = int(run.rng().integers(len(seeds)))
@@ -206,6 +220,7 @@ class SubsetSimulation:
             found = genealogy.estimate(log_value, [report.hits for report in reports], self.n)
         last = Level(run.subject.target, hits / self.n, found)
         sample = pooled((report.sample for report in reports), run.rng())
+        subsets = replace(subsets, failed_in=sum(report.failed_in for report in reports) / hits)
         return subsets.finished(found, levels=(*subsets.levels, last), sample=sample)
 
     def _give_up(self, run: Run, subsets: SubsetState, base: Estimate, level: float) -> SubsetState:
