@@ -81,7 +81,7 @@ PROBLEMS = {
 
 def variance(result):
     """The variance of one draw over the squared probability, with no search counted."""
-    draws = sum(level["draws"] for level in result.levels if level.get("stage") == "sampling")
+    draws = sum(level["draws"] for level in result.levels if level.get("counted", True))
     return draws * result.rel_error**2
 
 

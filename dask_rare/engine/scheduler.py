@@ -6,9 +6,8 @@ import re
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError
+from concurrent.futures import BrokenExecutor, CancelledError, Executor
 from contextlib import contextmanager, nullcontext, suppress
-from itertools import chain
 from typing import Any
 
 import dask
@@ -31,10 +30,10 @@ _PATIENCE_SECONDS = 10.0  # for an answer from workers that the run can do witho
 
 
 class WorkersDied(RareError):
-    """A task kills the workers that take it. ``block`` is its place among those awaited."""
+    """A task kills the workers that take it. ``key`` is its key, if that is known."""
 
-    def __init__(self, death: str, block: int | None = None) -> None:
-        self._death, self.block = death, block
+    def __init__(self, death: str, key: Any = None) -> None:
+        self._death, self.key = death, key
         super().__init__(
             f"{death}. If the model may crash its process, pass isolated=True to Model: a crash is "
             "then one failed point, which the error shows. If a block may not fit in memory, try "
@@ -57,7 +56,7 @@ class Scheduler:
 
     def __init__(self, deadline: float = math.inf) -> None:
         self.deadline, self._gave_up = deadline, False
-        self._awaited: dict[str, list[distributed.Future]] = {}
+        self._awaited: list[distributed.Future] = []
         self._local: dict[str, Any] = {"optimize_graph": False}
         self._configured = dask.config.get("scheduler", None)
         self.client: Any = None
@@ -80,7 +79,8 @@ class Scheduler:
     @property
     def starts_tasks_cheaply(self) -> bool:
         """Not so Dask's local processes, which start anew for every graph."""
-        return bool(self.client) or (self._has_threads and self.threads() > 1)
+        takes_futures = isinstance(dask.config.get("pool", None), Executor | None)
+        return bool(self.client) or (self._has_threads and takes_futures and self.threads() > 1)
 
     @contextmanager
     def with_own_threads(self) -> Iterator[None]:
@@ -109,44 +109,47 @@ class Scheduler:
         boxes, *kept = self.persist(boxes, *keep)
         if not self.client:
             return list(boxes.compute(optimize_graph=False, scheduler="sync")), kept
-        with self._awaiting(boxes, *kept) as futures:
+        futures = sorted(distributed.futures_of(boxes), key=lambda future: future.key)
+        with self.awaiting(distributed.futures_of([boxes, *kept])):
             # `gather` alone would wait too, but it logs tracebacks when it is interrupted.
             for future in distributed.as_completed(futures, loop=self.client.loop):
                 if future.status == "error":
                     future.result()
             return [box[0] for box in self.client.gather(futures)], kept
 
-    def stream(self, boxes: da.Array) -> list[Any]:
-        """Like `gather`, but entries are fetched as they are made, lest their worker die."""
+    def submit(self, function: Callable[..., Any], items: list[Any], *shared: Any) -> list[Any]:
+        """A future of ``function(item, *shared)`` for each item, where `starts_tasks_cheaply`."""
         if not self.client:
-            return self.gather(boxes)[0]
-        with self._awaiting(*self.persist(boxes)) as futures:
-            entries = {}
-            for batch in distributed.as_completed(futures, loop=self.client.loop).batches():
-                for future in batch:
-                    if future.status != "finished":
-                        future.result()
-                for future, box in zip(batch, self.client.gather(batch), strict=True):
-                    entries[future.key] = box[0]
-                    future.release()
-            return [entries[future.key] for future in futures]
+            return [self._local["pool"].submit(function, item, *shared) for item in items]
+        repeated = ([x] * len(items) for x in shared)
+        return self.client.map(function, items, *repeated, key="call", pure=False)
+
+    def take(self, futures: list[Any]) -> list[Any]:
+        """The results of futures that are done. Once taken, a dead worker cannot lose them."""
+        if not self.client:
+            return [future.result() for future in futures]
+        for future in futures:
+            if future.status != "finished":
+                future.result()
+        results = self.client.gather(futures)
+        for future in futures:
+            future.release()
+        return results
 
     @contextmanager
-    def _awaiting(self, boxes: da.Array, *kept: da.Array) -> Iterator[list[distributed.Future]]:
-        """The futures of ``boxes`` in order, with the cluster's faults put into words."""
-        futures = sorted(distributed.futures_of(boxes), key=lambda future: future.key)
-        self._awaited[boxes.name] = futures
+    def awaiting(self, futures: list[Any]) -> Iterator[None]:
+        """Put the cluster's faults into words. On any error, drop ``futures``, which may grow."""
+        self._awaited = futures
         try:
             try:
-                yield futures
+                yield
             except BaseException:
-                for future in distributed.futures_of([boxes, *kept]):
+                for future in futures if self.client else ():
                     future.release()
                 raise
         except distributed.KilledWorker as error:
-            block = {future.key: index for index, future in enumerate(futures)}.get(error.task)
             death = f"Every worker that took one task died{self._last_words(error.last_worker)}"
-            raise WorkersDied(death, block) from error
+            raise WorkersDied(death, error.task) from error
         except NoWorkerError as error:
             raise RareError(
                 f"The cluster had no workers for {error.timeout:g} s, its no-workers-timeout."
@@ -158,7 +161,7 @@ class Scheduler:
                 f"The cluster cancelled the work, or its scheduler was lost: {error}"
             ) from error
         finally:
-            del self._awaited[boxes.name]
+            self._awaited = []
 
     def _last_words(self, worker: Any) -> str:
         """How a worker ended. Its nanny knows, and can be asked once it has started another."""
@@ -242,7 +245,7 @@ class Scheduler:
         while not done.wait(_WATCH_SECONDS):
             try:
                 empty = not self.threads()
-                if empty and self.is_late and (awaited := [*chain(*self._awaited.values())]):
+                if empty and self.is_late and (awaited := self._awaited):
                     self._gave_up = True
                     self.client.cancel(awaited)
                     continue

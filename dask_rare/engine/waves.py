@@ -7,30 +7,28 @@ from their start, find their answers waiting, and go on.
 """
 
 import math
+import queue
 from collections import defaultdict
 from collections.abc import Sequence
-from concurrent.futures import FIRST_EXCEPTION, wait
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from dask.task_spec import TaskRef
+from distributed import futures_of
 
 from dask_rare.arrays import Array, Floats
 from dask_rare.engine import site
 from dask_rare.engine.calls import Answer, unknown_rows
 from dask_rare.engine.payload import Payload
-from dask_rare.engine.population import from_nodes
-from dask_rare.engine.scheduler import Scheduler, WorkersDied, boxed
+from dask_rare.engine.scheduler import Scheduler, WorkersDied
 from dask_rare.engine.task import Block, Launch, Task, Usage, execute
-from dask_rare.engine.threads import Threads
 from dask_rare.models.scoring import Request
 
-MOST_TASKS = 10_000  # in a wave, which the scheduler takes in within seconds
+MOST_TASKS = 10_000  # in a wave; a larger one fills any cluster with several calls a task
 _SLOW_SECONDS = 0.02  # from here a task's own cost, about 2 ms, is slight beside its call
-_TASK_SECONDS = 0.1  # quicker calls share tasks of about this length
-_TASKS_A_THREAD = 4  # or shorter ones, so that all threads end at about the same time
+_TASK_SECONDS = 0.25  # quicker calls share tasks of about this length
+_BACKLOG = 2  # tasks a thread, so that none waits for the driver
 _FEW_CALLS = 256  # up to this many, a task for each costs little however quick they are
 _PROBE_SECONDS = 0.25  # first calls that have not ended by then are slow
 
@@ -46,7 +44,8 @@ class Waves:
     """``sent`` is the subject as tasks get it. ``pace`` is the seconds of a call, as last seen."""
 
     def __init__(self, scheduler: Scheduler, subject: Any, sent: Any) -> None:
-        self._scheduler, self._subject, self._sent = scheduler, subject, sent
+        self._scheduler, self._subject = scheduler, subject
+        self._sent = sent if isinstance(sent, Payload) else futures_of(sent)[0]
         self.pace: float | None = None
         is_scalar = subject.is_costly and not subject.vectorized
         self.are_possible = is_scalar and scheduler.starts_tasks_cheaply
@@ -111,52 +110,68 @@ class Waves:
         return values, is_reused, max(answer.error for answer, _ in done)
 
     def _call(self, launch: Launch, request: Request, rows: Array) -> list[tuple[Answer, Usage]]:
+        """The wave. Tasks go out in slices, so that the first show how slow the calls are."""
+        scheduler, threads = self._scheduler, self._threads()
         calling = replace(launch.calling, most_in_a_row=math.inf)
-        alone = replace(
-            launch, call=Payload((_answer, (), None)), ends=np.ones(1), allowance=math.inf
-        )
-        wave, threads = (
-            partial(self._wave, replace(alone, calling=calling), request),
-            self._threads(),
-        )
-        if self.pace is not None or len(rows) <= max(_FEW_CALLS, threads):
-            return wave(rows, self._calls_a_task(len(rows), threads))
-        # The first calls show whether the rest are quick, and are not waited for if they are slow.
-        with Threads(2) as driver:
-            first = driver.submit(wave, rows[:threads], 1)
-            if wait([first], _PROBE_SECONDS).done:
-                self.note([usage for _, usage in first.result()])
-            rest = driver.submit(wave, rows[threads:], self._calls_a_task(len(rows), threads))
-            for future in wait([first, rest], return_when=FIRST_EXCEPTION).done:
-                future.result()
-            return first.result() + rest.result()
-
-    def _calls_a_task(self, calls: int, threads: int) -> int:
-        least = math.ceil(calls / MOST_TASKS)
-        if self.pace is None or self.pace > _SLOW_SECONDS:
-            return least
-        return max(least, int(min(_TASK_SECONDS / self.pace, calls / threads / _TASKS_A_THREAD)))
-
-    def _wave(
-        self, launch: Launch, request: Request, rows: Array, each: int
-    ) -> list[tuple[Answer, Usage]]:
-        parts = [request.part(rows[start : start + each]) for start in range(0, len(rows), each)]
-        sources = [] if isinstance(self._sent, Payload) else [self._sent]
-        sent = TaskRef(self._sent.key) if sources else self._sent
-        tasks = [(_call, launch, sent, part) for part in parts]
+        alone = Payload((_answer, (), None))
+        launch = replace(launch, call=alone, ends=np.ones(1), allowance=math.inf, calling=calling)
+        futures: list[Any] = []
+        parts: list[Request] = []
+        results: dict[int, tuple[Answer, Usage]] = {}
+        done: queue.SimpleQueue[int] = queue.SimpleQueue()
+        left, pace = rows, math.inf if len(rows) <= _FEW_CALLS else self.pace
         try:
-            return self._scheduler.stream(from_nodes("call", tasks, [1] * len(tasks), *sources))
+            with scheduler.awaiting(futures):
+                while len(left) or len(results) < len(futures):
+                    waiting = len(futures) - len(results)
+                    each, count = _slice(pace, len(rows), len(left), threads, waiting)
+                    now, left = left[: each * count], left[each * count :]
+                    new = [request.part(now[i : i + each]) for i in range(0, len(now), each)]
+                    parts += new
+                    for future in scheduler.submit(_call, new, launch, self._sent) if new else ():
+                        future.add_done_callback(partial(_report, done, len(futures)))
+                        futures.append(future)
+                    ended = _drain(done, _PROBE_SECONDS if len(left) else None)
+                    results |= zip(ended, scheduler.take([futures[i] for i in ended]), strict=True)
+                    self.note([results[index][1] for index in ended])
+                    pace = self.pace if results else math.inf
         except WorkersDied as death:
-            if death.block is None or parts[death.block].size > 1:
-                raise
-            point = parts[death.block].rows(slice(None))[0]
-            raise death.at(self._subject.solvers[request.solver].spell(point)) from None
+            for future, part in zip(futures, parts, strict=True):
+                if future.key == death.key and part.size == 1:
+                    solver = self._subject.solvers[request.solver]
+                    raise death.at(solver.spell(part.rows(0))) from None
+            raise
+        return [results[index] for index in range(len(futures))]
+
+
+def _slice(
+    pace: float | None, calls: int, left: int, threads: int, waiting: int
+) -> tuple[int, int]:
+    """The calls a task, and the tasks to add to those ``waiting``, with so many calls ``left``."""
+    least, backlog = math.ceil(calls / MOST_TASKS), _BACKLOG * threads
+    if pace is not None and pace > _SLOW_SECONDS:  # all soon, so that an adaptive cluster can grow
+        return least, max(backlog - waiting, _FEW_CALLS)
+    # Guided self-scheduling (Polychronopoulos and Kuck, 1987): smaller tasks towards the end.
+    each = min(_TASK_SECONDS / pace, left / backlog) if pace else 1
+    return max(least, int(each)), max(backlog - waiting, 0)
+
+
+def _report(done: "queue.SimpleQueue[int]", index: int, future: Any) -> None:
+    done.put(index)
+
+
+def _drain(done: "queue.SimpleQueue[int]", timeout: float | None) -> list[int]:
+    """All that is in the queue, after waiting for the first."""
+    try:
+        return [done.get(timeout=timeout), *(done.get() for _ in range(done.qsize()))]
+    except queue.Empty:
+        return []
 
 
 def _answer(task: Task, asked: Block) -> Answer:
     return task.answer(asked.report)
 
 
-def _call(launch: Launch, subject: Payload, request: Request) -> Array:
+def _call(request: Request, launch: Launch, subject: Payload) -> tuple[Answer, Usage]:
     block = execute(launch, subject, Block(request), block_id=(0,))
-    return boxed((block.report, block.usage))
+    return block.report, block.usage

@@ -77,11 +77,11 @@ def test_tasks_are_bounded_and_quick_calls_share_them(monkeypatch, slow_seconds)
     monkeypatch.setattr(waves, "MOST_TASKS", 500 if slow_seconds == 0 else 10_000)
     monkeypatch.setattr(waves, "_SLOW_SECONDS", slow_seconds)
     monkeypatch.setattr(waves, "_PROBE_SECONDS", 60.0)
-    sizes, wave = [], waves.Waves._wave
-    monkeypatch.setattr(waves.Waves, "_wave", lambda *x: sizes.append(len(y := wave(*x))) or y)
+    tasks, call = [], waves._call
+    monkeypatch.setattr(waves, "_call", lambda *arguments: tasks.append(1) or call(*arguments))
     with threads(2):
         dr.estimate(scalar(np.sum) > 1, dr.MonteCarlo(5000), seed=1)
-    assert 8 <= max(sizes) <= 500
+    assert len(tasks) == 500 if slow_seconds == 0 else 4 < len(tasks) < 100
 
 
 def test_max_time_cuts_a_wave_short_and_the_log_keeps_it(tally, tmp_path):
@@ -150,3 +150,11 @@ def test_the_display_follows_the_calls(monkeypatch, request, tally, tmp_path, sc
         dr.estimate(scalar(score, on_failure="safe") > 1, dr.MonteCarlo(20), progress=True)
     assert any("19 calls, 1 failed, longest " in line for line in lines)
     assert "20 calls, 1 failed, " in lines[-1] and "longest" not in lines[-1]
+
+
+def test_a_large_model_reaches_the_tasks_of_a_wave(two_workers):
+    table = np.linspace(0, 1, 50_000)
+    event = scalar(lambda x: x[0] + table[-1]) > 1
+    with dask.config.set(scheduler=two_workers):
+        spread = dr.estimate(event, dr.MonteCarlo(400), seed=1)
+    assert spread == dr.estimate(event, dr.MonteCarlo(400), seed=1)
