@@ -15,7 +15,8 @@ from dask_rare.examples.repairable import server_farm, three_types
 from dask_rare.methods.zero_variance.chains import ChainSampler
 
 sys.path.insert(0, str(Path(__file__).parent.parent))  # the true values are the tests' own
-from tests.chains import covers, lumped, random_system, system_truth
+from tests.chains import lumped, random_system, system_truth
+from tests.harness import covers
 
 PATHS = 10_000
 PRINTED = {1e-2: "0.79", 1e-3: "0.204", 1e-5: "", 1e-8: ""}

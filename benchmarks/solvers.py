@@ -6,6 +6,7 @@ python benchmarks/solvers.py [busy isolation log]
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import dask
@@ -13,6 +14,7 @@ import numpy as np
 from distributed import Client
 
 import dask_rare as dr
+from dask_rare.cli.cluster import TUNING
 
 THREADS, CALLS, SPREAD = 200, 10_000, 0.5
 
@@ -27,20 +29,21 @@ def sleeper(x):
     return x[0]
 
 
-def busy(*sizes):
+def busy():
     """The calls' own seconds, over the threads times the whole run's."""
     here = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     event = dr.Model(sleeper, 2, vectorized=False) > 2
-    with Client(n_workers=2, threads_per_worker=THREADS // 2, host="127.0.0.1", **here):
+    with (
+        dask.config.set(TUNING),  # Dask's profiler of 200 threads would take one of the two cores
+        Client(n_workers=2, threads_per_worker=THREADS // 2, host="127.0.0.1", **here),
+    ):
         dr.estimate(event, dr.MonteCarlo(THREADS), progress=False)  # the workers' imports
-        for n in sizes or (CALLS // 5, CALLS // 2, CALLS):
+        for n in (CALLS // 5, CALLS // 2, CALLS):
             with tempfile.TemporaryDirectory() as folder:
                 options = {"seed": 1, "checkpoint": folder, "progress": False}
-                _, seconds = timed(lambda: dr.estimate(event, dr.MonteCarlo(n), **options))  # noqa: B023
+                _, seconds = timed(partial(dr.estimate, event, dr.MonteCarlo(n), **options))
                 share = dr.load_calls(folder).seconds.sum() / (THREADS * seconds)
-            print(
-                f"MonteCarlo({n:,}) keeps {THREADS} threads {share:.0%} busy, for {seconds:.0f} s"
-            )
+            print(f"MonteCarlo({n:,}): {THREADS} threads {share:.0%} busy for {seconds:.0f} s")
 
 
 def first(x):
