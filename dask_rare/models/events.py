@@ -8,10 +8,11 @@ where a failed call decides the outcome: +inf if that counts in the event, and -
 from __future__ import annotations
 
 import copy
+import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Any
 
 import numpy as np
 
@@ -72,6 +73,17 @@ class Event(Static):
 
     def _columns(self, outputs: Floats) -> Columns:
         return dict(zip(map(id, self.models), outputs.T, strict=True))
+
+    def scores_of_parts(self, outputs: Floats) -> Floats:
+        """The signed score of each comparison; NaN at a failure that ``on_failure`` left open."""
+        columns, parts = self._columns(outputs), self.comparisons()
+        scores = np.column_stack([part._score(columns, None) for part in parts])
+        is_open = [part.model.on_failure == "raise" for part in parts]
+        return np.where(np.isinf(scores) & is_open, np.nan, scores)
+
+    def rule(self, numbers: Iterator[int] | None = None) -> Any:
+        """A comparison's place in `comparisons`; or how many must happen of which such rules."""
+        return next(numbers or itertools.count())
 
     def __or__(self, other: Event) -> Event:
         return Combination("|", self, other)
@@ -179,6 +191,10 @@ class Combination(Event):
 
     def comparisons(self) -> list[Comparison]:
         return [comparison for part in self.parts for comparison in part.comparisons()]
+
+    def rule(self, numbers: Iterator[int] | None = None) -> Any:
+        numbers = numbers or itertools.count()
+        return self.least, [part.rule(numbers) for part in self.parts]
 
     def __invert__(self) -> Event:
         return at_least(len(self.parts) - self.least + 1, [~part for part in self.parts])

@@ -31,6 +31,15 @@ def unseen_misses(draws: Any) -> Any:
     return _Z / draws
 
 
+def unseen_disagreements(size: float, terms: Any) -> float:
+    """For points that a surrogate gets wrong just beyond the furthest that a call has shown.
+
+    One such call would add a term of this ``size``. As for `unseen_misses`, none in the sample is
+    consistent with z² of them, which is z standard errors of z terms. It is not relative.
+    """
+    return _Z * size if not terms.any() else size
+
+
 def unseen_states(draws: int) -> float:
     """For the states of a network that every replicate has left out.
 

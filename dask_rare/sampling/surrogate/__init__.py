@@ -1,0 +1,1 @@
+"""Learn a cheap model of the score, find the event on it, and correct it with real calls."""
