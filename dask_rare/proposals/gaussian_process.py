@@ -1,13 +1,15 @@
 """Gaussian process regression, after Rasmussen and Williams (2006), chapters 2 and 5.
 
-The covariance is a rational quadratic with a length for each feature, plus linear terms in groups
-of trend columns, plus noise that grows with a given ``roughness`` of each point::
+The covariance is a rational quadratic, plus linear terms in groups of trend columns, plus noise
+that grows with a given ``roughness`` of each point. Distance has a length for each feature, and a
+few free directions in which the function may vary faster (their "factor analysis distance")::
 
-    k(a, b) = s² [(1 + |(a - b) / lengths|²)^-2 + sum_g v_g h_g(a) . h_g(b)]
+    r² = |(a - b) / lengths|² + |directions (a - b)|²
+    k(a, b) = s² [(1 + r²)^-2 + sum_g v_g h_g(a) . h_g(b)]
     noise_i = s² (jitter + v_0 + v_1 roughness_i)
 
 The overall variance s² is profiled out. The *parameters* are the logarithms of the lengths, of the
-v_g, and of v_0 and v_1.
+v_g, and of v_0 and v_1; and then the rows of directions.
 """
 
 from dataclasses import dataclass
@@ -22,6 +24,8 @@ JITTER = 1e-10  # of the largest variance: what a Cholesky factor in doubles can
 _TILE = 2**16  # kernel values at a time, which stay in the processor's cache
 _LENGTH_PRIOR_SD, _VARIANCE_PRIOR_SD = 1.5, 6.0  # of the logarithms: weak, to settle flat directions
 _BOUNDS = 4.0  # prior deviations
+import os
+_DIRECTION_UNIT, _DIRECTION_PRIOR_SD = float(os.environ.get("DU",0.1)), float(os.environ.get("DP",10.0))  # so that they are on the scale of the logarithms
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,10 @@ class Design:
         return len(self.features)
 
 
+def _count_of_logs(design: Design) -> int:
+    return design.features.shape[1] + int(design.groups.max()) + 3
+
+
 def _inverse_quadratic(a: Floats, b: Floats) -> Floats:
     """1 / (1 + squared distance), for scaled rows."""
     left = np.column_stack([-2 * a, 1 + (a * a).sum(axis=1), np.ones(len(a))])
@@ -51,11 +59,13 @@ class GaussianProcess:
 
     def __init__(self, design: Design, values: Floats, roughness: Floats, parameters: Floats) -> None:
         size = design.features.shape[1]
-        self._lengths, self._weights = np.exp(parameters[:size]), np.exp(parameters[size:-2])
-        self._scaled, self._design = design.features / self._lengths, design
+        logs, directions = np.split(parameters, [_count_of_logs(design)])
+        self._lengths, self._weights = np.exp(logs[:size]), np.exp(logs[size:-2])
+        self._directions = _DIRECTION_UNIT * directions.reshape(-1, size)
+        self._scaled, self._design = self._scale(design.features), design
         self._trend = design.trend * self._weights[design.groups]
         covariance = self._prior(design, self._scaled, self._trend)
-        self.noise = np.exp(parameters[-2:])[:, None] * [np.ones(len(values)), roughness]
+        self.noise = np.exp(logs[-2:])[:, None] * [np.ones(len(values)), roughness]
         jitter = JITTER * covariance.diagonal().max()
         covariance[np.diag_indices(len(values))] += jitter + self.noise.sum(axis=0)
         self._factor = linalg.cholesky(covariance, lower=True, check_finite=False)
@@ -63,8 +73,11 @@ class GaussianProcess:
         self._alpha = linalg.cho_solve((self._factor, True), values, check_finite=False)
         self.variance = self.variance_of(values)
 
+    def _scale(self, features: Floats) -> Floats:
+        return np.hstack([features / self._lengths, features @ self._directions.T])
+
     def _prior(self, design: Design, scaled: Floats, trend: Floats) -> Floats:
-        near = _inverse_quadratic(design.features / self._lengths, scaled)
+        near = _inverse_quadratic(self._scale(design.features), scaled)
         near *= near
         near += design.trend @ trend.T
         return near
@@ -76,7 +89,7 @@ class GaussianProcess:
     def mean(self, design: Design) -> Floats:
         means = design.trend @ (self._trend.T @ self._alpha)
         for tile in self._tiles(design):
-            near = _inverse_quadratic(design.features[tile] / self._lengths, self._scaled)
+            near = _inverse_quadratic(self._scale(design.features[tile]), self._scaled)
             means[tile] += np.square(near, out=near) @ self._alpha
         return means
 
@@ -90,7 +103,7 @@ class GaussianProcess:
 
     def covariance(self, design: Design) -> Floats:
         trend, white = design.trend * self._weights[design.groups], self._whitened(design)
-        prior = self._prior(design, design.features / self._lengths, trend)
+        prior = self._prior(design, self._scale(design.features), trend)
         floor = np.diag(JITTER * prior.diagonal() + self.noise[0, 0])
         return self.variance * (prior - white.T @ white + floor)
 
@@ -110,18 +123,22 @@ class GaussianProcess:
         slope = (inverse - np.outer(self._alpha, self._alpha / self.variance)) / 2
         near = _inverse_quadratic(scaled, scaled)
         pull = slope * near * near * near
-        by_length = 8 * (pull.sum(axis=1) @ scaled**2 - (scaled * (pull @ scaled)).sum(axis=0))
+        by_point, size = 8 * (pull @ scaled - pull.sum(axis=1)[:, None] * scaled), len(self._lengths)
+        by_length = -(by_point * scaled)[:, :size].sum(axis=0)
+        by_direction = _DIRECTION_UNIT * by_point[:, size:].T @ design.features
         by_column = (design.trend * (slope @ self._trend)).sum(axis=0)
         by_group = np.bincount(design.groups, by_column, len(self._weights))
-        return float(value), np.concatenate([by_length, by_group, self.noise @ slope.diagonal()])
+        by_noise = self.noise @ slope.diagonal()
+        return float(value), np.concatenate([by_length, by_group, by_noise, by_direction.ravel()])
 
 
 def likeliest(
     design: Design, values: Floats, roughness: Floats, prior: Floats, start: Floats, steps: int
 ) -> Floats:
     """The parameters after ``steps`` of L-BFGS on their posterior, with normal priors."""
-    is_length = np.arange(len(prior)) < design.features.shape[1]
-    spreads = np.where(is_length, _LENGTH_PRIOR_SD, _VARIANCE_PRIOR_SD)
+    size, spreads = design.features.shape[1], np.full(len(prior), _VARIANCE_PRIOR_SD)
+    spreads[:size] = _LENGTH_PRIOR_SD
+    spreads[_count_of_logs(design) :] = _DIRECTION_PRIOR_SD / np.sqrt(size)
 
     def objective(parameters: Floats) -> tuple[float, Floats]:
         value, gradient = GaussianProcess(design, values, roughness, parameters).deviance()

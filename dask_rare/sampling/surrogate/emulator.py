@@ -18,10 +18,10 @@ _GROUPS = 4  # of the trend: a constant, linear, linear in physical units, and s
 
 
 class Features:
-    """Standard normal points as a `Design`. The rows of ``axes`` are further directions."""
+    """Standard normal points as a `Design`."""
 
-    def __init__(self, inputs: Inputs, axes: Floats) -> None:
-        self._inputs, self._axes = inputs, axes
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs = inputs
         points = inputs.draw(512, np.random.Generator(np.random.PCG64(0)))
         x = inputs.to_physical(points, unheard)
         low, self._centre, high = np.quantile(x, [0.16, 0.5, 0.84], axis=0)
@@ -46,13 +46,15 @@ class Features:
             x = x[:, self._curved]
         columns = np.ones((len(points), 1)), points, x, points**2 / 4
         groups = np.repeat(np.arange(_GROUPS), [column.shape[1] for column in columns])
-        return Design(np.hstack([points, points @ self._axes.T]), np.hstack(columns), groups)
+        return Design(points, np.hstack(columns), groups)
 
     def prior(self) -> Floats:
         length = math.log(tuning.LENGTH * math.sqrt(self._inputs.dim))
         trend = [0.0, *[tuning.TREND - math.log(self._inputs.dim)] * (_GROUPS - 1)]
-        lengths = [length] * (self._inputs.dim + len(self._axes))
-        return np.array([*lengths, *trend, tuning.NOISE, tuning.ROUGH_NOISE])
+        dim = self._inputs.dim
+        # Directions of 0 would stay 0, so they start as faint cosine waves over the inputs.
+        waves = np.cos(np.outer(np.arange(min(tuning.AXES, dim - 1)), np.arange(dim) + 0.3) * 2)
+        return np.array([*[length] * dim, *trend, tuning.NOISE, tuning.ROUGH_NOISE, *0.3 * waves.flat[:] / dim])
 
 
 @dataclass(frozen=True)
@@ -148,10 +150,9 @@ class Emulator:
         points: Floats,
         scores: Floats,
         levels: Floats,
-        axes: Floats,
         starts: tuple[Floats, ...],
     ) -> None:
-        self.features, self._rule = Features(event.inputs, axes), event.rule()
+        self.features, self._rule = Features(event.inputs), event.rule()
         design, prior, self.margins = self.features(points), self.features.prior(), []
         for index, level in enumerate(levels):
             known = np.flatnonzero(~np.isnan(scores[:, index]))

@@ -33,14 +33,6 @@ class Region:
         fitted = refining.mixture_of(self.modes, tuning.EVENNESS)
         return with_defence(fitted, reliability_index(self.log_mass))
 
-    def axes(self, count: int) -> Floats:
-        """The leading directions of the modes, as rows; 0 beyond those that there are."""
-        centres = np.array([mode.component.centre for mode in self.modes])
-        weighted = centres * np.sqrt(refining.masses_of(self.modes))[:, None]
-        lengths, directions = np.linalg.svd(weighted, full_matrices=False)[1:]
-        kept = directions[lengths > 0.5][:count]
-        return np.vstack([kept, np.zeros((count - len(kept), centres.shape[1]))])
-
 
 def locate(run: Run, emulator: Emulator, hits: Floats) -> Region:
     """``hits`` are points known to be in the event."""

@@ -35,7 +35,6 @@ class SurrogateState:
     points: Floats
     scores: Floats
     levels: Floats
-    axes: Floats
     parameters: tuple[Floats, ...] = ()
     stage: int = 0
     batch: int = 0
@@ -58,8 +57,7 @@ class SurrogateSampler(Method):
 
     def start(self, run: Run) -> SurrogateState:
         dim, targets = run.subject.inputs.dim, [x.target for x in run.subject.comparisons()]
-        axes = np.zeros((tuning.AXES * (dim > tuning.AXES), dim))
-        return SurrogateState(np.empty((0, dim)), np.empty((0, len(targets))), np.array(targets), axes)
+        return SurrogateState(np.empty((0, dim)), np.empty((0, len(targets))), np.array(targets))
 
     def step(self, run: Run, state: SurrogateState) -> SurrogateState:
         if not state.stage or state.is_corrected:
@@ -140,11 +138,11 @@ def _called(
 
 def _fitted(run: Run, state: SurrogateState) -> tuple[SurrogateState, Emulator, locating.Region]:
     event, known = run.subject, ~np.isnan(state.scores).all(axis=1)
-    emulator = Emulator(event, state.points, state.scores, state.levels, state.axes, state.parameters)
+    emulator = Emulator(event, state.points, state.scores, state.levels, state.parameters)
     hits = state.points[known][emulator.mean(state.points[known]) >= 0]
     region = locating.locate(run, emulator, hits)
     parameters = tuple(margin.parameters for margin in emulator.margins)
-    return replace(state, parameters=parameters, axes=region.axes(len(state.axes))), emulator, region
+    return replace(state, parameters=parameters), emulator, region
 
 
 def _learn(

