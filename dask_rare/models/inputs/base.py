@@ -37,6 +37,26 @@ class Inputs(ABC):
     def to_physical(self, points: Floats, warn: Warn) -> Floats:
         """A fresh ``(n, size)`` array. ``warn`` is told of tails that could not be inverted."""
 
+    def to_points(self, physical: Any) -> Floats:
+        """``(n, dim)`` points that `to_physical` maps to the ``(n, size)`` rows ``physical``.
+
+        A row that the inputs cannot take gives a row of NaN. Where many points map to one row,
+        as for a discrete input or under a Student copula, a typical one is given.
+        """
+        x = np.array(physical, float)
+        if x.ndim != 2 or x.shape[1] != self.size:
+            raise ValueError(f"physical must have shape (n, {self.size}), not {x.shape}")
+        points, finite = np.full((len(x), self.dim), np.nan), np.isfinite(x).all(axis=1)
+        if finite.any():
+            with np.errstate(all="ignore"):
+                points[finite] = self._to_points(x[finite])
+        points[~np.isfinite(points).all(axis=1)] = np.nan
+        return points
+
+    @abstractmethod
+    def _to_points(self, x: Floats) -> Floats:
+        """`to_points` of finite rows. One NaN is enough to rule a row out."""
+
     @abstractmethod
     def logpdf(self, x: Floats) -> Floats:
         """The log-density of physical rows (the log-mass, along discrete inputs)."""

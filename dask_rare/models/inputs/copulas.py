@@ -12,6 +12,7 @@ from dask_rare.models.inputs.laws import FARTHEST
 from dask_rare.models.inputs.reading import builtin
 
 _ROUNDING = 1e-10
+_OFF_SUBSPACE = 1e-5  # on the normal scale: more than the rounding of a table of inputs
 _LEAST_DF = 0.5  # heavier tails overflow floats
 
 
@@ -66,6 +67,15 @@ class Copula:
     def couple(self, points: Floats) -> Floats:
         """Dependent values, each of them standard normal."""
         return points @ self._root.T
+
+    def uncouple(self, scores: Floats) -> Floats:
+        """Points that `couple` maps to ``scores``; NaN where a singular correlation allows none."""
+        if self._root.shape[1] == self.size:
+            return self._whiten(scores)[0]
+        points = scores @ np.linalg.pinv(self._root).T
+        misses = np.abs(points @ self._root.T - scores).max(axis=1)
+        points[misses > _OFF_SUBSPACE * (1 + np.abs(scores).max(axis=1))] = np.nan
+        return points
 
     def log_density(self, scores: Floats) -> Floats:
         """The copula's log-density, at values given on the normal scale."""
@@ -141,6 +151,13 @@ class StudentCopula(Copula):
         student = super().couple(points[:, :-1]) * (np.sqrt(self.df / 2) / np.sqrt(gamma))
         nearer = special.ndtri(special.stdtr(self.df, -np.abs(student)))
         return np.copysign(np.maximum(nearer, -FARTHEST), student)
+
+    def uncouple(self, scores: Floats) -> Floats:
+        """The shared gamma variable is not settled by the scores: it gets its median given them."""
+        white = super().uncouple(self._student.from_normal(scores)) / np.sqrt(self.df)
+        root_rate = np.hypot.reduce(white, axis=1, initial=1.0, keepdims=True)
+        root_gamma = np.sqrt(special.gammaincinv((self.df + white.shape[1]) / 2, 0.5)) / root_rate
+        return np.hstack([np.sqrt(2) * white * root_gamma, -self._gamma.to_normal(root_gamma**2)])
 
     def log_density(self, scores: Floats) -> Floats:
         df, size = self.df, self.size

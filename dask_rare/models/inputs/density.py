@@ -72,6 +72,9 @@ class Density(Inputs):
     def to_physical(self, points: Floats, warn: Warn) -> Floats:
         return points.copy()
 
+    def _to_points(self, x: Floats) -> Floats:
+        return np.where(self.logpdf(x)[:, None] > -np.inf, x, np.nan)
+
     def logpdf(self, x: Floats) -> Floats:
         if not (n := len(x)):
             return np.empty(0)

@@ -59,6 +59,12 @@ class Independent(Inputs):
             x += self._loc
         return x
 
+    def _to_points(self, x: Floats) -> Floats:
+        u = (x - self._loc) / self._scale
+        for marginal, index in self._equal:
+            u[:, index] = marginal.to_points(x[:, index])
+        return u
+
     def logpdf(self, x: Floats) -> Floats:
         total = np.zeros(len(x))
         if (normal := self._normal) is not None:

@@ -58,6 +58,14 @@ class Joint(Inputs):
         scores = points if self.marginals else self.copula.couple(points)
         return self._apart.to_physical(scores, warn)
 
+    def _to_points(self, x: Floats) -> Floats:
+        scores = self._apart.to_points(x)
+        if self.marginals:
+            return scores
+        points, inside = np.full((len(x), self.dim), np.nan), ~np.isnan(scores[:, 0])
+        points[inside] = self.copula.uncouple(scores[inside])
+        return points
+
     def logpdf(self, x: Floats) -> Floats:
         logs = self._apart.logpdf(x)
         if self.marginals:

@@ -1,14 +1,19 @@
 """The law of one input."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from dask_rare.arrays import Floats
-from dask_rare.models.inputs.base import Warn
+from dask_rare.models.inputs.base import Warn, unheard
+from dask_rare.models.inputs.cells import cell_median, nearest_value
 from dask_rare.models.inputs.discrete import Atoms, list_atoms
 from dask_rare.models.inputs.laws import FARTHEST
 from dask_rare.models.inputs.quantiles import Quantiles
+
+_ACCURACY = 1e-9  # of an inverse, on the normal scale
+_ROUNDING = 1e-7  # relative: that of a value which was kept in single precision
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,6 +62,24 @@ class Marginal:
         """The inverse of `from_normal`, for a continuous law. It is finite at the ends too."""
         standard = np.clip((x - self.loc) / self.scale, *self.quantiles.law.support)
         return np.clip(self.quantiles.to_normal(standard), -FARTHEST, FARTHEST)
+
+    def to_points(self, x: Floats) -> Floats:
+        """Scores that `from_normal` maps to ``x``, for any law; NaN at values that it never takes.
+
+        An atom, or an end of the support, gets the median of the scores that map to it.
+        """
+        values, places = np.unique(x, return_inverse=True)
+        forward = partial(self.from_normal, warn=unheard)
+        u, unsure = np.zeros(len(values)), np.ones(len(values), bool)
+        if not self.discrete:  # SciPy's tails are quick, but some lose their digits far out.
+            u = np.nan_to_num(self.to_normal(values))
+            is_bracketed = (forward(u - _ACCURACY) <= values) & (values <= forward(u + _ACCURACY))
+            unsure = ~is_bracketed | (np.abs(u) == FARTHEST)
+        if unsure.any():
+            u[unsure] = cell_median(forward, nearest_value(forward, values[unsure]))
+        spread = 0.0 if self.discrete else np.ptp(forward(np.array([-1.0, 1.0])))
+        is_taken = np.abs(forward(u) - values) <= _ROUNDING * (np.abs(values) + spread)
+        return np.where(is_taken, u, np.nan)[places].reshape(np.shape(x))
 
     def logpdf(self, x: Floats) -> Floats:
         """The log-density, or the log-mass of a discrete law. Outside the support it is -inf."""
