@@ -12,7 +12,7 @@ _NEGLIGIBLE_UNSEEN = 1e-9  # before the event is seen, only the far reach of a s
 _FEW_FAILURES = 8  # once this many have failed twice and none has passed, failures are believed
 
 
-def negligible(question: Question, found: Estimate, before: float) -> float:
+def negligible(question: Question, summary: Summary, before: float) -> float:
     """The log-probability of a region in which a failure does not stop the run.
 
     An estimate from one or two effective draws may be far too low, so it lowers nothing.
@@ -21,9 +21,11 @@ def negligible(question: Question, found: Estimate, before: float) -> float:
         return -math.inf
     if question.probability:
         return math.log(_NEGLIGIBLE_SHARE) + math.log(question.probability)
-    if found.seen():
+    if (found := summary.estimate).seen():
         share = math.log(_NEGLIGIBLE_SHARE) + found.log_point()
         return share if found.relative_error() < 1 else max(share, before)
+    if summary.log_guess > -math.inf:
+        return max(math.log(_NEGLIGIBLE_SHARE) + summary.log_guess, math.log(_NEGLIGIBLE_UNSEEN))
     top = _NEGLIGIBLE_SHARE * found.interval(0.95)[1]
     return math.log(min(top, _NEGLIGIBLE_UNSEEN)) if top > 0 else -math.inf
 

@@ -1,6 +1,7 @@
 """What a method is: frozen settings, and three functions that the run loop calls."""
 
 import dataclasses
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
@@ -24,6 +25,7 @@ class Summary:
     event was seen and ``rel_error`` is not yet met: then ``step`` is called again, and adds work.
     An ``obstacle`` is a clause that says why more work cannot help, and ends a settled run anyway.
     ``both_ways`` is the value with every failed point counted out of the event, and then in.
+    ``log_guess`` is a rough log-probability from before there is an estimate. No result shows it.
     """
 
     estimate: Estimate
@@ -36,6 +38,7 @@ class Summary:
     paths: Paths | None = None
     obstacle: str = ""
     both_ways: tuple[float, float] | None = None
+    log_guess: float = -math.inf
 
 
 class Choice(ABC):

@@ -118,17 +118,19 @@ def _merged(points: Floats, weights: Floats, groups: list[Array]) -> list[Array]
 
 
 def bisect(
-    points: Floats, weights: Floats, count: float, normals: Floats, depth: int
+    points: Floats, weights: Floats, count: float, known: Floats | None, depth: int
 ) -> list[tuple[Gaussian, float]]:
     """Components and their shares, from bisecting 2-means up to ``depth`` times.
 
     A split is kept only if Akaike's criterion clearly prefers it. The other arguments are those of
     `fit_gaussian`.
     """
-    whole, dim = fit_gaussian(points, weights, count, normals), points.shape[1]
+    whole = fit_gaussian(points, weights, count, known)
+    seen = points if known is None else points @ known.T
+    dim = seen.shape[1]
     if not depth or (dim > tuning.FEW_INPUTS and whole.spreads.max(initial=0) < tuning.SPLIT_SD):
         return [(whole, 1.0)]
-    side = _two_means(points, weights)
+    side = _two_means(seen, weights)
     pieces: list[tuple[Gaussian, float]] = []
     for half in (side, ~side):
         share = float(weights[half].sum())
@@ -136,11 +138,12 @@ def bisect(
         ess = count * effective_sample_size(own) / effective_sample_size(weights) if share else 0.0
         if half.sum() < tuning.FEWEST_POINTS or ess < tuning.SPLIT_ESS:
             return [(whole, 1.0)]
-        found = bisect(points[half], own, ess, normals, depth - 1)
+        found = bisect(points[half], own, ess, known, depth - 1)
         pieces += [(component, share * within) for component, within in found]
     terms = np.array([np.log(share) - component.log_weights(points) for component, share in pieces])
     gain = weights @ (log_sum(terms) + whole.log_weights(points))
-    penalty = max(sum(one.parameters for one, _ in pieces) - whole.parameters, dim) / count
+    added = sum(one.parameters for one, _ in pieces) - whole.parameters
+    penalty = max(added if known is None else (len(pieces) - 1) * (dim + 1) * (dim + 2) / 2, dim) / count
     return pieces if gain > tuning.SPLIT_GAIN * len(pieces) + penalty else [(whole, 1.0)]
 
 

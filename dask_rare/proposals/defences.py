@@ -52,7 +52,7 @@ def _scale_for(beta: float, directions: int) -> float:
 
 def envelope(points: Floats, weights: Floats) -> Gaussian:
     """One normal around all the points, nowhere narrower than the inputs' own law."""
-    fitted = fit_gaussian(points, weights, effective_sample_size(weights), points[:0])
+    fitted = fit_gaussian(points, weights, effective_sample_size(weights))
     spreads, scale = np.maximum(fitted.spreads, 1.0), max(fitted.scale, 1.0)
     return Gaussian(fitted.axes, fitted.offsets, spreads, scale)
 

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy import linalg
 
 from dask_rare.arrays import Floats
 from dask_rare.proposals import tuning
@@ -11,25 +12,32 @@ from dask_rare.proposals.shrinkage import denoise
 from dask_rare.stats.geometry import effective_sample_size, squared_norms
 
 
-def fit_gaussian(points: Floats, weights: Floats, count: float, normals: Floats) -> Gaussian:
+def fit_gaussian(
+    points: Floats, weights: Floats, count: float, known: Floats | None = None
+) -> Gaussian:
     """Match the moments of weighted points whose effective sample size is ``count``.
 
-    ``weights`` sum to one. The rows of ``normals`` are the known unit normals of the limit state:
-    the mean is shrunk towards the nearest, which is far less noisy than the mean itself.
+    ``weights`` sum to one. The orthonormal rows of ``known`` are directions in which the score
+    varies. They get axes; any other direction must stand out from the noise to get one.
     """
     dim = points.shape[1]
+    known = np.empty((0, dim)) if known is None else known
     mean = weights @ points
     scaled = (points - mean) * np.sqrt(weights)[:, None]
     variance = max(float(np.vdot(scaled, scaled)) / dim, tuning.NARROWEST**2)
     unusual = _unusual_directions(scaled, weights, count)
-    centre = _denoised_mean(mean, variance / count, normals)
+    centre = denoise(mean - mean @ known.T @ known, variance / count)
+    if len(known):
+        off = unusual - known.T @ (known @ unusual)
+        unusual = linalg.orth(np.column_stack([known.T, off[:, squared_norms(off.T) > 0.5]]))
     centre = centre + unusual @ ((mean - centre) @ unusual)
-    basis = np.linalg.qr(np.column_stack([unusual, centre]) if centre.any() else unusual)[0]
+    is_off = np.linalg.norm(centre - unusual @ (centre @ unusual)) > 1e-9
+    basis = np.linalg.qr(np.column_stack([unusual, centre]) if is_off else unusual)[0]
     along = (points - centre) @ basis
     variances, turn = np.linalg.eigh((along.T * weights) @ along)
     axes = basis @ turn
     # A direction chosen for being narrow is less so on fresh points.
-    chosen = 1 / (1 - min(dim / count, tuning.MOST_BIAS)) if unusual.size else 1.0
+    chosen = 1 / (1 - min((len(known) or dim) / count, tuning.MOST_BIAS)) if unusual.size else 1.0
     margin = np.where(variances < tuning.NARROW * variance, tuning.NARROW_MARGIN * chosen, 1.0)
     margin *= 1 + tuning.SD_MARGIN / count
     spreads = np.sqrt(np.maximum(variances, tuning.NARROWEST**2)) * margin
@@ -40,17 +48,6 @@ def fit_shell(points: Floats, weights: Floats, count: float) -> Gaussian:
     """An isotropic component that matches the points' distance from the origin."""
     axes = np.empty((points.shape[1], 0))
     return Gaussian(axes, np.empty(0), np.empty(0), *_radial_law(points, weights, count, axes))
-
-
-def _denoised_mean(mean: Floats, noise: float, normals: Floats) -> Floats:
-    """`denoise`, but towards the nearest of the unit rows ``normals``, if one is near."""
-    known = np.zeros_like(mean)
-    if len(normals):
-        nearest = normals[np.argmax(normals @ mean)]
-        if nearest @ mean > tuning.NEAR_COSINE * np.linalg.norm(mean):
-            # An error in a precise normal costs more than an offset from it that is overlooked.
-            known, noise = nearest * (nearest @ mean), tuning.NORMAL_TRUST * noise
-    return known + denoise(mean - known, noise)
 
 
 def _unusual_directions(scaled: Floats, weights: Floats, count: float) -> Floats:

@@ -10,6 +10,7 @@ from dask_rare.proposals.clustering import bisect
 from dask_rare.proposals.fitting import fit_gaussian, fit_shell
 from dask_rare.proposals.gaussian import Gaussian, Mixture
 from dask_rare.proposals.histograms import Histograms, fit_histograms
+from dask_rare.proposals.shells import Shell
 from dask_rare.proposals.shrinkage import fitting_weights, from_logs
 from dask_rare.records import record
 from dask_rare.stats.geometry import effective_sample_size, log_sum, squared_norms
@@ -20,10 +21,11 @@ from dask_rare.stats.geometry import effective_sample_size, log_sum, squared_nor
 class Mode:
     """A component of the mixture, and the log-probability of the failure mode that it covers."""
 
-    component: Gaussian | Histograms
+    component: Gaussian | Histograms | Shell
     log_mass: float
     ess: float = 0.0  # the effective number of draws behind the fit
     idle: int = 0  # batches in a row in which its mass was negligible
+    basis: Floats | None = None  # orthonormal rows: directions in which its score is known to vary
 
 
 def log_total(modes: tuple[Mode, ...]) -> float:
@@ -34,17 +36,6 @@ def log_total(modes: tuple[Mode, ...]) -> float:
 def masses_of(modes: tuple[Mode, ...]) -> Floats:
     """Each mode's share of the event."""
     return from_logs(np.array([mode.log_mass for mode in modes]))
-
-
-def is_undirected(modes: tuple[Mode, ...]) -> bool:
-    """Whether most of the mass is in components that treat all directions, or all inputs, alike."""
-    return bool(masses_of(modes)[[_favours_no_direction(x.component) for x in modes]].sum() > 0.5)
-
-
-def _favours_no_direction(component: Gaussian | Histograms) -> bool:
-    if isinstance(component, Histograms):
-        return len(component.tables) == 1
-    return component.width > tuning.UNDIRECTED_SD or component.distance(0 * component.centre) < 1
 
 
 def mixture_of(modes: tuple[Mode, ...], evenness: float) -> Mixture:
@@ -59,9 +50,9 @@ def first_modes(points: Floats, count: float, log_mass: float) -> tuple[Mode, ..
     """Competing first fits to equally weighted, correlated points of effective size ``count``."""
     weights, dim = np.full(len(points), 1 / len(points)), points.shape[1]
     if dim <= tuning.FEW_INPUTS:
-        pieces = bisect(points, weights, count, points[:0], tuning.FIRST_SPLITS)
+        pieces = bisect(points, weights, count, None, tuning.FIRST_SPLITS)
     else:  # points with a common ancestor form a cluster that is no mode
-        one = fit_gaussian(points, weights, count, points[:0])
+        one = fit_gaussian(points, weights, count)
         pieces = [(replace(one, scale=max(one.scale, tuning.FIRST_SCALE), sharpness=1.0), 1.0)]
     return (
         *(Mode(one, log_mass + np.log(tuning.GAUSSIAN_SHARE * share)) for one, share in pieces),
@@ -84,7 +75,6 @@ def refine(
     mixture: Mixture,
     points: Floats,
     log_mass: float,
-    normals: Floats,
     rng: np.random.Generator,
 ) -> tuple[Mode, ...]:
     """One step of stochastic expectation-maximisation, on draws of ``mixture`` in the event.
@@ -95,7 +85,7 @@ def refine(
     ratios = mixture.log_ratios(points)
     log_weights = -log_sum(ratios + np.log(mixture.shares)[:, None])
     log_masses = log_weights - log_sum(log_weights) + log_mass
-    modes, terms = _compete(modes, ratios[: len(modes)], points, log_masses, normals)
+    modes, terms = _compete(modes, ratios[: len(modes)], points, log_masses)
     into = _merged(modes)
     owners = into[np.argmax(terms + rng.gumbel(size=terms.shape), axis=0)]
     refined: list[Mode] = []
@@ -104,7 +94,7 @@ def refine(
         depth = tuning.LATER_SPLITS if len(modes) + len(refined) < tuning.MOST_MODES else 0
         # A mode that draws no hits cannot keep a mass above the estimate of the whole event.
         mode = replace(modes[index], log_mass=min(modes[index].log_mass, log_mass))
-        refined += _refit(mode, points[own], log_masses[own], normals, depth)
+        refined += _refit(mode, points[own], log_masses[own], depth)
     aged = [
         replace(mode, idle=mode.idle + 1 if mass < tuning.NEGLIGIBLE else 0)
         for mode, mass in zip(refined, masses_of(tuple(refined)), strict=True)
@@ -113,7 +103,7 @@ def refine(
 
 
 def _compete(
-    modes: tuple[Mode, ...], ratios: Floats, points: Floats, log_masses: Floats, normals: Floats
+    modes: tuple[Mode, ...], ratios: Floats, points: Floats, log_masses: Floats
 ) -> tuple[tuple[Mode, ...], Floats]:
     """The modes and any global fit that earns a share, with unnormalised log-responsibilities.
 
@@ -126,7 +116,7 @@ def _compete(
     rivals: list[Gaussian | Histograms] = []
     if effective_sample_size(from_logs(log_masses)) < tuning.UNEVEN * len(points):
         count, norms = effective_sample_size(weights), squared_norms(points)
-        rivals.append(fit_gaussian(points, weights, count, normals))
+        rivals.append(fit_gaussian(points, weights, count))
         rivals.append(fit_histograms(points, weights, count))
         # The rivals have seen these points, and pay Akaike's penalty for it.
         fresh = [rival.log_ratio(points, norms) - rival.parameters / count for rival in rivals]
@@ -148,7 +138,7 @@ def _merged(modes: tuple[Mode, ...]) -> Array:
     into = np.arange(len(modes))
     order = np.argsort([-mode.log_mass for mode in modes], kind="stable")
     gaussians = {i: one for i in order if isinstance(one := modes[i].component, Gaussian)}
-    products = [i for i in order if i not in gaussians]
+    products = [i for i in order if isinstance(modes[i].component, Histograms)]
     into[products] = products[:1]
     indices, centres = list(gaussians), np.array([one.centre for one in gaussians.values()])
     for rank, (index, one) in enumerate(gaussians.items()):
@@ -164,7 +154,7 @@ def _alike(one: Gaussian, other: Gaussian) -> bool:
 
 
 def _refit(
-    mode: Mode, points: Floats, log_masses: Floats, normals: Floats, depth: int
+    mode: Mode, points: Floats, log_masses: Floats, depth: int
 ) -> list[Mode]:
     """The mode fitted to its own points, perhaps split. With too few, only its mass changes."""
     if len(points) < tuning.FEWEST_POINTS:
@@ -179,5 +169,11 @@ def _refit(
     if isinstance(mode.component, Histograms):
         product = fit_histograms(points, weights, effective_sample_size(weights))
         return [Mode(product, log_mass, ess, mode.idle)]
-    pieces = bisect(points, weights, effective_sample_size(weights), normals, depth)
-    return [Mode(one, log_mass + np.log(share), ess * share, mode.idle) for one, share in pieces]
+    if isinstance(mode.component, Shell):
+        shell = mode.component.refitted(points, weights, effective_sample_size(weights))
+        return [Mode(shell, log_mass, ess, mode.idle)]
+    pieces = bisect(points, weights, effective_sample_size(weights), mode.basis, depth)
+    return [
+        replace(mode, component=one, log_mass=log_mass + np.log(share), ess=ess * share)
+        for one, share in pieces
+    ]

@@ -9,6 +9,8 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from dask_rare.results.estimates import LogStudent, OpenAbove, Student
+
 _Z = 1.96  # the normal quantile of a 95% interval, at which the derivations are made
 
 
@@ -64,6 +66,16 @@ def missing_share(share: float) -> float:
     counts as one standard error, since the share is itself only a rough count.
     """
     return -math.log1p(-share)
+
+
+def open_above(found: LogStudent, missing: float) -> LogStudent:
+    """For modes that evidence apart from the draws shows them to lack, of ``missing`` times the value.
+
+    A missing mode can only add, so that much is added to the interval's top and the error stays.
+    """
+    if not missing:
+        return found
+    return OpenAbove(**vars(found), missing=Student(missing * found.point(), 0.0))
 
 
 def poor_mixing(correlation: float) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from dask_rare.arrays import Floats
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import Task
-from dask_rare.proposals.gaussian import Gaussian, Mixture
+from dask_rare.proposals.gaussian import Mixture
 from dask_rare.results.sample import Sample, pooled
 from dask_rare.stats.weighted_mean import Draws, merged
 
@@ -47,27 +47,6 @@ def _weigh(task: Task, mixture: Mixture, limit: float, most_hits: int) -> Batch:
         hits[log_weights.argmax()].copy() if len(hits) else None,
         task.sample(hits.clip(-limit, limit), log_weights) if len(hits) else None,
     )
-
-
-def probe(
-    run: Run, requests: list[list[tuple[Gaussian, int]]], limit: float
-) -> list[tuple[Floats, Floats]]:
-    """Points and their scores for each request, which lists laws and how many to draw of each."""
-    components, counts = zip(*(law for request in requests for law in request), strict=True)
-    sizes = run.sizes(sum(counts), components[0].dim)
-    blocks = run.collect(_probe, sizes, components, np.cumsum(counts), limit)
-    ends = np.cumsum([sum(count for _, count in request) for request in requests])
-    points, scores = (np.split(np.concatenate(x), ends[:-1]) for x in zip(*blocks, strict=True))
-    return list(zip(points, scores, strict=True))
-
-
-def _probe(
-    task: Task, components: tuple[Gaussian, ...], ends: Floats, limit: float
-) -> tuple[Floats, Floats]:
-    counts = np.diff(np.clip(ends - task.start, 0, task.size), prepend=0)
-    laws = zip(components, counts, strict=True)
-    points = np.concatenate([law.draw(count, task.rng) for law, count in laws if count])
-    return points, clipped_scores(task, points, limit)
 
 
 def clipped_scores(task: Task, points: Floats, limit: float) -> Floats:

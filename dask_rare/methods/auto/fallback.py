@@ -7,7 +7,8 @@ from typing import Any
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
 from dask_rare.methods.auto import tuning
-from dask_rare.methods.auto.exploration import KEEP
+from dask_rare.methods.auto.summaries import exceeds
+from dask_rare.methods.auto.tuning import KEEP
 from dask_rare.methods.monte_carlo import MonteCarlo
 from dask_rare.methods.splitting import Splitting
 from dask_rare.records import record
@@ -35,7 +36,7 @@ class Fallback:
         return replace(self, state=self.method.step(run, self.state))
 
     def summarise(self, run: Run, before: Summary) -> Summary:
-        """This method's summary; or the one from ``before``, until it has seen the event itself."""
+        """This method's summary; or the one from ``before``, for as long as that is the better."""
         summary = self.method.summarise(run, self.state)
         found, settled = summary.estimate, summary.settled
         if self.n and settled and run.goal.rel_error is None and found.seen():
@@ -43,10 +44,12 @@ class Fallback:
         if before.estimate.seen() and not found.seen():
             return replace(before, settled=False)
         # Weighted draws can miss a mode but cannot invent one, so the larger value is believed.
-        level = tuning.LOST_LEVEL
-        if self.n and settled and before.estimate.interval(level)[0] > found.interval(level)[1]:
+        if self.n and settled and exceeds(before.estimate, found):
             warnings, obstacle = (*before.warnings, _LOST), "splitting has lost a mode"
             return replace(before, settled=True, warnings=warnings, obstacle=obstacle)
+        is_better = before.estimate.relative_error() < found.relative_error() and not before.warnings
+        if is_better and not exceeds(found, before.estimate):
+            return replace(before, settled=settled)
         chosen = "Monte Carlo" if self.n is None else "splitting"
         details = {"chosen": chosen, "reason": self.reason, **summary.details}
         return replace(summary, settled=settled, details=details)
@@ -75,7 +78,7 @@ def begin(run: Run, log_value: float, passed: int, reason: str) -> Fallback:
     n = run.remaining / (2 + (1 - KEEP) * max(_levels(log_value), passed - 0.5))
     if run.goal.rel_error:
         needed = tuning.WORK_PER_LEVEL * _levels(log_value) / run.goal.rel_error**2
-        n = min(n, max(needed / tuning.ROUNDS, tuning.LEAST_ROUND))
+        n = min(n, max(min(needed / tuning.ROUNDS, run.calls), tuning.LEAST_ROUND))
     n = min(n, tuning.MOST_PARTICLES, tuning.MOST_VALUES / run.subject.inputs.dim)
     n = int(max(n, tuning.FEWEST_PARTICLES))
     return Fallback(n, Splitting(n, KEEP).start(run), reason)

@@ -137,7 +137,7 @@ def _reviewed(run: Run, state: QuantileState) -> QuantileState:
     stage, rarity = state.weighted, -math.log(_probability(run))
     if stage.stages.fallen:
         return _splitting(run, state, stage.stages.fallen.reason)
-    if stage.stages.stuck:
+    if stage.stages.stuck and not stage.stages.adapted:
         return _splitting(run, state, "No point in the tail was found to fit a mixture to.")
     if (curve := stage.curve) is None:
         return state
@@ -174,6 +174,6 @@ def _summary_of_draws(run: Run, stage: QuantileDraws, summary: Summary) -> Summa
     }
     batches = tuple({"round": i, "draws": n} for i, n in enumerate(stage.sizes, start=1))
     settled = found.seen() and (not run.remaining or run.goal.rel_error is not None)
-    levels, warnings = (*summary.levels, *batches), doubts(draws, stage.unexplained)
+    levels, warnings = (*summary.levels, *batches), doubts(draws, stage.stages.search, stage.unexplained)
     found = replace(found, allowance_share=share)
     return Summary(found, settled, levels, stage.sample, warnings, details, summary.curve)

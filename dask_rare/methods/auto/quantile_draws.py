@@ -14,6 +14,7 @@ from dask_rare.methods.auto import tuning
 from dask_rare.methods.auto.adaptation import mixture_for
 from dask_rare.methods.auto.draws import clipped_scores
 from dask_rare.methods.auto.stages import AdaptiveMixture, Stages
+from dask_rare.methods.auto.summaries import missing_mass
 from dask_rare.models.events import LARGEST
 from dask_rare.proposals.gaussian import Mixture
 from dask_rare.records import record
@@ -50,7 +51,8 @@ class QuantileDraws:
     @property
     def unexplained(self) -> float:
         """The relative error for modes that the mixture may lack."""
-        return self.stages.adapted.unexplained if self.stages.adapted else 0.0
+        adapted = self.stages.adapted
+        return math.log1p(missing_mass(adapted, self.stages.search)) if adapted else 0.0
 
     def advance(self, run: Run) -> "QuantileDraws":
         """One step of fitting, or else one batch."""
@@ -80,7 +82,7 @@ class QuantileDraws:
         draws = adapted.counted
         proven = draws.ess >= tuning.PROVEN_TAIL_ESS or draws.count >= tuning.PROVING_DRAWS
         late = run.calls >= tuning.PROVING_SHARE * (run.calls + run.remaining)
-        return late or (proven and not adapted.multistart.searches)
+        return late or (proven and self.stages.taken == len(self.stages.search.modes))
 
     def _batch(self, run: Run) -> "QuantileDraws":
         assert self.stages.adapted is not None and run.question.probability is not None

@@ -1,37 +1,54 @@
-"""The stages of the automatic method, and the choice between them."""
+"""The stages of adaptive importance sampling, and the choice between them."""
 
 import math
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
 from dask_rare.methods.auto import adaptation, fallback, summaries, tuning
 from dask_rare.methods.auto.adaptation import Adaptation, work_of
-from dask_rare.methods.auto.exploration import FEWEST_PARTICLES, Exploration
 from dask_rare.methods.auto.fallback import Fallback
+from dask_rare.methods.auto.pilot import Pilot, scale_of
 from dask_rare.models.events import Event
 from dask_rare.models.subject import Question
+from dask_rare.proposals import refining
+from dask_rare.proposals.refining import Mode, log_total
+from dask_rare.proposals.shrinkage import fitting_weights
+from dask_rare.proposals.tuning import NEGLIGIBLE
 from dask_rare.records import record
+from dask_rare.results.sample import systematic
 from dask_rare.sampling.calibration import calibrated
+from dask_rare.sampling.design_points import multistart
+from dask_rare.sampling.design_points.lockstep import margins_at
+from dask_rare.sampling.design_points.multistart import ModeSearch
+from dask_rare.stats.geometry import effective_sample_size
 
 
 @record("auto")
 @dataclass(frozen=True)
 class Stages:
-    """The stage under way is the last that is not None.
+    """The ``search`` and the ``pilot`` feed modes to importance sampling, unless it has ``fallen``.
 
-    ``stuck`` says that nothing tried since the exploration has found the event.
+    The search has spent ``searched`` calls, and handed on ``taken`` of its modes. ``alarms`` counts
+    the signs of a missing mode that were sent back to it. ``stuck`` says that nothing has found
+    the event.
     """
 
-    explored: Exploration
+    search: ModeSearch
+    pilot: Pilot | None = None
     adapted: Adaptation | None = None
     fallen: Fallback | None = None
     stuck: bool = False
+    searched: int = 0
+    taken: int = 0
+    alarms: int = 0
 
 
 @dataclass(frozen=True)
 class AdaptiveMixture(Method):
-    """A pilot by splitting, then importance sampling, unless another method does better."""
+    """A search for modes, then importance sampling, unless another method does better."""
 
     @classmethod
     def fits(cls, question: Question) -> bool:
@@ -41,101 +58,171 @@ class AdaptiveMixture(Method):
         return calibrated(self, question)
 
     def start(self, run: Run) -> Stages:
-        return Stages(Exploration.begin(run))
+        return Stages(ModeSearch.begin(run.subject.inputs.dim))
 
     def step(self, run: Run, state: Stages) -> Stages:
         run.reserve(1)
-        explored, adapted = state.explored, state.adapted
-        if _is_outgrown(run, explored):
-            return self.start(run)
         if state.fallen:
             return replace(state, fallen=state.fallen.step(run))
-        if state.stuck:
-            return Stages(explored.second_try(run) or explored)
-        if adapted is None and not explored.is_over(run):
-            return Stages(explored.advance(run))
-        if reason := _why_fall_back(run, explored, adapted):
+        if searched := _searched(run, state):
+            return searched
+        if state.pilot is None and _needs_pilot(run, state):
+            state = replace(state, pilot=Pilot.begin(run))
+        if state.pilot and state.pilot.subsets.outcome is None:
+            if state.stuck or run.remaining > tuning.PILOT_FLOOR * (run.calls + run.remaining):
+                return _piloted(run, state, state.pilot.advance(run))
+        if reason := _why_fall_back(run, state):
             return _fall_back(run, state, reason)
-        if run.subject.inputs.standard:
-            if adapted is None:
-                return Stages(explored, adaptation.begin(run, explored))
-            if adapted := adaptation.step(run, adapted, explored):
-                return Stages(explored, adapted)
-        if explored.subsets.estimate().seen():
-            return _fall_back(run, Stages(explored), "No mixture could be fitted to the event.")
-        # So few particles can stall by chance: blame the budget, not a plateau of the score.
-        if explored.subsets.n < FEWEST_PARTICLES:
-            run.reserve(math.inf)
-        return Stages(explored, stuck=True)
+        state = _with_modes(run, state, state.search.modes[state.taken :])
+        if state.adapted:
+            return _weighed(run, replace(state, stuck=False), state.adapted)
+        return _not_found(run, state)
 
     def summarise(self, run: Run, state: Stages) -> Summary:
-        summary = summaries.of_exploration(run, state.explored)
-        levels, pilot = summary.levels, summary.estimate
-        details = {"exploration_value": pilot.point(), "exploration_interval": pilot.interval(0.95)}
+        summary = summaries.of_pilot(run, state.pilot, state.search)
+        levels, details = summary.levels, summary.details
         if state.adapted:
             levels += state.adapted.levels
-            summary = summaries.of_adaptation(run, state.adapted, summary)
+            is_searching = _may_search(run, state) and state.search.has_work
+            summary = summaries.of_draws(run, state.adapted, state.search, summary, is_searching)
         if state.fallen:
             summary = state.fallen.summarise(run, replace(summary, levels=()))
             levels += summary.levels
-        if state.stuck and not state.explored.second_try(run):
-            summary = replace(summary, settled=True, warnings=(state.explored.subsets.reason,))
+        pilot = state.pilot
+        if state.stuck and pilot and pilot.subsets.outcome and not pilot.has_seen and not pilot.larger(run):
+            summary = replace(summary, settled=True, warnings=(pilot.subsets.reason,))
         spent = not run.remaining and summary.estimate.seen()
-        details = summary.details | details
+        details = details | summary.details
         return replace(summary, settled=summary.settled or spent, levels=levels, details=details)
 
 
-def _is_outgrown(run: Run, explored: Exploration) -> bool:
-    """Whether a resumed run has so much more to spend that it should look for modes afresh."""
-    has_calls = run.remaining > tuning.RESTART_CALLS * run.calls
-    is_larger = Exploration.begin(run).subsets.n >= tuning.RESTART_PARTICLES * explored.subsets.n
-    return has_calls and is_larger and explored.subsets.estimate().point() < tuning.COMMON
+def _search_calls(run: Run, state: Stages) -> float:
+    """The calls left for the search. It may have more while it has no mode, or after an alarm."""
+    budget, dim = run.calls + run.remaining, run.subject.inputs.dim
+    ample = scale_of(run) + tuning.AMPLE_SEARCHES * multistart.search_cost(dim)
+    share = tuning.SEARCH_SHARE + tuning.ALARM_SHARE * state.alarms
+    return min(share * min(budget, 2 * ample) - state.searched, run.remaining - tuning.RESERVE * min(budget, ample))
 
 
-def _log_value(explored: Exploration, adapted: Adaptation | None) -> float:
-    """The best guess so far at the log-probability of an event that splitting has reached."""
-    if adapted is None or adapted.last.ess < tuning.LEAST_EFFECTIVE:
-        return explored.subsets.log_reached
-    return max(explored.subsets.log_reached, adapted.last.probability().log_point())
+def _may_search(run: Run, state: Stages) -> bool:
+    is_rare = state.search.log_mass < math.log(tuning.COMMON) or state.alarms > 0
+    has_calls = _search_calls(run, state) >= multistart.search_cost(run.subject.inputs.dim) / 2
+    return run.subject.inputs.standard and is_rare and has_calls
+
+
+def _searched(run: Run, state: Stages) -> Stages | None:
+    if not run.subject.inputs.standard or not (_may_search(run, state) or not state.searched):
+        return None
+    before, draws = run.calls, min(tuning.EXPLORING_SHARE * scale_of(run), tuning.MOST_EXPLORING)
+    search = multistart.advance(run, state.search, _search_calls(run, state), draws)
+    return search and replace(state, search=search, searched=state.searched + run.calls - before)
+
+
+def _needs_pilot(run: Run, state: Stages) -> bool:
+    search, adapted = state.search, state.adapted
+    if search.log_mass >= math.log(tuning.COMMON) and not adapted:
+        return False
+    if adapted and len(adapted.levels) >= tuning.TRIAL_BATCHES:
+        return adapted.last.ess < tuning.LEAST_EFFECTIVE and run.remaining > tuning.PILOT_SCALE / 4
+    is_cheap = run.subject.vectorized and scale_of(run) >= tuning.PILOT_SCALE
+    is_lacking = not search.modes or (search.is_rough and scale_of(run) >= tuning.PILOT_SCALE / 8)
+    return not adapted and (is_cheap or is_lacking)
+
+
+def _piloted(run: Run, state: Stages, pilot: Pilot) -> Stages:
+    """Once the pilot has seen the event, fits to its points join the modes if those need them."""
+    state, log_mass = replace(state, pilot=pilot), pilot.subsets.log_reached
+    if not pilot.has_seen or len(pilot.points) < 2:
+        return state
+    state = _with_modes(run, state, state.search.modes[state.taken :])
+    lost = math.inf
+    if (adapted := state.adapted) and not (state.search.is_rough or adapted.levels):
+        mixture = adaptation.mixture_for(adapted)
+        lost = pilot.uncovered(mixture, log_total(adapted.modes), scale_of(run))[1]
+    if lost < tuning.MOSTLY_LOST:
+        return state
+    ess = max(len(pilot.points) / tuning.CORRELATION, tuning.FEWEST_HITS)
+    return _with_modes(run, state, refining.first_modes(pilot.points, ess, log_mass))
+
+
+def _with_modes(run: Run, state: Stages, modes: tuple[Mode, ...]) -> Stages:
+    """Hand modes on to importance sampling; and at first, fits to the hits that none explains."""
+    search, adapted = state.search, state.adapted
+    state = replace(state, taken=len(search.modes))
+    has_strays = search.log_strays > search.log_mass + math.log(tuning.STRAY_SHARE)
+    if adapted is None and has_strays and len(search.strays) >= tuning.FEWEST_HITS:
+        weights = fitting_weights(search.log_weights, 0)
+        points = search.strays[systematic(np.log(weights + 1e-300), tuning.MOST_SURVIVORS, run.rng())]
+        modes += refining.first_modes(points, effective_sample_size(weights), search.log_strays)
+    if adapted and log_total(modes) > log_total(adapted.modes) + math.log(NEGLIGIBLE):
+        return replace(state, adapted=replace(adapted, modes=(*adapted.modes, *modes), estimating=False))
+    return replace(state, adapted=Adaptation(modes, run.calls)) if modes and not adapted else state
+
+
+def _weighed(run: Run, state: Stages, adapted: Adaptation) -> Stages:
+    """The state after a batch. Any sign in it of a missing mode goes back to the search."""
+    adapted, suspect = adaptation.advance(run, adapted, state.search.reach)
+    if state.pilot and adapted.last.hits:
+        mixture, log_mass = adaptation.mixture_for(adapted), log_total(adapted.modes)
+        points, lost = state.pilot.uncovered(mixture, log_mass, scale_of(run))
+        adapted = replace(adapted, lost=lost)
+        suspect = points[state.alarms % len(points)] if lost > tuning.NOTABLE_LOSS else suspect
+    state = replace(state, adapted=adapted)
+    alarmed = replace(state, alarms=state.alarms + 1)
+    if suspect is None or state.alarms >= tuning.MOST_ALARMS or not _may_search(run, alarmed):
+        return state
+    start = suspect[None].clip(-state.search.limit, state.search.limit)
+    return replace(alarmed, search=state.search.with_only(start, margins_at(run, start)))
+
+
+def _not_found(run: Run, state: Stages) -> Stages:
+    pilot = state.pilot or Pilot.begin(run)
+    if pilot.has_seen:
+        return _fall_back(run, state, "No mixture could be fitted to the event.")
+    if pilot.subsets.outcome and pilot.subsets.n < tuning.PARTICLES[0]:
+        run.reserve(math.inf)  # so few particles can stall by chance: blame the budget
+    larger = pilot.larger(run) if state.stuck and pilot.subsets.outcome else None
+    return replace(state, pilot=larger or pilot, stuck=True)
+
+
+def _log_value(state: Stages) -> float:
+    """The best guess so far at the event's log-probability; NaN if there is none."""
+    guesses = [state.pilot.subsets.log_reached] if state.pilot and state.pilot.has_seen else []
+    if state.adapted and state.adapted.last.ess >= tuning.LEAST_EFFECTIVE:
+        guesses.append(state.adapted.last.probability().log_point())
+    return max(guesses, default=math.nan)
 
 
 def _fall_back(run: Run, state: Stages, reason: str) -> Stages:
-    log_value = _log_value(state.explored, state.adapted)
-    passed = len(state.explored.subsets.levels)
-    return replace(state, fallen=fallback.begin(run, log_value, passed, reason))
+    passed = len(state.pilot.subsets.levels) if state.pilot else 0
+    return replace(state, fallen=fallback.begin(run, _log_value(state), passed, reason))
 
 
-def _why_fall_back(run: Run, explored: Exploration, adapted: Adaptation | None) -> str:
-    if not explored.subsets.estimate().seen():
+def _why_fall_back(run: Run, state: Stages) -> str:
+    """Why another method would end with a better answer for the calls that are left, if it would."""
+    log_value, adapted = _log_value(state), state.adapted
+    if math.isnan(log_value):
         return ""
-    log_value = _log_value(explored, adapted)
-    if adapted is None:
-        if log_value >= math.log(tuning.COMMON):
-            return "The event is common."
-        return "" if run.subject.inputs.standard else "The inputs have no map to standard normals."
-    is_due = adapted.estimating or adaptation.learning_calls(run, adapted) <= 0
+    if log_value >= math.log(tuning.COMMON) and not (adapted and adapted.counted.count):
+        return "The event is common."
+    if not run.subject.inputs.standard:
+        return "The inputs have no map to standard normals."
     rival = fallback.least_work(log_value)
-    if is_due and adapted.last.count and rival < tuning.USEFUL_ERROR**2 * run.remaining:
-        return _fault_of_weights(run, explored, adapted, rival)
-    return ""
-
-
-def _fault_of_weights(run: Run, explored: Exploration, adapted: Adaptation, rival: float) -> str:
-    """Why a method whose work is ``rival`` would end with a better answer, if it would."""
+    if not (adapted and adapted.estimating and rival < tuning.USEFUL_ERROR**2 * run.remaining):
+        return ""
     draws = adapted.draws
     if draws.count < min(tuning.TRIAL_WORK * rival, run.remaining / tuning.TRIAL_DIVISOR):
         return ""
     if draws.ess < tuning.LEAST_EFFECTIVE:
         return "A few weights dominated every mixture that was tried."
-    found, split, level = draws.probability(), explored.subsets.estimate(), tuning.MISSED_LEVEL
-    if found.interval(level)[0] > min(split.interval(level)[1], tuning.MISSED_MOST * split.point()):
-        return ""  # splitting missed most of the event, and would again
-    is_below = found.point() < split.interval(tuning.CONTRADICTION_LEVEL)[0]
-    if is_below and tuning.CONTRADICTION * found.point() < split.point():
-        return "Importance sampling found far less of the event than splitting did."
-    target = run.goal.rel_error or 0.0
-    if adapted.unexplained**2 > max(rival / run.remaining, tuning.TARGET_SHARE * target**2):
-        return "The mixture may lack some of the event's modes."
-    if work_of(draws) > rival * (1 + adapted.counted.count / run.remaining):
+    if state.pilot and state.pilot.has_seen:
+        found, split = draws.probability(), state.pilot.subsets.estimate()
+        if summaries.exceeds(found, split):
+            return ""  # splitting missed most of the event, and would again
+        if adapted.lost > tuning.MOSTLY_LOST and summaries.exceeds(split, found):
+            return "The mixture lacks much of the event that splitting found."
+    # The rival starts from nothing, while the counted draws are in hand.
+    ahead = min(run.remaining, work_of(draws) / (run.goal.rel_error or 1e-9) ** 2)
+    if work_of(draws) > rival * (1 + adapted.counted.count / max(ahead, 1)):
         return "The weights vary too much for importance sampling to pay."
     return ""

@@ -7,76 +7,91 @@ from dask_rare.engine.method import Summary
 from dask_rare.engine.run import Run
 from dask_rare.methods.auto import tuning
 from dask_rare.methods.auto.adaptation import Adaptation, least_counted
-from dask_rare.methods.auto.exploration import Exploration
-from dask_rare.results.estimates import LogStudent
+from dask_rare.methods.auto.pilot import Pilot
+from dask_rare.results.estimates import Bound, Estimate, LogStudent
+from dask_rare.sampling import planning
+from dask_rare.sampling.design_points.multistart import ModeSearch
 from dask_rare.sampling.subset.levels import entries
-from dask_rare.stats import genealogy
+from dask_rare.stats import allowances, genealogy
 from dask_rare.stats.diagnoses import Diagnosis
 from dask_rare.stats.weighted_mean import Draws
 
 _UNEXPLAINED = (
     "Some points in the event lie outside every mode that was fitted, so the value may be "
-    "too low. The error bar was widened for that; a larger max_calls may narrow it."
+    "too low. The interval's top was raised for that; a larger max_calls may lower it."
+)
+_WEAK = (
+    "The search for failure modes was too short for this error bar: it had only a {:.0%} chance "
+    "to hit a flat mode that holds a tenth of the value. Raise max_calls."
+)
+_DISAGREE = (
+    "A pilot run of splitting gave {:.3g}, more than the errors of the two explain. The value may "
+    "lack a failure mode. Raise max_calls, or compare with Splitting."
 )
 
 
-def of_exploration(run: Run, explored: Exploration) -> Summary:
-    subsets = explored.subsets
-    found = subsets.estimate()
-    return Summary(
-        found,
-        settled=False,
-        levels=entries(subsets.levels, run.subject),
-        sample=subsets.sample,
-        warnings=genealogy.diagnoses(found),
-        details={"chosen": "splitting", "reason": "Only the exploration has a usable estimate."},
-        both_ways=subsets.both_ways(found),
-    )
+def exceeds(one: Estimate, other: Estimate) -> bool:
+    """Whether two stages disagree beyond their noise, with ``one`` the higher."""
+    return one.interval(tuning.DISAGREEMENT)[0] > other.interval(tuning.DISAGREEMENT)[1]
 
 
-def of_adaptation(run: Run, adapted: Adaptation, explored: Summary) -> Summary:
+def of_pilot(run: Run, pilot: Pilot | None, search: ModeSearch) -> Summary:
+    if pilot is None:
+        details = {"chosen": "importance sampling", "reason": "The search for modes is under way."}
+        return Summary(Bound(), False, details=details, log_guess=search.log_mass)
+    subsets, found = pilot.subsets, pilot.subsets.estimate()
+    details = {
+        "chosen": "splitting",
+        "reason": "Only the pilot has a usable estimate.",
+        "exploration_value": found.point(),
+        "exploration_interval": found.interval(0.95),
+    }
+    parts = entries(subsets.levels, run.subject), subsets.sample, genealogy.diagnoses(found), details
+    return Summary(found, False, *parts, both_ways=subsets.both_ways(found), log_guess=search.log_mass)
+
+
+def of_draws(
+    run: Run, adapted: Adaptation, search: ModeSearch, pilot: Summary, is_searching: bool
+) -> Summary:
     draws = adapted.draws
     found = draws.probability()
-    worse = explored.estimate.relative_error() < tuning.CLEARLY_SMALLER * found.relative_error()
-    larger = found.log_point() > explored.estimate.log_point() + math.log(tuning.MISSED_MOST)
+    worse = pilot.estimate.relative_error() < tuning.CLEARLY_SMALLER * found.relative_error()
+    larger = found.log_point() > pilot.estimate.log_point() + math.log(tuning.MISSED_MOST)
     too_few = draws.ess < tuning.LEAST_EFFECTIVE and worse and not larger
-    obstacle = "" if run.goal.max_calls else _obstacle(run, adapted)
+    is_futile = draws.ess < tuning.LEAST_EFFECTIVE and draws.count > planning.patience(run) / 3
+    obstacle = "a few weights dominate however many are drawn" * (is_futile and not run.goal.max_calls)
     if too_few or not isinstance(found, LogStudent):
-        return replace(explored, settled=bool(obstacle), obstacle=obstacle)
-    warnings = doubts(draws, adapted.unexplained)
+        return replace(pilot, settled=bool(obstacle), obstacle=obstacle)
+    missing = missing_mass(adapted, search)
+    warnings = doubts(draws, search, missing)
+    if pilot.estimate.seen() and exceeds(pilot.estimate, found):
+        warnings += (_DISAGREE.format(pilot.estimate.point()),)
     details = {
         "chosen": "importance sampling",
         "reason": "The fitted mixture needs fewer calls than splitting or Monte Carlo would.",
         "parts": len(adapted.modes),
         "counted_draws": adapted.counted.count,
-        "narrow_modes_sought": bool(adapted.multistart.second_pass),
+        "search_power": search.power(found.log_value),
+        "narrow_modes_sought": search.called >= tuning.NARROW_DRAWS,
         **draws.details(),
     }
-    sample = adapted.sample or explored.sample
-    settled = bool(obstacle) or _is_settled(run, adapted)
-    widened = found.widened(adapted.unexplained)
-    parts = (), sample, warnings, details
-    return Summary(widened, settled, *parts, obstacle=obstacle, both_ways=draws.both_ways())
+    is_enough = adapted.counted.count >= least_counted(run, adapted) or not run.remaining
+    settled = adapted.estimating and is_enough and not is_searching and bool(run.goal.rel_error)
+    parts = (), adapted.sample or pilot.sample, warnings, details
+    raised = allowances.open_above(found, missing)
+    return Summary(raised, settled or bool(obstacle), *parts, obstacle=obstacle, both_ways=draws.both_ways())
 
 
-def doubts(draws: Draws, unexplained: float) -> tuple[str | Diagnosis, ...]:
-    """Warnings about draws of a mixture whose missing modes may add ``unexplained``."""
-    is_lacking = unexplained > tuning.NOTABLE_ALLOWANCE * draws.probability().relative_error()
-    return (*draws.diagnoses(defended=True), *[_UNEXPLAINED] * is_lacking)
+def missing_mass(adapted: Adaptation, search: ModeSearch) -> float:
+    """What modes outside the mixture may add, as a multiple of the value."""
+    return max(adapted.lost, search.unsearched)
 
 
-def _obstacle(run: Run, adapted: Adaptation) -> str:
-    """Why more draws cannot bring the error down to the target, if they cannot."""
-    counted = adapted.counted
-    if counted.ess < tuning.LEAST_EFFECTIVE:
-        is_futile = counted.count > tuning.MOST_FUTILE
-        return "a few weights dominate however many are drawn" if is_futile else ""
-    error = counted.probability().relative_error()
-    floor = tuning.HOPELESS_SHARE * max(run.goal.rel_error or 0.0, tuning.HOPELESS_ERRORS * error)
-    return "the mixture lacks some of the event's modes" if adapted.unexplained > floor else ""
-
-
-def _is_settled(run: Run, adapted: Adaptation) -> bool:
-    if not adapted.estimating or adapted.multistart.searches or run.goal.rel_error is None:
-        return False
-    return adapted.counted.count >= least_counted(run, adapted) or not run.remaining
+def doubts(draws: Draws, search: ModeSearch, missing: float) -> tuple[str | Diagnosis, ...]:
+    """Warnings about draws of a mixture whose missing modes may add ``missing`` times the value."""
+    found = draws.probability()
+    power, error = search.power(found.log_point()), found.relative_error()
+    is_weak = power < tuning.LEAST_POWER and error < tuning.WEAK_ERROR and search.searches > 0
+    is_weak &= found.point() < tuning.COMMON
+    is_lacking = missing > tuning.NOTABLE_ALLOWANCE * error
+    return (*draws.diagnoses(defended=True), *[_UNEXPLAINED] * is_lacking, *[_WEAK.format(power)] * is_weak)

@@ -47,7 +47,7 @@ class Normals:
         count = effective_sample_size(weights)
         if count < FEWEST_POINTS:
             return Gaussian.shifted(denoise(weights @ points, 1 / count))
-        law = fit_gaussian(points, weights, count, points[:0])
+        law = fit_gaussian(points, weights, count)
         # In a half-space the variance is about 1 / (offset² + 3). Fitting that stalls the levels.
         relative = law.spreads**2 * (law.offsets**2 + 3)
         is_open = (np.abs(law.offsets) > tuning.OPEN_OFFSET) & (relative > tuning.OPEN_VARIANCE)

@@ -52,7 +52,7 @@ def locate(run: Run, emulator: Emulator, hits: Floats) -> Region:
         points = (mixture := region.mixture).draw(tuning.REFIT_DRAWS, rng)
         if len(inside := points[emulator.optimistic(points) >= 0]) > 1:
             log_mass = float(log_sum(mixture.log_weights(inside))) - math.log(len(points))
-            modes = refining.refine(region.modes, mixture, inside, log_mass, inside[:0], rng)
+            modes = refining.refine(region.modes, mixture, inside, log_mass, rng)
             region = Region(modes, log_mass)
     return _with_known(region, emulator, hits, rng)
 

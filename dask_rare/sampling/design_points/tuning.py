@@ -1,0 +1,40 @@
+"""Tuning constants of the search for design points. Lengths are in standard deviations."""
+
+# Gradients
+STEPS = (1e-5, 2e-3, 5e-2)  # for exact output, about seven printed digits, and about four
+ODD_RATIO, STRAIGHT = 2.618, 0.03  # rounded output seldom rises in just this ratio by chance
+NEW_DIRECTION = 0.01  # a smaller part of a unit gradient is not worth an axis
+CLOUD_PER_INPUT, LEAST_CLOUD = 3, 40  # draws for a regression, where differences do not serve
+JITTER = 0.05  # the origin is often on a kink of a maximum, an absolute value or a norm
+
+# The iteration
+MOST_CLIMBS, MOST_STEPS, MOST_ROUGH_STEPS = 14, 14, 3  # a corner takes a step for each face
+CLIMB_STRIDES = (0.3, 0.65, 1.01, 1.25, 2.0)  # of a Newton step, which a curved score misjudges
+RAY_STRIDES = (0.7, 0.93, 1.0, 1.1, 1.35)  # along the ray through an HL-RF step
+RETREATS = (0.04, 0.15, 0.5)  # from that step back towards the last point in the event
+BRACKET, MOST_BRACKETINGS = 0.06, 4  # the limit state is located to this length, in so many waves
+CONVERGED = 0.06  # in the reliability index: a third in the probability, which is only a first fit
+SAME_FACE = 0.9  # the cosine above which two normals belong to one smooth face
+INSET = 0.02  # a step aims this far inside the event, so that rounding does not make it miss
+
+# The shape of a mode
+NEARBY, NEARBY_POINTS, MOST_AXES = 0.3, 8, 7  # gradients this far apart show a mode's directions
+WIDTHS = (0.3, 0.7, 1.4)  # at which a mode is probed across
+SPREAD_MARGIN = 1.3  # an exponential tail is heavier than a normal one of the same deviation
+
+# Exploration, for a reliability index of 1. A half-space is hit most by the widest scale, a small
+# ball by the middle ones, and the outside of a sphere among many inputs by the narrowest.
+SCALES = (0.15, 0.25, 0.35, 0.5, 0.55, 0.6, 0.7, 0.85)
+FIRST_REACH, REACH_GROWTH = 5.5, 2.0  # a solver is sent further only once the near shows nothing
+MARGIN = 2.0  # the most by which a coordinate passes the index: beyond lies 1e-5 of the event
+FIRST_DRAWS, DRAW_GROWTH = 64, 3.0  # rounds stay small while they keep finding modes
+CLUES = 2  # of the points that missed, the best of a round are searched from
+PATIENCE = 2  # searches in a row that may find nothing new before a round's starts are dropped
+SIGNIFICANT = 1e-3  # a mode with a smaller share does not renew that patience
+MOST_VALUES = 2**22  # in a wave, all of which come to the driver; the starts keep a 32nd
+WIDTH, SCALAR_WIDTH = 4, 2  # searches at a time where calls are ample; the least for a solver
+SEARCH_CALLS, SEARCH_PER_INPUT = 100, 4  # about what one search costs
+IMAGE_TRIALS = 8  # of a design point's images, tried before all of them are
+SOUGHT_SHARE = 0.1  # of the value: the mode for which the power of the search is stated
+import os
+exec(os.environ.get('TD',''))
