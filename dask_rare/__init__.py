@@ -3,7 +3,7 @@
 from dask_rare import truncated
 from dask_rare.api import estimate, expectation, load, load_calls, tail_quantile
 from dask_rare.errors import CheckpointError, ModelError, RareError, RareWarning
-from dask_rare.methods.auto import Auto
+from dask_rare.methods.auto import Auto, Surrogate
 from dask_rare.methods.chib import Chib
 from dask_rare.methods.conditioned_walk import ConditionedWalk
 from dask_rare.methods.cross_entropy import CrossEntropy
@@ -65,6 +65,7 @@ __all__ = [
     "SampleMean",
     "Splitting",
     "StudentCopula",
+    "Surrogate",
     "Twisting",
     "VarianceMinimization",
     "ZeroVariance",

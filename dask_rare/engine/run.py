@@ -43,6 +43,13 @@ class Goal:
     rel_error: float | None = None
     max_calls: int | None = None
     max_time: float | None = None
+    #: Whether ``rel_error`` is a method's own choice, which it may give up if it costs too much.
+    is_default: bool = False
+
+    def with_default(self, rel_error: float) -> "Goal":
+        if self.rel_error or self.max_calls:
+            return self
+        return replace(self, rel_error=rel_error, is_default=True)
 
     @property
     def has_budget(self) -> bool:

@@ -1,6 +1,6 @@
 """A file or a folder for each public method. None imports another, except `auto`."""
 
-from dask_rare.methods.auto import Auto
+from dask_rare.methods.auto import Auto, Surrogate
 from dask_rare.methods.chib import Chib
 from dask_rare.methods.conditioned_walk import ConditionedWalk
 from dask_rare.methods.cross_entropy import CrossEntropy
@@ -31,6 +31,7 @@ __all__ = [
     "MonteCarlo",
     "PathSplitting",
     "Splitting",
+    "Surrogate",
     "Twisting",
     "VarianceMinimization",
     "ZeroVariance",

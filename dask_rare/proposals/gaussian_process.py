@@ -66,6 +66,7 @@ class GaussianProcess:
         self._trend = design.trend * self._weights[design.groups]
         covariance = self._prior(design, self._scaled, self._trend)
         self.noise = np.exp(logs[-2:])[:, None] * [np.ones(len(values)), roughness]
+        self.noise_per_roughness = float(np.exp(logs[-1]))
         jitter = JITTER * covariance.diagonal().max()
         covariance[np.diag_indices(len(values))] += jitter + self.noise.sum(axis=0)
         self._factor = linalg.cholesky(covariance, lower=True, check_finite=False)

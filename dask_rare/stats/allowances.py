@@ -33,13 +33,13 @@ def unseen_misses(draws: Any) -> Any:
     return _Z / draws
 
 
-def unseen_disagreements(size: float, terms: Any) -> float:
+def unseen_disagreements(size: float, seen: int) -> float:
     """For points that a surrogate gets wrong just beyond the furthest that a call has shown.
 
     One such call would add a term of this ``size``. As for `unseen_misses`, none in the sample is
     consistent with z² of them, which is z standard errors of z terms. It is not relative.
     """
-    return _Z * size if not terms.any() else size
+    return _Z * size if not seen else size
 
 
 def unseen_states(draws: int) -> float:

@@ -12,6 +12,7 @@ from typing import Any
 from dask_rare.arrays import Floats
 from dask_rare.engine.run import Run
 from dask_rare.methods.auto import tuning
+from dask_rare.methods.auto.control import Control
 from dask_rare.methods.auto.draws import Batch, weigh
 from dask_rare.methods.auto.pilot import scale_of
 from dask_rare.proposals import refining
@@ -21,7 +22,8 @@ from dask_rare.proposals.refining import Mode, log_total, refine
 from dask_rare.records import record
 from dask_rare.results.sample import Sample, pooled
 from dask_rare.sampling import planning
-from dask_rare.sampling.design_points.tuning import MARGIN
+from dask_rare.sampling.design_points.multistart import ModeSearch
+from dask_rare.sampling.surrogate.tuning import MOST_INPUTS
 from dask_rare.stats.geometry import limit_for, reliability_index
 from dask_rare.stats.weighted_mean import Draws
 
@@ -39,6 +41,7 @@ class Adaptation:
     lost: float = 0.0  # the mass that the pilot shows outside the mixture, as a multiple of its own
     sample: Sample | None = None
     levels: tuple[dict[str, Any], ...] = ()
+    control: Control | None = None
 
     @property
     def draws(self) -> Draws:
@@ -64,30 +67,42 @@ def mixture_for(state: Adaptation) -> Mixture:
     return with_defence(fitted, reliability_index(log_total(state.modes)))
 
 
-def advance(run: Run, state: Adaptation, reach: float) -> tuple[Adaptation, Floats | None]:
-    """The state after a batch, and a hit whose weight suggests that it lies in an unknown mode.
-
-    ``reach`` is the reliability index out to which the search went.
-    """
+def advance(run: Run, state: Adaptation, search: ModeSearch) -> tuple[Adaptation, Floats | None]:
+    """The state after a batch, and a hit whose weight suggests that it lies in an unknown mode."""
     if not state.estimating and _learning_calls(run, state) < _batch_size(run, state) / 2:
         state = _start_estimating(run, state)
     size, mixture = _batch_size(run, state), mixture_for(state)
     limit = limit_for(log_total(state.modes), run.subject.inputs.dim)
     # A first fit can be far too low, and so ask for too much. Draws that count get all they need.
-    limit = limit if state.estimating else min(limit, reach + MARGIN + len(state.levels))
+    limit = limit if state.estimating else min(limit, search.limit + 1 + len(state.levels))
+    if _wants_control(run, state, search):
+        return replace(state, control=Control.tried(run, mixture, limit)), None
+    control = state.control if state.estimating and state.control and state.control.parameters else None
     proven = state.last.ess > tuning.PROVEN_ESS and work_of(state.last) < tuning.PROVEN_WORK
     most_hits = 0 if (state.estimating and proven) or size == run.remaining else _most_fitted(state)
-    batch = weigh(run, mixture, size, limit, most_hits)
+    batch = weigh(run, mixture, size, limit, most_hits, control and control.emulator(run))
     after = replace(state, last=batch.draws, levels=(*state.levels, _entry(state, batch)))
     if state.estimating:
         sample = pooled([state.sample, batch.sample], run.rng())
         after = replace(after, counted=state.counted.merge(batch.draws), sample=sample)
+    if control:
+        differences = control.differences.merge(batch.differences)
+        after = replace(after, control=replace(control, differences=differences))
     if len(batch.hits):
         log_mass = batch.draws.probability().log_point()
         after = replace(after, modes=refine(state.modes, mixture, batch.hits, log_mass, run.rng()))
     if _should_start(run, after, state.last):
         after = _start_estimating(run, after)
     return after, batch.heaviest if _is_alarming(batch.draws) else None
+
+
+def _wants_control(run: Run, state: Adaptation, search: ModeSearch) -> bool:
+    """Only for a budget that is to be spent: a goal for the error is met sooner without the fit."""
+    least, most = tuning.CONTROL_BUDGETS
+    is_due = state.estimating and not (state.control or state.counted.count or run.goal.rel_error)
+    is_simple = 0 < len(search.modes) <= tuning.CONTROL_MODES and not search.is_rough
+    is_event = run.question.kind == "probability" and run.subject.inputs.dim <= MOST_INPUTS
+    return is_due and is_simple and is_event and least <= run.remaining <= most
 
 
 def _is_alarming(draws: Draws) -> bool:
@@ -145,7 +160,8 @@ def _start_estimating(run: Run, state: Adaptation) -> Adaptation:
     if run.remaining < state.counted.count / tuning.RESTART_DIVISOR or not run.remaining:
         return replace(state, estimating=True)
     levels = tuple(entry | {"counted": False} for entry in state.levels)
-    return replace(state, estimating=True, counted=Draws(), sample=None, levels=levels)
+    control = state.control and replace(state.control, differences=Draws())
+    return replace(state, estimating=True, counted=Draws(), sample=None, levels=levels, control=control)
 
 
 def _entry(state: Adaptation, batch: Batch) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from dask_rare.engine.run import Run
 from dask_rare.engine.task import Task
 from dask_rare.proposals.gaussian import Mixture
 from dask_rare.results.sample import Sample, pooled
+from dask_rare.sampling.surrogate.emulator import Emulator
 from dask_rare.stats.weighted_mean import Draws, merged
 
 
@@ -20,32 +21,40 @@ class Batch:
     hits: Floats
     heaviest: Floats | None
     sample: Sample | None
+    differences: Draws  # from a control variate's prediction
 
 
-def weigh(run: Run, mixture: Mixture, size: int, limit: float, most_hits: int) -> Batch:
+def weigh(run: Run, mixture: Mixture, size: int, limit: float, most_hits: int, control: Emulator | None) -> Batch:
     """Draw ``size`` points of the mixture, and bring back at most ``most_hits`` of the hits."""
     sizes = run.sizes(size, run.subject.inputs.dim)
-    blocks = run.collect(_weigh, sizes, mixture, limit, most_hits)
+    blocks = run.collect(_weigh, sizes, mixture, limit, most_hits, control)
     return Batch(
         merged(block.draws for block in blocks),
         np.concatenate([block.hits for block in blocks]),
         max(blocks, key=lambda block: block.draws.log_scale).heaviest,
         pooled((block.sample for block in blocks), run.rng()),
+        merged(block.differences for block in blocks),
     )
 
 
-def _weigh(task: Task, mixture: Mixture, limit: float, most_hits: int) -> Batch:
+def _weigh(task: Task, mixture: Mixture, limit: float, most_hits: int, control: Emulator | None) -> Batch:
     points = mixture.draw(task.size, task.rng)
     scores, target = clipped_scores(task, points, limit), task.subject.target
     hits = points[scores >= target]
     draws = Draws.of(task.size, log_weights := mixture.log_weights(hits))
     if task.failures.count:
         draws = draws.with_failures(scores, mixture.log_weights(points), target)
+    differences = Draws()
+    if control:
+        signs = (scores >= target) * 1.0 - (control.mean(points.clip(-limit, limit)) >= 0)
+        rows = np.flatnonzero(signs)
+        differences = Draws.of(task.size, mixture.log_weights(points[rows]), signs[rows])
     return Batch(
         draws,
         hits[: task.share(most_hits)].copy(),
         hits[log_weights.argmax()].copy() if len(hits) else None,
         task.sample(hits.clip(-limit, limit), log_weights) if len(hits) else None,
+        differences,
     )
 
 

@@ -1,12 +1,13 @@
 """The default method, which hands each kind of question to what does best on it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from dask_rare.engine.method import Choice, Method
 from dask_rare.engine.run import Goal
 from dask_rare.methods.auto import tuning
 from dask_rare.methods.auto.quantile import QuantileSearch
 from dask_rare.methods.auto.stages import AdaptiveMixture
+from dask_rare.methods.auto.surrogate import SurrogateFirst
 from dask_rare.methods.conditioned_walk.method import ConditionedWalk, suits
 from dask_rare.methods.interacting_particles.method import InteractingParticles
 from dask_rare.methods.monte_carlo import MonteCarlo
@@ -16,6 +17,7 @@ from dask_rare.methods.zero_variance import ZeroVariance
 from dask_rare.models.process_events import ProcessEvent
 from dask_rare.models.static import Static
 from dask_rare.models.subject import Question
+from dask_rare.sampling.surrogate.method import SurrogateSampler
 
 
 @dataclass(frozen=True)
@@ -69,9 +71,7 @@ class Auto(Choice):
         return _automatic(question).resolve(question)
 
     def aim(self, goal: Goal) -> Goal:
-        if goal.rel_error or goal.max_calls:
-            return goal
-        return replace(goal, rel_error=tuning.DEFAULT_REL_ERROR)
+        return goal.with_default(tuning.DEFAULT_REL_ERROR)
 
 
 def _automatic(question: Question) -> Choice:
@@ -86,4 +86,6 @@ def _automatic(question: Question) -> Choice:
     if question.kind == "expectation":  # the fit falls back on plain draws where they do as well
         is_standard = isinstance(subject, Static) and subject.inputs.standard
         return VarianceMinimization() if is_standard else MonteCarlo()
+    if SurrogateFirst.fits(question):
+        return SurrogateFirst(SurrogateSampler())
     return QuantileSearch() if question.kind == "quantile" else AdaptiveMixture()

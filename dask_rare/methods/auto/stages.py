@@ -161,7 +161,7 @@ def _with_modes(run: Run, state: Stages, modes: tuple[Mode, ...]) -> Stages:
 
 def _weighed(run: Run, state: Stages, adapted: Adaptation) -> Stages:
     """The state after a batch. Any sign in it of a missing mode goes back to the search."""
-    adapted, suspect = adaptation.advance(run, adapted, state.search.reach)
+    adapted, suspect = adaptation.advance(run, adapted, state.search)
     if state.pilot and adapted.last.hits:
         mixture, log_mass = adaptation.mixture_for(adapted), log_total(adapted.modes)
         points, lost = state.pilot.uncovered(mixture, log_mass, scale_of(run))

@@ -62,6 +62,9 @@ def of_draws(
     obstacle = "a few weights dominate however many are drawn" * (is_futile and not run.goal.max_calls)
     if too_few or not isinstance(found, LogStudent):
         return replace(pilot, settled=bool(obstacle), obstacle=obstacle)
+    controlled = adapted.control and adapted.control.estimate(adapted.counted)
+    if controlled and controlled.rel_error < found.rel_error:
+        found = controlled
     missing = missing_mass(adapted, search)
     warnings = doubts(draws, search, missing)
     if pilot.estimate.seen() and exceeds(pilot.estimate, found):
@@ -73,6 +76,7 @@ def of_draws(
         "counted_draws": adapted.counted.count,
         "search_power": search.power(found.log_value),
         "narrow_modes_sought": search.called >= tuning.NARROW_DRAWS,
+        "control_variate": found is controlled,
         **draws.details(),
     }
     is_enough = adapted.counted.count >= least_counted(run, adapted) or not run.remaining

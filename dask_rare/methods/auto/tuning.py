@@ -8,7 +8,15 @@ squared relative error, and ESS is effective sample size.
 DEFAULT_REL_ERROR = 0.02  # the goal when neither rel_error nor max_calls is given
 WHOLE_PATHS = 20  # of a process, kept for the user to look at
 COMMON = 0.08  # from this probability up, plain Monte Carlo does as well as a mixture
-USUAL_WORK, LEAST_SCALE, MOST_SCALE = 10, 25_000, 1e9  # the scale of a run that aims at an error
+USUAL_WORK, LEAST_SCALE, MOST_SCALE = 10, 12_000, 1e9  # the scale of a run that aims at an error
+
+# Surrogates
+FEW_CALLS = 2500  # up to here a vectorised model's calls are taken to be costly too
+MOST_SURROGATE_CALLS = 50_000  # from here the surrogate's own sampling error is what remains
+HANDOVER_SEARCHES = 2  # with fewer calls than so many cost, a mixture would do no better
+CONTROL_BUDGETS, CONTROL_MODES = (1500, 150_000), 4  # calls left, and modes, for a control variate
+CONTROL_TAUGHT, CONTROL_HELD, CONTROL_ERRORS = 240, 100, 0.05  # with more wrong it saves little
+CONTROL_DRAWS = 200_000  # for its own mean, which then has an error of about 0.4%
 
 # The search for modes
 SEARCH_SHARE, RESERVE = 0.55, 0.25  # of the budget: the most for it, and the least to leave

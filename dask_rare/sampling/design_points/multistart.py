@@ -10,6 +10,7 @@
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -54,6 +55,7 @@ class ModeSearch:
     reach: float = tuning.FIRST_REACH
     searches: int = 0
     repeats: int = 0  # searches in a row that found nothing new
+    log_known: float = -math.inf  # of modes that the caller knows by other means
     is_rough: bool = False  # whether some mode had no gradient
 
     @classmethod
@@ -63,7 +65,7 @@ class ModeSearch:
     @property
     def log_mass(self) -> float:
         """About the event's log-probability."""
-        return float(np.logaddexp(log_total(self.modes), self.log_strays))
+        return float(np.logaddexp.reduce([log_total(self.modes), self.log_strays, self.log_known]))
 
     @property
     def log_strays(self) -> float:
@@ -75,6 +77,10 @@ class ModeSearch:
         """The reliability index of a mode of average probability, within the reach."""
         each = self.log_mass - math.log(max(len(self.modes), 1))
         return min(max(reliability_index(each), 2.0), self.reach)
+
+    @property
+    def scales(self) -> Floats:
+        return np.maximum(self.beta * np.array(tuning.SCALES), 1.0)
 
     @property
     def limit(self) -> float:
@@ -134,7 +140,7 @@ def advance(run: Run, state: ModeSearch, calls: float, draws: float) -> ModeSear
     dim, calls = run.subject.inputs.dim, min(calls, run.remaining)
     cost = search_cost(dim)
     can_search = calls >= cost / 2 and dim**2 <= 4 * tuning.MOST_VALUES
-    if can_search and not state.searches and not state.called:
+    if can_search and not (state.searches or state.called or len(state.starts)):
         near = tuning.JITTER * run.rng().standard_normal((1, dim))
         state = state.with_starts(near, margins_at(run, near))
         calls -= 1
@@ -151,14 +157,15 @@ def advance(run: Run, state: ModeSearch, calls: float, draws: float) -> ModeSear
     return explored(run, state, int(size))
 
 
-def searched(run: Run, state: ModeSearch, count: int, calls: float) -> ModeSearch:
-    """The state after searches from the first ``count`` starts."""
+def searched(run: Run, state: ModeSearch, count: int, calls: float, is_known: Callable[[Floats], bool] | None = None) -> ModeSearch:
+    """The state after searches from the first ``count`` starts, which give up where ``is_known``."""
     gradients, floor = Gradients(state.span, run.rng()), state.log_mass + math.log(NEGLIGIBLE)
-    reach = state.limit if state.modes else state.reach + tuning.MARGIN
+    reach = state.limit if floor > -math.inf else state.reach + tuning.MARGIN
     known = [state]
 
     def is_futile(point: Floats) -> bool:
         is_near = (squared_norms(known[0].design_points - point) < 1).any()
+        is_near = is_near or (is_known and is_known(point))
         return bool(is_near or special.log_ndtr(-np.linalg.norm(point)) < floor)
 
     def one(start: Floats, margin: float) -> Asking[None]:
@@ -213,13 +220,11 @@ def _with_modes(state: ModeSearch, modes: tuple[Mode, ...], is_rough: bool) -> M
 def explored(run: Run, state: ModeSearch, size: int) -> ModeSearch:
     """The state after a round of exploration of about ``size`` calls, with its clues as starts."""
     rng, dim, span = run.rng(), run.subject.inputs.dim, state.span
-    scales = np.maximum(state.beta * np.array(tuning.SCALES), 1.0)
-    held = _held(state, size // 2, rng) if state.modes and 0 < len(span) < dim else span[:0]
-    tails = _tails(state, (size - len(held)) // 2)
-    each = max((size - len(held) - len(tails)) // len(scales), 1)
-    wide = rng.standard_normal((each * len(scales), dim)) * np.repeat(scales, each)[:, None]
-    wide = wide[~state.explains(wide)]
-    wide = wide[np.argsort(squared_norms(wide), kind="stable")]
+    scales, is_open = state.scales, 0 < len(span) < dim
+    held = _held(state, int(tuning.HELD_SHARE * size), rng) if state.modes and is_open else span[:0]
+    tails = _tails(state, int(tuning.TAIL_SHARE * size))
+    after, wide = wide_draws(state, size - len(held) - len(tails), rng, clips=False)
+    each = after.draws[-1][1]
     points = np.vstack([held, tails, wide]).clip(-state.limit, state.limit)
     margins = margins_at(run, points)
     is_clue, rank = margins >= 0, np.arange(len(points), dtype=float)
@@ -230,9 +235,8 @@ def explored(run: Run, state: ModeSearch, size: int) -> ModeSearch:
         is_clue[best], rank[best] = True, len(held) + np.arange(len(best)) / len(points) - 0.5
     clues = np.flatnonzero(is_clue)[np.argsort(rank[is_clue], kind="stable")]
     hits = wide[margins[len(held) + len(tails) :] >= 0]
-    after = state.with_starts(points[clues], margins[clues])
+    after = after.with_starts(points[clues], margins[clues])
     after = replace(after, called=state.called + len(points), size=size)
-    after = replace(after, draws=(*state.draws, *((float(scale), each) for scale in scales)))
     if state.beta >= state.reach and (state.modes or not len(hits)):
         after = replace(after, reach=state.reach + tuning.REACH_GROWTH)
     if size >= state.size:
@@ -241,6 +245,16 @@ def explored(run: Run, state: ModeSearch, size: int) -> ModeSearch:
         kept = np.argsort(-log_weights, kind="stable")[: tuning.MOST_VALUES // 32 // dim]
         after = replace(after, strays=hits[kept], log_weights=log_weights[kept])
     return after
+
+
+def wide_draws(state: ModeSearch, size: int, rng: np.random.Generator, clips: bool = True) -> tuple[ModeSearch, Floats]:
+    """The state with about ``size`` draws on its record, and those in no known mode, nearest first."""
+    scales, each = state.scales, max(size // len(tuning.SCALES), 1)
+    points = rng.standard_normal((each * len(scales), state.span.shape[1])) * np.repeat(scales, each)[:, None]
+    points = points[~state.explains(points)]
+    points = points[np.argsort(squared_norms(points), kind="stable")][:size]
+    state = replace(state, draws=(*state.draws, *((float(scale), each) for scale in scales)))
+    return state, points.clip(-state.limit, state.limit) if clips else points
 
 
 def _held(state: ModeSearch, size: int, rng: np.random.Generator) -> Floats:
@@ -264,7 +278,7 @@ def _held(state: ModeSearch, size: int, rng: np.random.Generator) -> Floats:
 def _tails(state: ModeSearch, most: int) -> Floats:
     """Each input alone at either limit, where its rare values lie; a new part of them each round."""
     dim = state.span.shape[1]
-    done = min(state.called // 8, 2 * dim)
+    done = min(int(tuning.TAIL_SHARE * state.called), 2 * dim)
     rows = np.arange(done, min(done + most, 2 * dim))
     points = np.zeros((len(rows), dim))
     points[np.arange(len(rows)), rows % dim] = np.where(rows < dim, state.limit, -state.limit)

@@ -28,6 +28,7 @@ SCALES = (0.15, 0.25, 0.35, 0.5, 0.55, 0.6, 0.7, 0.85)
 FIRST_REACH, REACH_GROWTH = 5.5, 2.0  # a solver is sent further only once the near shows nothing
 MARGIN = 2.0  # the most by which a coordinate passes the index: beyond lies 1e-5 of the event
 FIRST_DRAWS, DRAW_GROWTH = 64, 3.0  # rounds stay small while they keep finding modes
+HELD_SHARE, TAIL_SHARE = 0.4, 0.1  # of a round: held still in known directions; single far inputs
 CLUES = 2  # of the points that missed, the best of a round are searched from
 PATIENCE = 2  # searches in a row that may find nothing new before a round's starts are dropped
 SIGNIFICANT = 1e-3  # a mode with a smaller share does not renew that patience

@@ -65,3 +65,14 @@ def _spread_out(emulator: Emulator, points: Floats, deciders: Array, weights: Fl
         matrix -= np.outer(matrix[best], matrix[best] / variances[best])
         chosen[best] = True
     return points[chosen]
+
+
+def most_telling(parts: Floats, levels: Floats) -> Array:
+    """The rows of known calls to learn from: those nearest the event, and some of all the others."""
+    if len(parts) <= tuning.MOST_KNOWN:
+        return np.arange(len(parts))
+    with np.errstate(over="ignore"):
+        gaps = np.where(np.isfinite(levels), np.abs(parts - levels), -parts)
+    order = np.argsort(stats.rankdata(np.nan_to_num(gaps, nan=np.inf), axis=0).min(axis=1), kind="stable")
+    half = tuning.MOST_KNOWN // 2
+    return np.sort([*order[:half], *order[np.linspace(half, len(order) - 1, half).astype(int)]])

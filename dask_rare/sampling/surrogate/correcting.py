@@ -13,16 +13,17 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from dask_rare.arrays import Array, Floats
 from dask_rare.engine.task import Task
 from dask_rare.proposals.gaussian import Mixture
+from dask_rare.results.curve import TailCurve
 from dask_rare.results.estimates import Bound, Estimate, LogStudent
 from dask_rare.sampling.surrogate import tuning
 from dask_rare.sampling.surrogate.emulator import Emulator
 from dask_rare.sampling.surrogate.pool import Pool, drawn
-from dask_rare.stats import allowances
+from dask_rare.stats import allowances, curves
 from dask_rare.stats.weighted_mean import Draws
 
 
@@ -94,8 +95,42 @@ def corrected(own: Draws, called: Subsample, hits: Array, foreseen: Array) -> Es
     value, squares = base + terms.sum(), terms**2
     reach = max(called.certainties[terms != 0].max(initial=0.0), tuning.OPTIMISM)
     beyond = np.abs(np.log(np.maximum(called.certainties, 1e-300) / reach)).argmin()
-    unseen = allowances.unseen_disagreements(min(called.typical[beyond], called.sizes.max()), terms)
+    unseen = allowances.unseen_disagreements(min(called.typical[beyond], called.sizes.max()), np.count_nonzero(terms))
     variance = base_error**2 + squares.sum()
     df = (variance + unseen**2) ** 2 / max(float(squares @ squares), 1e-300)
     found = LogStudent(called.log_unit + math.log(value), math.sqrt(variance) / value, min(df, 1e9))
     return found.widened(unseen / value)
+
+
+def knots(pool: Pool, probability: float | None) -> Floats:
+    """The margins at which to estimate: 0; or for a quantile, some that are spread about it."""
+    if probability is None:
+        return np.zeros(1)
+    order = np.argsort(-pool.means, kind="stable")
+    logs = np.logaddexp.accumulate(pool.log_weights[order]) - math.log(len(order))
+    wanted = math.log(probability) + tuning.KNOT_SPAN * np.linspace(-1, 1, tuning.KNOTS) ** 3
+    return np.unique(np.interp(wanted, logs, pool.means[order]))
+
+
+def curve(
+    sign: float, scores: Floats, own: list[Draws], called: Subsample, real: Floats, foreseen: Array
+) -> TailCurve | None:
+    """The `corrected` probability of each of the ``scores``, which has a column of ``foreseen``.
+
+    A value that several calls returned is an atom, and gets the knots of a step.
+    """
+    values, counts = np.unique(real[(scores[0] <= real) & (real <= scores[-1])], return_counts=True)
+    at, columns = scores, np.arange(len(scores))
+    if counts[counts > 1].sum() > counts.sum() / 2:
+        below = real[real < scores[0]].max(initial=-np.inf)
+        at = curves.knots(np.repeat(np.append(values, below), 2))
+        between = np.where(np.isin(at, real), np.append(at[0], at[:-1]), np.append(at[1:], at[-1]))
+        columns = np.searchsorted(scores, at / 2 + between / 2).clip(max=len(scores) - 1)
+    at, first = np.unique(at, return_index=True)
+    found = [corrected(own[j], called, real >= x, foreseen[:, j]) for x, j in zip(at, columns[first], strict=True)]
+    rows = [(x, y.log_point(), y.rel_error, y.df) for x, y in zip(at, found, strict=True) if isinstance(y, LogStudent)]
+    if not rows:
+        return None
+    at, logs, errors, dfs = map(np.array, zip(*rows, strict=True))
+    falling = optimize.isotonic_regression(logs, weights=errors**-2.0, increasing=False).x
+    return TailCurve(sign, at, falling, errors, dfs)

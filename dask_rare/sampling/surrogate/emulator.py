@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -111,6 +110,10 @@ def _cleaned(scores: Floats, level: float) -> tuple[Floats, float]:
     return scores, level
 
 
+def _roughness(scores: Floats, warp: Warp) -> Floats:
+    return np.arcsinh((scores.clip(-1e150, 1e150) - warp.centre) / warp.unit) ** 2
+
+
 class Margin:
     """A model of one comparison's signed score, which is 0 at ``level``.
 
@@ -119,15 +122,16 @@ class Margin:
     """
 
     def __init__(
-        self, design: Design, scores: Floats, level: float, prior: Floats, start: Floats | None
+        self, design: Design, scores: Floats, level: float, prior: Floats, start: Floats | None, later_steps: int
     ) -> None:
         scores, level = _cleaned(scores, level)
         gaps = np.abs(scores - level)
         unit = float(np.quantile(gaps, 0.85)) or float(gaps.max()) or 1.0
-        roughness, warps = np.arcsinh(gaps / unit) ** 2, _warps(scores, level, unit)
+        warps = _warps(scores, level, unit)
+        roughness = _roughness(scores, warps[0])
         few = np.unique(np.linspace(0, len(scores) - 1, tuning.MOST_TUNED).astype(int))
         parameters = prior if start is None else start
-        for steps in (tuning.FIRST_STEPS // 2,) * 2 if start is None else (tuning.STEPS,):
+        for steps in (tuning.FIRST_STEPS // 2,) * 2 if start is None else (later_steps,):
             fitted = GaussianProcess(design[few], warps[0](scores[few]), roughness[few], parameters)
             costs = [
                 len(few) / 2 * math.log(fitted.variance_of(warp(scores[few])))
@@ -136,9 +140,25 @@ class Margin:
             ]
             self.warp = warps[int(np.argmin(costs))]
             values = self.warp(scores)
-            parameters = likeliest(design[few], values[few], roughness[few], prior, parameters, steps)
+            if steps:
+                parameters = likeliest(design[few], values[few], roughness[few], prior, parameters, steps)
         self.parameters = parameters
         self.process = GaussianProcess(design, values, roughness, parameters)
+        self.has_slope = len(np.unique(scores)) > 2
+        #: The value of the process that counts as 0. It moves with the guess at a quantile.
+        self.shift = 0.0
+
+    def mean(self, design: Design) -> Floats:
+        return self.process.mean(design) - self.shift
+
+    def scores_at(self, margins: Floats) -> Floats:
+        return self.warp.inverse(margins + self.shift)
+
+    def excess(self, design: Design, scores: Floats) -> Floats:
+        """By how many deviations the scores pass the prediction; 0 where a call failed."""
+        values = self.warp(np.where(np.abs(scores) < 1e150, scores, np.nan))
+        noise = self.process.variance * self.process.noise_per_roughness * _roughness(scores, self.warp)
+        return np.nan_to_num((values - self.process.mean(design)) / np.sqrt(self.process.deviation(design) ** 2 + noise))
 
 
 class Emulator:
@@ -151,23 +171,31 @@ class Emulator:
         scores: Floats,
         levels: Floats,
         starts: tuple[Floats, ...],
+        steps: int = tuning.STEPS,
     ) -> None:
         self.features, self._rule = Features(event.inputs), event.rule()
         design, prior, self.margins = self.features(points), self.features.prior(), []
         for index, level in enumerate(levels):
             known = np.flatnonzero(~np.isnan(scores[:, index]))
+            known = known if len(known) > 1 else np.arange(len(scores))
             start = starts[index] if starts else None
-            self.margins.append(Margin(design[known], scores[known, index], level, prior, start))
+            self.margins.append(Margin(design[known], np.nan_to_num(scores[known, index], nan=-np.inf), level, prior, start, steps))
+        self.has_slope = any(margin.has_slope for margin in self.margins)
 
     def mean(self, points: Floats) -> Floats:
         """A margin that is at least 0 where the event is predicted."""
         design = self.features(points)
-        return _joined(self._rule, np.array([x.process.mean(design) for x in self.margins]))
+        return _joined(self._rule, np.array([x.mean(design) for x in self.margins]))
 
     def _moments(self, points: Floats) -> tuple[Floats, Floats]:
         design = self.features(points)
-        means = np.array([margin.process.mean(design) for margin in self.margins])
+        means = np.array([margin.mean(design) for margin in self.margins])
         return means, np.array([margin.process.deviation(design) for margin in self.margins])
+
+    def excess(self, points: Floats, scores: Floats) -> Floats:
+        """The most that any comparison's score passes its prediction, in deviations."""
+        design = self.features(points)
+        return np.max([x.excess(design, y) for x, y in zip(self.margins, scores.T, strict=True)], axis=0)
 
     def optimistic(self, points: Floats) -> Floats:
         """A margin that is at least 0 wherever the event may be."""

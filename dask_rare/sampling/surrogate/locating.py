@@ -15,6 +15,7 @@ from dask_rare.proposals.defences import with_defence
 from dask_rare.proposals.gaussian import Gaussian, Mixture
 from dask_rare.proposals.refining import Mode
 from dask_rare.proposals.tuning import NEGLIGIBLE
+from dask_rare.sampling import quantiles
 from dask_rare.sampling.subset.simulation import SubsetState, pilot
 from dask_rare.sampling.surrogate import tuning
 from dask_rare.sampling.surrogate.emulator import Emulator
@@ -32,6 +33,17 @@ class Region:
     def mixture(self) -> Mixture:
         fitted = refining.mixture_of(self.modes, tuning.EVENNESS)
         return with_defence(fitted, reliability_index(self.log_mass))
+
+
+def quantile(run: Run, emulator: Emulator) -> Floats:
+    """Move the emulator's margin to its own quantile, and give that as a score."""
+    probability, (margin,) = run.question.probability or 1.0, emulator.margins
+    question = Question("quantile", Model(emulator.mean, run.subject.inputs.dim) > math.inf, probability)
+    cheap, subsets = Run(question, Goal(), int(run.rng().integers(2**52)), None), SubsetState()
+    while subsets.outcome is None and subsets.log_reached > math.log(probability):
+        subsets = pilot(cheap, subsets, tuning.QUANTILE_PARTICLES, tuning.KEEP, traced=True)
+    margin.shift += np.nan_to_num(quantiles.of(cheap, subsets.curve).signed())
+    return margin.scores_at(np.zeros(1))
 
 
 def locate(run: Run, emulator: Emulator, hits: Floats) -> Region:

@@ -1,86 +1,76 @@
-"""The rounds of `Surrogate`: a first design, batches that teach, and one that corrects."""
+"""The rounds of the surrogate method: a first design, batches that teach, and one that corrects."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from dask_rare.arrays import Floats
 from dask_rare.engine.method import Method, Summary
 from dask_rare.engine.run import Run
-from dask_rare.engine.task import Task
 from dask_rare.models.events import Comparison, Event
+from dask_rare.models.inputs.base import unheard
 from dask_rare.models.subject import Question
-from dask_rare.records import record
-from dask_rare.results.curve import TailCurve
-from dask_rare.results.estimates import Bound, Estimate, LogStudent
-from dask_rare.results.sample import Sample
+from dask_rare.results.sample import Sample, capacity
 from dask_rare.sampling import quantiles
-from dask_rare.sampling.surrogate import choosing, correcting, locating, pool, tuning
+from dask_rare.sampling.design_points.multistart import ModeSearch
+from dask_rare.sampling.known import read_known
+from dask_rare.sampling.surrogate import audit, choosing, correcting, locating, pool, tuning
 from dask_rare.sampling.surrogate.emulator import Emulator
+from dask_rare.sampling.surrogate.locating import Region
+from dask_rare.sampling.surrogate.state import Calls, SurrogateState
 from dask_rare.stats.geometry import limit_for, reliability_index
 from dask_rare.stats.weighted_mean import merged
 
 
-@record("surrogate")
-@dataclass(frozen=True)
-class SurrogateState:
-    """The calls so far, as ``points`` and each comparison's signed ``scores``, and the last fit.
-
-    A *stage* ends with a correcting round once ``stage`` calls are spent. ``found`` is that round's
-    estimate; for a quantile, ``curve`` is, and ``levels`` holds the guess that the fit is centred on.
-    """
-
-    points: Floats
-    scores: Floats
-    levels: Floats
-    parameters: tuple[Floats, ...] = ()
-    stage: int = 0
-    batch: int = 0
-    is_designed: bool = False
-    is_corrected: bool = False
-    found: Estimate = field(default_factory=Bound)
-    curve: TailCurve | None = None
-    sample: Sample | None = None
-    rounds: tuple[dict[str, Any], ...] = ()
-    details: dict[str, Any] = field(default_factory=dict)
-
-
 @dataclass(frozen=True)
 class SurrogateSampler(Method):
+    """``known`` is a source of earlier calls, as `read_known` takes."""
+
+    known: Any = None
+
     @classmethod
     def fits(cls, question: Question) -> bool:
-        subject = question.subject
-        kind = Comparison if question.kind == "quantile" else Event
-        return isinstance(subject, kind) and subject.inputs.standard
+        kind = {"quantile": Comparison, "probability": Event}.get(question.kind, ())
+        return isinstance(question.subject, kind) and question.subject.inputs.standard
 
     def start(self, run: Run) -> SurrogateState:
-        dim, targets = run.subject.inputs.dim, [x.target for x in run.subject.comparisons()]
-        return SurrogateState(np.empty((0, dim)), np.empty((0, len(targets))), np.array(targets))
+        event, none = run.subject, Calls.none(run.subject)
+        levels = np.array([part.target for part in event.comparisons()])
+        state = SurrogateState(none, none, levels, ModeSearch.begin(event.inputs.dim))
+        if self.known is None:
+            return state
+        known = read_known(self.known, event)
+        calls = Calls.of(event, known.points, known.outputs)
+        taught = calls[choosing.most_telling(calls.parts, levels)]
+        return replace(state, taught=taught, warnings=known.notes, details={"known_calls": len(calls)})
 
     def step(self, run: Run, state: SurrogateState) -> SurrogateState:
         if not state.stage or state.is_corrected:
             state = _next_stage(run, state)
         left = int(min(state.stage - run.calls, run.remaining))
         run.reserve(max(left, 1))
-        if not state.is_designed:
-            size = _design_size(state.stage, run.subject.inputs.dim)
-            points = choosing.first_design(min(size, left), run.subject.inputs.dim, run.rng())
-            state = replace(_called(run, state, points)[0], is_designed=True)
-            return replace(state, batch=_batch_size(run, state))
+        if not state.rounds:
+            return _designed(run, state, left)
         state, emulator, region = _fitted(run, state)
+        drawn = pool.Pool.draw(run, tuning.POOL, emulator, region.mixture, _reach(state, region))
+        before, state = state, audit.judged(state, emulator, drawn.doubt())
+        if state.misfit and not before.misfit:
+            return state  # another method may take over
+        calls = left - (1 - tuning.LEARNING_SHARE) * state.stage
+        if searched := audit.followed_up(run, state, emulator, calls):
+            return searched
         if (size := min(state.batch, _learning_end(run, state) - run.calls)) >= state.batch / 2 > 0:
-            return _learn(run, state, emulator, region, int(size))
-        return _correct(run, state, emulator, region, left)
+            return _learnt(run, state, emulator, region, drawn, int(size))
+        return _corrected(run, state, emulator, region, max(left, 1))
 
     def summarise(self, run: Run, state: SurrogateState) -> Summary:
         found = quantiles.of(run, state.curve) if run.question.probability else state.found
         is_last = run.goal.rel_error or not run.goal.max_calls or run.remaining < _least_stage(run)
         settled = state.is_corrected and bool(is_last) and found.seen()
-        return Summary(
-            found, settled, state.rounds, state.sample, (), state.details, curve=state.curve
-        )
+        parts = state.rounds, state.sample, state.warnings, state.details, state.curve
+        obstacle = quantiles.obstacle(run, found)
+        return Summary(found, settled, *parts, obstacle=obstacle, log_guess=state.log_guess)
 
 
 def _least_stage(run: Run) -> float:
@@ -89,91 +79,120 @@ def _least_stage(run: Run) -> float:
 
 
 def _next_stage(run: Run, state: SurrogateState) -> SurrogateState:
+    """Stages grow, so that a long run has estimates on the way. A small budget is a single one."""
     run.reserve(_least_stage(run))
-    budget = run.calls + run.remaining
-    planned = max(tuning.STAGE_GROWTH * run.calls, tuning.FIRST_STAGE, 6 * run.subject.inputs.dim)
-    is_spent_whole = not run.goal.rel_error and (budget <= tuning.ONE_STAGE or run.calls > 2 * tuning.FIRST_STAGE)
-    if budget < math.inf and (is_spent_whole or budget < 1.5 * planned):
+    budget, dim = run.calls + run.remaining, run.subject.inputs.dim
+    planned = max(tuning.STAGE_GROWTH * run.calls, tuning.FIRST_STAGE, tuning.STAGE_PER_INPUT * dim)
+    if not run.goal.rel_error and budget < math.inf:
+        planned = budget if budget <= tuning.ONE_STAGE or state.rounds else tuning.ONE_STAGE / 2
+    if budget < planned + max(_least_stage(run), planned / 2):
         planned = budget
     state = replace(state, stage=int(planned), is_corrected=False)
     return replace(state, batch=_batch_size(run, state))
 
 
-def _design_size(stage: int, dim: int) -> int:
-    usual = min(tuning.DESIGN_SHARE * stage, tuning.MOST_DESIGN)
-    return int(max(usual, min(tuning.DESIGN_PER_INPUT * dim + 10, tuning.MOST_DESIGN_SHARE * stage), 4))
-
-
 def _learning_end(run: Run, state: SurrogateState) -> float:
+    """The calls at which this stage stops learning."""
     stage = min(state.stage, run.calls + run.remaining)
-    return min(tuning.LEARNING_SHARE * stage, tuning.MOST_LEARNT)
+    room = tuning.MOST_LEARNT - len(state.taught) + _audit_size(run, state)
+    return min(tuning.LEARNING_SHARE * stage, run.calls + room)
 
 
 def _batch_size(run: Run, state: SurrogateState) -> int:
-    return max(math.ceil((_learning_end(run, state) - run.calls) / tuning.ROUNDS), tuning.LEAST_ROUND)
+    calls = _learning_end(run, state) - run.calls - _audit_size(run, state)
+    return max(math.ceil(calls / tuning.ROUNDS), tuning.LEAST_ROUND)
 
 
-def _score(task: Task, points: Floats) -> tuple[Floats, Floats, Floats]:
-    mine = points[task.start : task.start + task.size]
-    outputs = task.outputs(mine)
-    return task.subject.combine(outputs), task.subject.scores_of_parts(outputs), task.physical(mine)
+def _audit_size(run: Run, state: SurrogateState) -> int:
+    """The wide draws that this stage still owes."""
+    wanted = min(tuning.AUDIT_SHARE * state.stage, tuning.MOST_AUDIT)
+    owed = wanted - sum(count for _, count in state.search.draws)
+    return int(owed) if owed > wanted / 3 else 0
 
 
-def _called(
-    run: Run, state: SurrogateState, points: Floats
-) -> tuple[SurrogateState, Floats, Floats]:
-    """The state with these points scored as one wave; and their event's scores and physical rows."""
-    blocks = run.collect(_score, run.sizes(len(points), points.shape[1]), points)
-    whole, parts, x = map(np.concatenate, zip(*blocks, strict=True))
-    points, parts = np.vstack([state.points, points]), np.vstack([state.scores, parts])
-    kept = np.unique(np.linspace(0, len(points) - 1, tuning.MOST_POINTS).astype(int))
-    if len(points) > tuning.MOST_POINTS:  # the earlier calls were chosen to teach, so keep them
-        old = min(len(state.points), tuning.MOST_LEARNT)
-        new = np.linspace(old, len(points) - 1, tuning.MOST_POINTS - old).astype(int)
-        kept = np.append(np.arange(old), new)
-    entry = {"round": len(state.rounds), "draws": len(whole), "counted": False}
-    rounds = (*state.rounds, entry)
-    return replace(state, points=points[kept], scores=parts[kept], rounds=rounds), whole, x
+def _designed(run: Run, state: SurrogateState, left: int) -> SurrogateState:
+    dim = run.subject.inputs.dim
+    usual = min(tuning.DESIGN_SHARE * state.stage, tuning.MOST_DESIGN)
+    size = max(usual, min(tuning.DESIGN_PER_INPUT * (dim + 5), tuning.MOST_DESIGN_SHARE * state.stage))
+    # Known calls seldom reach far out, so they stand in for only part of it.
+    size = min(max(size - len(state.taught) / 2, size / 4, 4), left)
+    points = choosing.first_design(int(size), dim, run.rng())
+    state = state.after(len(points), taught=state.taught + Calls.made(run, points))
+    return replace(state, batch=_batch_size(run, state))
 
 
-def _fitted(run: Run, state: SurrogateState) -> tuple[SurrogateState, Emulator, locating.Region]:
-    event, known = run.subject, ~np.isnan(state.scores).all(axis=1)
-    emulator = Emulator(event, state.points, state.scores, state.levels, state.parameters)
-    hits = state.points[known][emulator.mean(state.points[known]) >= 0]
-    region = locating.locate(run, emulator, hits)
+def _fitted(run: Run, state: SurrogateState) -> tuple[SurrogateState, Emulator, Region]:
+    taught = state.taught
+    emulator = Emulator(run.subject, taught.points, taught.parts, state.levels, state.parameters)
+    if run.question.probability:
+        state = replace(state, levels=locating.quantile(run, emulator))
+    region = locating.locate(run, emulator, taught.points[emulator.mean(taught.points) >= 0])
     parameters = tuple(margin.parameters for margin in emulator.margins)
-    return replace(state, parameters=parameters), emulator, region
+    return replace(state, parameters=parameters, log_guess=region.log_mass), emulator, region
 
 
-def _learn(
-    run: Run, state: SurrogateState, emulator: Emulator, region: locating.Region, size: int
+def _reach(state: SurrogateState, region: Region) -> float:
+    """The bound on the coordinates of a call that teaches."""
+    furthest = float(np.abs(state.taught.points).max())
+    return min(limit_for(region.log_mass, state.taught.points.shape[1]), furthest + tuning.REACH_GROWTH)
+
+
+def _learnt(
+    run: Run, state: SurrogateState, emulator: Emulator, region: Region, drawn: pool.Pool, size: int
 ) -> SurrogateState:
     dim, beta = run.subject.inputs.dim, reliability_index(region.log_mass)
-    limit = min(limit_for(region.log_mass, dim), np.abs(state.points).max() + 1.5)
-    drawn = pool.Pool.draw(run, tuning.POOL, emulator, region.mixture, limit)
-    wide = choosing.exploring(run.rng(), emulator, dim, min(beta, limit - 1.5), int(tuning.EXPLORING_SHARE * size))
-    near = choosing.near_the_limit_state(run, emulator, drawn, size - len(wide))
-    return _called(run, state, np.vstack([near, wide]))[0]
+    limit = _reach(state, region)
+    count = int(tuning.EXPLORING_SHARE * size)
+    far = choosing.exploring(run.rng(), emulator, dim, min(beta, limit - tuning.REACH_GROWTH), count)
+    near = choosing.near_the_limit_state(run, emulator, drawn, size - len(far))
+    search, wide = state.search, near[:0]
+    if owed := min(_audit_size(run, state), int(run.remaining - size) // 2):
+        search, wide = audit.draws(run, state, emulator, owed)
+    calls = Calls.made(run, np.vstack([near, far, wide]))
+    new, held = calls[:size], state.held + calls[size:]
+    if dim <= tuning.FEW_INPUTS and len(held):  # here it can learn any mode, so it is shown them
+        rows = audit.surprises(run, replace(state, held=held), emulator)[: tuning.LEAST_ROUND]
+        new, held = new + held[rows], held[np.delete(np.arange(len(held)), rows)]
+    return state.after(len(calls), taught=state.taught + new, held=held, search=search)
 
 
-def _correct(
-    run: Run, state: SurrogateState, emulator: Emulator, region: locating.Region, size: int
+def _corrected(
+    run: Run, state: SurrogateState, emulator: Emulator, region: Region, size: int
 ) -> SurrogateState:
-    mixture, limit = region.mixture, limit_for(region.log_mass, run.subject.inputs.dim)
+    event, mixture = run.subject, region.mixture
+    limit = limit_for(region.log_mass, event.inputs.dim)
     pooled = max(tuning.LEAST_POOL, tuning.POOL_PER_CALL * size)
     drawn = pool.Pool.draw(run, pooled, emulator, mixture, limit)
     called = correcting.subsample(drawn, size, region.log_mass, run.rng())
+    knots = correcting.knots(drawn, run.question.probability)
     many = pool.blocks(min(tuning.MEAN_DRAWS_PER_CALL * size, tuning.MOST_MEAN_DRAWS))
-    blocks = run.collect(correcting.predicted, many, emulator, mixture, limit, np.zeros(1))
-    (own,) = map(merged, zip(*blocks, strict=True))
-    state, scores, x = _called(run, state, drawn.points(run, called.rows))
-    hits, foreseen = scores >= run.subject.target, drawn.means[called.rows] >= 0
-    found = correcting.corrected(own, called, hits, foreseen)
+    blocks = run.collect(correcting.predicted, many, emulator, mixture, limit, knots)
+    own = list(map(merged, zip(*blocks, strict=True)))
+    calls, means = Calls.made(run, drawn.points(run, called.rows)), drawn.means[called.rows]
+    target, changes = event.target, {}
+    if run.question.probability:
+        scores = emulator.margins[0].scores_at(knots)
+        curve = correcting.curve(event.sign, scores, own, called, calls.scores, means[:, None] >= knots)
+        target = quantiles.of(run, curve).signed() if curve else float(state.levels[0])
+        changes = {"curve": curve or state.curve}
+        own, means = own[(index := min(np.searchsorted(scores, target), len(own) - 1)) :], means - knots[index]
+    hits, foreseen = calls.scores >= target, means >= 0
+    found = correcting.corrected(own[0], called, hits, foreseen)
     details = {
-        "surrogate_value": own.probability().point(),
+        "surrogate_value": own[0].probability().point(),
         "correcting_calls": len(hits),
         "disagreements": int((hits != foreseen).sum()),
+        "search_power": state.search.power(found.log_point()) if found.seen() else 0.0,
     }
-    rounds = (*state.rounds[:-1], state.rounds[-1] | found.figures() | {"counted": True})
-    sample = Sample(x[hits], np.log(called.sizes[hits])) if hits.any() else None
-    return replace(state, is_corrected=True, found=found, sample=sample, rounds=rounds, details=details)
+    if found.relative_error() > math.sqrt(tuning.RIVAL_WORK / size) and not state.search.modes:
+        changes["misfit"] = "its corrections were as noisy as plain importance sampling"
+    sample = None
+    if hits.any():
+        sample = Sample(event.inputs.to_physical(calls.points[hits], unheard), np.log(called.sizes[hits]))
+        sample = sample.thinned(capacity(event.width), run.rng())
+    room = max(tuning.MOST_POINTS - len(state.taught), 0)
+    taught = state.taught + calls[np.argsort(hits == foreseen, kind="stable")[:room]]
+    state = state.after(len(calls), taught=taught, found=found, sample=sample, **changes)
+    earlier = (entry | {"counted": False} for entry in state.rounds[:-1])
+    rounds = (*earlier, state.rounds[-1] | found.figures() | {"counted": True})
+    return replace(state, is_corrected=True, rounds=rounds, details=state.details | details)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from dask_rare.arrays import Array, Floats
 from dask_rare.engine.population import Population
@@ -28,6 +29,12 @@ class Pool:
     def draw(cls, run: Run, n: int, emulator: Emulator, mixture: Mixture, limit: float) -> "Pool":
         population, reports = run.map(_draw, blocks(n), emulator, mixture, limit)
         return cls(population, *map(np.concatenate, zip(*reports, strict=True)))
+
+    def doubt(self) -> float:
+        """The probability that the surrogate expects to misclassify, over that which it predicts."""
+        weights = np.exp(self.log_weights - self.log_weights.max())
+        wrong = weights @ (special.ndtr(-np.abs(self.certainties)) * (np.abs(self.certainties) < 2))
+        return float(wrong / max(weights @ (self.means >= 0), 1e-3 * wrong, 1e-300))
 
     def points(self, run: Run, rows: Array) -> Floats:
         """Those at rising ``rows``."""
