@@ -22,7 +22,15 @@ from dask_rare.methods.zero_variance import ZeroVariance
 from dask_rare.models.chains.chain import MarkovChain
 from dask_rare.models.command import Command
 from dask_rare.models.events import at_least
-from dask_rare.models.inputs import Density, GaussianCopula, Joint, NatafCopula, StudentCopula
+from dask_rare.models.inputs import (
+    Conditional,
+    Density,
+    GaussianCopula,
+    Joint,
+    NatafCopula,
+    StudentCopula,
+    from_moments,
+)
 from dask_rare.models.mean import SampleMean
 from dask_rare.models.model import Model
 from dask_rare.models.networks.network import Network
@@ -38,6 +46,7 @@ __all__ = [
     "CheckpointError",
     "Chib",
     "Command",
+    "Conditional",
     "ConditionedWalk",
     "CrossEntropy",
     "Density",
@@ -71,6 +80,7 @@ __all__ = [
     "at_least",
     "estimate",
     "expectation",
+    "from_moments",
     "load",
     "load_calls",
     "tail_quantile",

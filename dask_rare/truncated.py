@@ -21,7 +21,8 @@ import numpy as np
 from dask_rare.arrays import Floats
 from dask_rare.models.conditionals import families
 from dask_rare.models.conditionals.laws import Linear, Truncated, numbers
-from dask_rare.models.inputs.reading import read_marginals
+from dask_rare.models.inputs import openturns
+from dask_rare.models.inputs.arranging import read_marginals
 
 __all__ = ["bernoulli", "exponential", "gamma", "linear", "normal", "of", "uniform"]
 
@@ -222,11 +223,11 @@ def linear(knots: Sequence[Any], heights: Sequence[Any]) -> Linear:
 
 
 def _family(law: Any) -> families.Family:
-    if not hasattr(law, "support"):
+    if not (hasattr(law, "support") or openturns.is_law(law)):
         raise TypeError(f"law must be a SciPy distribution, not {type(law).__name__}")
     shapes = (*getattr(law, "args", ()), *getattr(law, "kwds", {}).values())
     is_one = not any(np.size(shape) > 1 for shape in shapes) or law.dist.name == "poisson_binom"
-    if not is_one or len(marginals := read_marginals(law, "law")[0]) > 1:
+    if not is_one or len(marginals := read_marginals(law, "law")) > 1:
         raise ValueError("law has arrays as parameters: give those as loc and scale instead")
     return (families.Listed if marginals[0].discrete else families.Continuous)(marginals[0])
 

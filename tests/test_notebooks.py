@@ -24,11 +24,15 @@ EXPECTED = {
     "1-first-estimate": (
         2,
         """
-def exact(nominal=804, least_margin=0):  # the live load's own tail, averaged over the other inputs
-    x = {name: law.rvs(10**6, random_state=i) for i, (name, law) in enumerate(inputs.items())}
+def exact(nominal=804, least_margin=0, years=1, correlation=0):
+    # The live load's own tail, averaged over the other inputs.
+    x = {name: inputs[name].rvs(10**6, random_state=i) for i, name in enumerate([*inputs][:3])}
+    shared, own = 1.6 * (x["modulus"] - 804) / 24.12, x["dead_load"] - 16
+    dead_load = 16 + correlation * shared + (1 - correlation**2) ** 0.5 * own
     resisted = x["strength"] * x["modulus"] * nominal / 804_000 - least_margin
-    return inputs["live_load"].sf(8 * resisted / x["span"] ** 2 - x["dead_load"]).mean()
+    return (1 - inputs["live_load"].cdf(8 * resisted / 36 - dead_load) ** years).mean()
 
+agrees(in_fifty_years, exact(years=50, correlation=0.3), 0.05)
 agrees(result, exact(), 0.02)
 agrees(climb, exact(), 0.1)
 assert abs(climb.curve.probability(50) / exact(least_margin=50) - 1) < 0.25

@@ -15,6 +15,7 @@ from dask_rare.engine.site import Site
 from dask_rare.errors import ModelError
 from dask_rare.models import outputs, usercode
 from dask_rare.models.command import Command
+from dask_rare.models.inputs.base import as_keywords
 from dask_rare.models.scoring import Request, Solver
 from dask_rare.models.usercode import Failure, Unusable
 
@@ -82,12 +83,8 @@ class Caller:
 
     def _invoke(self, x: Any) -> tuple[Any, BaseException | None, float]:
         """One call of the user's code: what it returned, or else raised, and its seconds."""
-        model, site, names = self._model, self._site, self._model.inputs.names
-        if names:
-            columns = x.T if model.vectorized else x.tolist()
-            arguments, keywords = (), dict(zip(names, columns, strict=True))
-        else:
-            arguments, keywords = (x,), {}  # type: ignore[assignment]
+        model, site, by_name = self._model, self._site, self._model.inputs.arguments
+        arguments, keywords = ((), as_keywords(by_name, x)) if by_name else ((x,), {})
         is_program = isinstance(model.score, Command)  # which has a process of its own anyway
         child = None
         if site and model.isolated and not is_program:

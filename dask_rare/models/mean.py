@@ -11,8 +11,8 @@ from dask_rare import checks
 from dask_rare.arrays import Floats
 from dask_rare.models import usercode
 from dask_rare.models.events import LARGEST, Combination, Comparison, Event
+from dask_rare.models.inputs.arranging import read_marginals
 from dask_rare.models.inputs.independent import Independent
-from dask_rare.models.inputs.reading import read_marginals
 from dask_rare.models.model import Model
 
 #: The rounding error of a sum, over the sum of its terms' sizes, is taken to be below this.
@@ -59,7 +59,7 @@ class SampleMean(Model):
     ) -> None:
         if isinstance(law, Real | Mapping | Sequence):
             raise TypeError(f"law must be one SciPy distribution, not {type(law).__name__}")
-        marginals, _ = read_marginals(law, "law")
+        marginals = read_marginals(law, "law")
         if len(marginals) > 1:
             raise ValueError("law has arrays as parameters, but all terms must have the same law")
         self.law, self.terms = marginals[0], checks.whole("terms", terms)

@@ -29,10 +29,12 @@ class Model(Comparable[Event]):
     ----------
     score : callable or Command
         Maps an ``(n, d)`` array in physical units to ``(n,)``. With a dict of inputs it gets one
-        ``(n,)`` keyword argument per name. It must be deterministic, and may write into its
-        argument. Infinite scores are valid. Several outputs are a dict, a tuple or ``(n, k)``.
-    inputs : int, SciPy distribution, list, dict, Joint or Density
-        The law of the inputs; an int means that many standard normals.
+        ``(n,)`` keyword argument per name, or ``(n, k)`` for a vector. It must be deterministic,
+        and may write into its argument. Infinite scores are valid. Several outputs are a dict, a
+        tuple or ``(n, k)``.
+    inputs : int, SciPy or OpenTURNS distribution, list, dict, Joint or Density
+        The law of the inputs; an int means that many standard normals. In a dict, a number is a
+        constant, a list or a multivariate law is a vector, and a law may be `Conditional`.
     vectorized : bool
         If false, ``score`` gets one point and returns numbers. A `Command` always does.
     on_failure : {"raise", "event", "safe"}
@@ -100,7 +102,7 @@ class Model(Comparable[Event]):
         if isinstance(score, Command):
             score.require_inputs(labels_of(self.inputs))
         else:
-            _check_signature(score, self.inputs.names)
+            _check_signature(score, tuple(self.inputs.arguments or ()))
 
     @property
     def names_a_log(self) -> bool:
@@ -150,7 +152,7 @@ def _is_store(log: Any) -> bool:
     return hasattr(log, "supports_deletes")
 
 
-def _check_signature(score: Callable[..., Any], names: tuple[str, ...] | None) -> None:
+def _check_signature(score: Callable[..., Any], names: tuple[str, ...]) -> None:
     try:
         signature = inspect.signature(score, follow_wrapped=False)
     except (TypeError, ValueError):

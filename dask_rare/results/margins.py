@@ -73,23 +73,22 @@ def margins_of(subject: Any) -> Margins | None:
         return _packed({x: _of_link(x) for x in chances}, [(x, 0.0, 1.0) for x in chances])
     if not isinstance(inputs, Inputs) or inputs.size != subject.width:
         return None
-    if marginals := getattr(inputs, "_apart", inputs).marginals:
-        return _computed(marginals)
-    n = max(min(_DRAWS, 4 * MOST_VALUES // inputs.dim), _LEAST_DRAWS)
-    x = inputs.to_physical(inputs.draw(n, np.random.default_rng(0)), unheard)
-    tables = dict(enumerate(map(_of_draws, x.T)))
-    return _packed(tables, [(column, 0.0, 1.0) for column in tables], drawn=True)
-
-
-def _computed(marginals: Sequence[Marginal]) -> Margins:
+    laws = inputs.marginal_laws or (None,) * inputs.size
+    if not all(laws):
+        n = max(min(_DRAWS, 4 * MOST_VALUES // inputs.dim), _LEAST_DRAWS)
+        x = inputs.to_physical(inputs.draw(n, np.random.default_rng(0)), unheard)
     tables: dict[Hashable, Floats] = {}
     uses: list[tuple[Hashable, float, float]] = []
-    for one in marginals:
+    for column, one in enumerate(laws):
+        if one is None:
+            uses.append((column, 0.0, 1.0))
+            tables[column] = _of_draws(x[:, column])
+            continue
         # Atoms stay in physical units, so that a sample's values equal them exactly.
         uses.append((one.key, 0.0, 1.0) if one.discrete else one.key)
         if (key := uses[-1][0]) not in tables:
             tables[key] = _of_discrete(one) if one.discrete else _of_quantiles(one)
-    return _packed(tables, uses)
+    return _packed(tables, uses, drawn=not all(laws))
 
 
 def _packed(tables: dict[Any, Floats], uses: Sequence[Any], drawn: bool = False) -> Margins:

@@ -159,6 +159,13 @@ def test_functions_are_told_apart_by_their_names():
         read_known(table, (down > 1) | (other > 1))
 
 
+def test_a_constant_needs_no_column_but_must_agree_with_one():
+    event = dr.Model(lambda loads, span: 0, {"loads": [stats.norm()] * 2, "span": 9.1}) > 1
+    table = pd.DataFrame({"loads[1]": [1, 2], "loads[0]": [3, 4], "score": [5, 6]})
+    assert read_known(table, event).points.tolist() == [[3, 1], [4, 2]]
+    assert read_known(table.assign(span=[8, 9.1]), event).points.tolist() == [[4, 2]]
+
+
 def test_a_source_that_is_none_of_these(tmp_path):
     with pytest.raises(TypeError, match="not ndarray"):
         read_known(np.zeros((2, 3)), beam())

@@ -20,6 +20,7 @@ from dask_rare.arrays import Array, Floats
 from dask_rare.engine.task import Task
 from dask_rare.methods.markov_chain_is import tuning
 from dask_rare.models.conditionals.laws import Law
+from dask_rare.models.inputs import Marginal
 from dask_rare.records import record
 from dask_rare.sampling.gibbs.conditionals import Conditionals
 
@@ -116,11 +117,20 @@ class Density:
         defensive = np.flatnonzero(picks == count)
         if self.conditionals.discrete[column]:
             normals = task.rng.standard_normal(len(defensive))
-            own = task.subject.inputs.marginals[column]
+            own = self._own_law(task, column)
             values[defensive] = own.from_normal(normals, task.warn)
         else:
             values[defensive] = task.rng.laplace(*self._laplace(column), len(defensive))
         return values
+
+    def _own_law(self, task: Task, column: int) -> Marginal:
+        """The defensive law of a discrete input."""
+        if (law := task.subject.inputs.marginal_laws[column]) is None:
+            raise ValueError(
+                f"{self.conditionals.title(column)} is discrete and Conditional, so this density "
+                "has no law to defend it with. Use another density, or Auto."
+            )
+        return law
 
     def _laplace(self, column: int) -> tuple[float, float]:
         """The centre and the scale of a continuous input's defensive law."""
@@ -144,7 +154,7 @@ class Density:
         which = np.append(which, which.max() + 1)
         summed = np.bincount(which, weights).astype(float)
         if self.conditionals.discrete[column]:
-            defensive = task.subject.inputs.marginals[column].logpdf(values)
+            defensive = self._own_law(task, column).logpdf(values)
         else:
             centre, scale = self._laplace(column)
             defensive = -np.abs(values - centre) / scale - np.log(2 * scale)

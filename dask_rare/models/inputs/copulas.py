@@ -3,44 +3,22 @@
 from typing import Any
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg, special, stats
 
 from dask_rare import checks
 from dask_rare.arrays import Floats
 from dask_rare.models.inputs.base import digest, spell
+from dask_rare.models.inputs.correlations import (
+    of_ranks,
+    read_correlation,
+    semi_definite,
+    spell_matrix,
+)
 from dask_rare.models.inputs.laws import FARTHEST
 from dask_rare.models.inputs.reading import builtin
 
-_ROUNDING = 1e-10
 _OFF_SUBSPACE = 1e-5  # on the normal scale: more than the rounding of a table of inputs
 _LEAST_DF = 0.5  # heavier tails overflow floats
-
-
-def correlation_matrix(name: str, given: Any) -> Floats:
-    """Check a correlation matrix. One number stands for the matrix of two inputs."""
-    try:
-        matrix = np.array(float(given) if np.ndim(given) == 0 else given, float)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a matrix of numbers, not {given!r:.60}") from None
-    if matrix.ndim == 0:
-        matrix = np.array([[1, matrix], [matrix, 1]])
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
-        raise ValueError(f"{name} must be a square matrix, not of shape {matrix.shape}")
-    for fault, demand in (
-        (~np.isfinite(matrix), "be finite"),
-        (np.diag(np.abs(np.diag(matrix) - 1) > 1e-7), "have ones on its diagonal"),
-        (np.abs(matrix) > 1 + 1e-7, "lie between -1 and 1"),
-        (~np.isclose(matrix, matrix.T, rtol=0, atol=1e-7), "be symmetric"),
-    ):
-        if fault.any():
-            row, column = np.argwhere(fault)[0]
-            raise ValueError(f"{name} must {demand}: [{row}, {column}] is {matrix[row, column]}")
-    matrix = np.clip((matrix + matrix.T) / 2, -1, 1)
-    np.fill_diagonal(matrix, 1)
-    if (least := np.linalg.eigvalsh(matrix)[0]) < -_ROUNDING * len(matrix):
-        raise ValueError(f"{name} must be positive semi-definite, but has eigenvalue {least:.3g}")
-    matrix.flags.writeable = False
-    return matrix
 
 
 def _root(correlation: Floats) -> Floats:
@@ -51,18 +29,36 @@ def _root(correlation: Floats) -> Floats:
     return np.tril(factor)[np.argsort(pivots), :rank]
 
 
-def _spell_matrix(matrix: Floats) -> str:
-    pairs = matrix[np.triu_indices(len(matrix), 1)]
-    return ", ".join(map(spell, pairs)) if len(pairs) <= 3 else digest(pairs)
-
-
 class Copula:
     """Maps ``dim`` independent standard normals to ``size`` dependent ones."""
 
-    def __init__(self, correlation: Any) -> None:
-        self.correlation = correlation_matrix("correlation", correlation)
+    df: float | None = None
+
+    def __init__(self, correlation: Any, *, rank: str | None = None) -> None:
+        self.stated, self.rank = read_correlation("correlation", correlation), rank
+        name = "correlation" if rank is None else "the correlation that has these ranks"
+        matrix = of_ranks(self.stated.matrix, rank)
+        self.correlation = semi_definite(name, matrix, self.stated.labels)
         self._root = _root(self.correlation)
         self.size, self.dim = self._root.shape
+        self.is_singular = self.dim < self.size
+
+    def __repr__(self) -> str:
+        return self.spell(self.stated.matrix)
+
+    def spell(self, matrix: Floats) -> str:
+        """How a user would write it with this matrix. Checkpoints know it by this text."""
+        df = "" if self.df is None else f", df={spell(self.df)}"
+        rank = "" if self.rank is None else f", rank='{self.rank}'"
+        return f"{'Student' if df else 'Gaussian'}Copula({spell_matrix(matrix)}{df}{rank})"
+
+    @property
+    def key(self) -> tuple[str, float | None]:
+        """Equal for equal copulas."""
+        return digest(self.correlation), self.df
+
+    def with_correlation(self, matrix: Floats) -> "Copula":
+        return GaussianCopula(matrix) if self.df is None else StudentCopula(matrix, self.df)
 
     def couple(self, points: Floats) -> Floats:
         """Dependent values, each of them standard normal."""
@@ -70,7 +66,7 @@ class Copula:
 
     def uncouple(self, scores: Floats) -> Floats:
         """Points that `couple` maps to ``scores``; NaN where a singular correlation allows none."""
-        if self._root.shape[1] == self.size:
+        if not self.is_singular:
             return self._whiten(scores)[0]
         points = scores @ np.linalg.pinv(self._root).T
         misses = np.abs(points @ self._root.T - scores).max(axis=1)
@@ -81,9 +77,17 @@ class Copula:
         """The copula's log-density, at values given on the normal scale."""
         raise NotImplementedError
 
+    def log_density_slopes(self, scores: Floats) -> Floats:
+        """The gradient of `log_density`."""
+        raise NotImplementedError
+
+    def _solve(self, values: Floats) -> Floats:
+        """Rows times the inverse of the correlation."""
+        return linalg.cho_solve((self._root, True), values.T, check_finite=False).T
+
     def _whiten(self, values: Floats) -> tuple[Floats, float]:
         """Rows with the correlation removed, and the log-determinant of that map."""
-        if self._root.shape[1] < self.size:
+        if self.is_singular:
             raise ValueError("the inputs have no density, since their correlation is singular")
         white = linalg.solve_triangular(self._root, values.T, lower=True, check_finite=False)
         return white.T, -np.log(np.diag(self._root)).sum()
@@ -94,9 +98,13 @@ class GaussianCopula(Copula):
 
     Parameters
     ----------
-    correlation : array_like
+    correlation : array_like, DataFrame or dict
         The correlation matrix of the inputs' normal scores, or one number for two inputs. It may
-        be singular. To give the correlation of the inputs themselves, use `NatafCopula`.
+        be singular. A DataFrame is matched to the inputs by its labels, and a dict gives pairs,
+        as in ``{("wind", "wave"): 0.6}``. For the correlation of the inputs themselves, use
+        `NatafCopula`.
+    rank : {"spearman", "kendall"}, optional
+        Says that ``correlation`` holds Spearman's rho or Kendall's tau instead.
 
     Examples
     --------
@@ -106,8 +114,8 @@ class GaussianCopula(Copula):
     <expon(); gamma(2); GaussianCopula(0.5)>
     """
 
-    def __repr__(self) -> str:
-        return f"GaussianCopula({_spell_matrix(self.correlation)})"
+    def log_density_slopes(self, scores: Floats) -> Floats:
+        return scores - self._solve(scores)
 
     def log_density(self, scores: Floats) -> Floats:
         white, log_determinant = self._whiten(scores)
@@ -119,10 +127,12 @@ class StudentCopula(Copula):
 
     Parameters
     ----------
-    correlation : array_like
-        The correlation matrix of the underlying t, or one number for two inputs.
+    correlation : array_like, DataFrame or dict
+        The correlation of the underlying t, in any form that `GaussianCopula` takes.
     df : float
         Degrees of freedom, at least 0.5. The fewer, the stronger the dependence in the tails.
+    rank : {"kendall"}, optional
+        Says that ``correlation`` holds Kendall's tau instead.
 
     Examples
     --------
@@ -132,8 +142,14 @@ class StudentCopula(Copula):
     <expon(); gamma(2); StudentCopula(0.5, df=4)>
     """
 
-    def __init__(self, correlation: Any, df: float) -> None:
-        super().__init__(correlation)
+    df: float
+
+    def __init__(self, correlation: Any, df: float, *, rank: str | None = None) -> None:
+        if rank == "spearman":
+            raise ValueError(
+                "rank must be 'kendall' or None: Spearman's rho of a Student copula has no formula"
+            )
+        super().__init__(correlation, rank=rank)
         self.df = checks.positive("df", df)
         if self.df < _LEAST_DF:
             raise ValueError(
@@ -143,8 +159,13 @@ class StudentCopula(Copula):
         self._gamma = builtin("gamma", self.df / 2).quantiles
         self._student = builtin("t", self.df).quantiles
 
-    def __repr__(self) -> str:
-        return f"StudentCopula({_spell_matrix(self.correlation)}, df={spell(self.df)})"
+    def log_density_slopes(self, scores: Floats) -> Floats:
+        df, student = self.df, np.clip(self._student.from_normal(scores), -1e150, 1e150)
+        solved = self._solve(student)
+        together = (df + self.size) * solved / (df + (student * solved).sum(axis=1, keepdims=True))
+        apart = (df + 1) * student / (df + student**2)
+        log_stretch = stats.norm.logpdf(scores) - stats.t.logpdf(student, df)
+        return (apart - together) * np.exp(log_stretch)
 
     def couple(self, points: Floats) -> Floats:
         gamma = np.maximum(self._gamma.from_normal(-points[:, -1:]), 1e-300)
@@ -179,8 +200,8 @@ class NatafCopula:
 
     Parameters
     ----------
-    pearson : array_like
-        The correlation matrix of the inputs in physical units, or one number for two inputs.
+    pearson : array_like, DataFrame or dict
+        The correlation of the inputs in physical units, in any form that `GaussianCopula` takes.
 
     Examples
     --------
@@ -191,8 +212,13 @@ class NatafCopula:
     """
 
     def __init__(self, pearson: Any) -> None:
-        self.pearson = correlation_matrix("pearson", pearson)
+        self.stated = read_correlation("pearson", pearson)
+        self.pearson = semi_definite("pearson", self.stated.matrix, self.stated.labels)
         self.size = len(self.pearson)
 
     def __repr__(self) -> str:
-        return f"NatafCopula({_spell_matrix(self.pearson)})"
+        return self.spell(self.stated.matrix)
+
+    def spell(self, matrix: Floats) -> str:
+        """How a user would write it with this matrix. Checkpoints know it by this text."""
+        return f"NatafCopula({spell_matrix(matrix)})"

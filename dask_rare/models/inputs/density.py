@@ -9,7 +9,7 @@ from dask_rare import checks
 from dask_rare.arrays import Floats
 from dask_rare.errors import ModelError
 from dask_rare.models import usercode
-from dask_rare.models.inputs.base import Inputs, Warn
+from dask_rare.models.inputs.base import Inputs, MomentScores, Warn
 
 
 class Density(Inputs):
@@ -88,6 +88,10 @@ class Density(Inputs):
                 "or -inf outside the support"
             )
         return logs
+
+    def _moment_scores(self, points: Floats) -> MomentScores:
+        reasons = ("a Density has no family within which to change it",) * self.size
+        return MomentScores(np.full(points.shape, np.nan), np.full(points.shape, np.nan), reasons)
 
     def same_as(self, other: Inputs) -> bool:
         return (

@@ -6,8 +6,9 @@ from itertools import groupby
 import numpy as np
 
 from dask_rare.arrays import Array, Floats
-from dask_rare.models.inputs.base import Inputs, Warn
+from dask_rare.models.inputs.base import Inputs, MomentScores, Warn
 from dask_rare.models.inputs.marginal import Marginal, report_tails
+from dask_rare.models.inputs.moment_scores import moment_scores
 from dask_rare.models.inputs.quantiles import ClosedForm
 
 
@@ -15,7 +16,7 @@ class _Group:
     """Columns whose laws share a table or a formula."""
 
     def __init__(self, columns: list[int], marginals: Sequence[Marginal]) -> None:
-        self.columns, self.index = columns, _index(columns)
+        self.columns, self.index = columns, as_index(columns)
         members = [marginals[column] for column in columns]
         self.quantiles = first = members[0].quantiles
         if isinstance(first, ClosedForm) and len({member.shape for member in members}) > 1:
@@ -32,15 +33,17 @@ class Independent(Inputs):
     def __init__(self, marginals: Sequence[Marginal], names: tuple[str, ...] | None = None) -> None:
         self.marginals, self.names = tuple(marginals), names
         self.dim = self.size = len(marginals)
+        self.marginal_laws = self.marginals
+        self.arguments = {name: column for column, name in enumerate(names)} if names else None
         groups = _columns_by(marginals, _family)
-        self._normal = _index(groups.pop("norm")) if "norm" in groups else None
+        self._normal = as_index(groups.pop("norm")) if "norm" in groups else None
         self._groups = [_Group(columns, marginals) for columns in groups.values()]
         self._loc = np.array([marginal.loc for marginal in marginals])
         self._scale = np.array([marginal.scale for marginal in marginals])
         self._shifts, self._scales = bool(self._loc.any()), bool((self._scale != 1).any())
         others = _columns_by(marginals, lambda m: "norm" if _family(m) == "norm" else m.key)
         others.pop("norm", None)
-        self._equal = [(marginals[columns[0]], _index(columns)) for columns in others.values()]
+        self._equal = [(marginals[columns[0]], as_index(columns)) for columns in others.values()]
 
     def to_physical(self, points: Floats, warn: Warn) -> Floats:
         if self._normal is None:
@@ -84,10 +87,11 @@ class Independent(Inputs):
             u[:, index] = marginal.to_normal(x[:, index])
         return u
 
+    def _moment_scores(self, points: Floats) -> MomentScores:
+        return moment_scores(self.marginals, points)
+
     def same_as(self, other: Inputs) -> bool:
-        if other.marginals is None or other.names != self.names:
-            return False
-        return [m.key for m in self.marginals] == [m.key for m in other.marginals]
+        return self._same_independent(other)
 
     def support(self) -> tuple[Floats, Floats, Array]:
         low, high = np.array([marginal.support for marginal in self.marginals]).T
@@ -119,7 +123,8 @@ def _columns_by(
     return groups
 
 
-def _index(columns: list[int]) -> slice | Array:
+def as_index(columns: list[int]) -> slice | Array:
     """A slice where possible, since that copies nothing."""
-    is_run = columns[-1] - columns[0] == len(columns) - 1
-    return slice(columns[0], columns[-1] + 1) if is_run else np.array(columns)
+    start = columns[0] if columns else 0
+    is_run = columns == list(range(start, start + len(columns)))
+    return slice(start, start + len(columns)) if is_run else np.array(columns)

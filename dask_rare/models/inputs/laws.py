@@ -12,6 +12,8 @@ from dask_rare.arrays import Floats
 
 # The normal tail beyond this is smaller than the smallest float.
 FARTHEST = 38.5
+#: What random variables in SciPy's newer style call the methods of frozen distributions.
+NEWER_NAMES = {"ppf": "icdf", "isf": "iccdf", "sf": "ccdf", "logsf": "logccdf"}
 
 
 def normal_score(log_below: Floats, log_above: Floats) -> Floats:
@@ -73,10 +75,15 @@ class ClassicLaw(Law):
             # SciPy reports the whole line, though this is a shifted gamma law.
             low, high = (-2 / skew, high) if skew > 0 else (low, -2 / skew)
         self.support = float(low), float(high)
-        self.has_density = _defines(family, "_pdf", "_logpdf")
-        self.has_quantiles = _defines(family, "_ppf")
+        self.has_density = defines(family, "_pdf", "_logpdf")
+        self.has_quantiles = defines(family, "_ppf")
         self.is_costly = family.name in _COSTLY
-        self.has_tails = _defines(family, "_cdf", "_sf") or self._family == "zipf"
+        self.has_tails = defines(family, "_cdf", "_sf") or self._family == "zipf"
+
+    @property
+    def builtin(self) -> str | None:
+        """The family's name in ``scipy.stats``, unless it is the user's own."""
+        return self._family if isinstance(self._family, str) else None
 
     def _call(self, method: str, values: Floats) -> Any:
         if self._family == "zipf" and method in ("logsf", "logcdf"):
@@ -100,7 +107,7 @@ def builtin_name(family: Any) -> str | None:
     return None if family.name == "levy_stable" else family.name
 
 
-def _defines(family: Any, *methods: str) -> bool:
+def defines(family: Any, *methods: str) -> bool:
     base = stats.rv_discrete if isinstance(family, stats.rv_discrete) else stats.rv_continuous
     return any(
         getattr(type(family), name, None) is not getattr(base, name, None) for name in methods
@@ -138,6 +145,10 @@ def _parts(variable: Any) -> Iterator[Any]:
         yield from _parts(part)
 
 
+def is_discrete(variable: Any) -> bool:
+    return "DiscreteDistribution" in [base.__name__ for base in type(variable).mro()]
+
+
 class VariableLaw(Law):
     """A random variable in SciPy's newer style, such as ``stats.truncate(stats.Normal(), 0)``."""
 
@@ -148,13 +159,12 @@ class VariableLaw(Law):
             if type(part) is stats.Normal
         }
         self._variable = copy.deepcopy(variable, replacements)
-        self.discrete = "DiscreteDistribution" in [base.__name__ for base in type(variable).mro()]
+        self.discrete = is_discrete(variable)
         low, high = variable.support()
         self.support = float(low), float(high)
 
     def _call(self, method: str, values: Floats) -> Any:
-        renamed = {"ppf": "icdf", "isf": "iccdf", "sf": "ccdf", "logsf": "logccdf"}
-        return getattr(self._variable, renamed.get(method, method))(values)
+        return getattr(self._variable, NEWER_NAMES.get(method, method))(values)
 
     def landmarks(self) -> Floats:
         parts = [VariableLaw(part) for part in getattr(self._variable, "components", [])]

@@ -6,14 +6,11 @@ from functools import partial
 import numpy as np
 
 from dask_rare.arrays import Floats
+from dask_rare.models.inputs import cells
 from dask_rare.models.inputs.base import Warn, unheard
-from dask_rare.models.inputs.cells import cell_median, nearest_value
 from dask_rare.models.inputs.discrete import Atoms, list_atoms
 from dask_rare.models.inputs.laws import FARTHEST
 from dask_rare.models.inputs.quantiles import Quantiles
-
-_ACCURACY = 1e-9  # of an inverse, on the normal scale
-_ROUNDING = 1e-7  # relative: that of a value which was kept in single precision
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +23,8 @@ class Marginal:
         How a user would write the law, such as ``"gamma(6, 0, 2)"``.
     shape : str
         Equal for two marginals exactly when their ``X`` has the same law.
+    is_constant : bool
+        Whether it was given as one value, and so needs no coordinate.
     """
 
     quantiles: Quantiles
@@ -33,6 +32,7 @@ class Marginal:
     shape: str
     loc: float = 0.0
     scale: float = 1.0
+    is_constant: bool = False
 
     def __repr__(self) -> str:
         return self.label
@@ -70,16 +70,8 @@ class Marginal:
         """
         values, places = np.unique(x, return_inverse=True)
         forward = partial(self.from_normal, warn=unheard)
-        u, unsure = np.zeros(len(values)), np.ones(len(values), bool)
-        if not self.discrete:  # SciPy's tails are quick, but some lose their digits far out.
-            u = np.nan_to_num(self.to_normal(values))
-            is_bracketed = (forward(u - _ACCURACY) <= values) & (values <= forward(u + _ACCURACY))
-            unsure = ~is_bracketed | (np.abs(u) == FARTHEST)
-        if unsure.any():
-            u[unsure] = cell_median(forward, nearest_value(forward, values[unsure]))
-        spread = 0.0 if self.discrete else np.ptp(forward(np.array([-1.0, 1.0])))
-        is_taken = np.abs(forward(u) - values) <= _ROUNDING * (np.abs(values) + spread)
-        return np.where(is_taken, u, np.nan)[places].reshape(np.shape(x))
+        guess = None if self.discrete else self.to_normal(values)
+        return cells.inverse(lambda rows: forward, values, guess)[places].reshape(np.shape(x))
 
     def logpdf(self, x: Floats) -> Floats:
         """The log-density, or the log-mass of a discrete law. Outside the support it is -inf."""

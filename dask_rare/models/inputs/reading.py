@@ -5,13 +5,12 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
-from dask_rare import checks
+from dask_rare.arrays import Floats
 from dask_rare.models.inputs.base import digest, spell
 from dask_rare.models.inputs.closed_forms import CLOSED_FORMS
 from dask_rare.models.inputs.continuous import Direct, invert
@@ -21,31 +20,9 @@ from dask_rare.models.inputs.marginal import Marginal
 from dask_rare.models.inputs.quantiles import ClosedForm, Histogram, Quantiles
 
 _FAMILIES = (stats.rv_continuous, stats.rv_discrete)
-
-
-def read_marginals(given: Any, argument: str) -> tuple[list[Marginal], tuple[str, ...] | None]:
-    """The marginals and names in a count, a distribution, or a list or dict of distributions."""
-    if isinstance(given, Real):
-        return [builtin("norm")] * checks.whole(argument, given), None
-    if isinstance(given, np.ndarray) and given.ndim == 1:
-        given = list(given)
-    if isinstance(given, str | bytes) or not isinstance(given, Mapping | Sequence):
-        return _read(given, argument), None
-    if not given:
-        raise ValueError(f"{argument} must hold at least one distribution, but is empty")
-    is_named = isinstance(given, Mapping)
-    seen: dict[int, list[Marginal]] = {}
-    marginals = []
-    items = list(given.items() if isinstance(given, Mapping) else enumerate(given))
-    for key, item in items:
-        if is_named and not isinstance(key, str):
-            raise TypeError(f"the names in {argument} must be strings, not {key!r}")
-        if id(item) not in seen:
-            seen[id(item)] = _read(item, f"{argument}[{key!r}]")
-        if is_named and len(seen[id(item)]) > 1:
-            raise ValueError(f"{argument}[{key!r}] has arrays as parameters: give one law per name")
-        marginals += seen[id(item)]
-    return marginals, tuple(map(str, given)) if is_named else None
+#: The name of a SciPy law with one value that stands for a constant.
+CONSTANT = "constant"
+_ZERO = Atoms(ListedLaw(np.zeros(1), np.ones(1)), np.zeros(1), np.zeros(1))
 
 
 def builtin(name: str, *shapes: float, loc: float = 0.0, scale: float = 1.0) -> Marginal:
@@ -65,23 +42,55 @@ def listed(values: Any, masses: Any) -> Marginal:
     return Marginal(Atoms(law, law.values, law.log_masses), label, label)
 
 
-def _read(given: Any, argument: str) -> list[Marginal]:
+def constant(value: float) -> Marginal:
+    return Marginal(_ZERO, spell(value), CONSTANT, float(value), is_constant=True)
+
+
+def is_scipy_law(given: Any) -> bool:
+    is_variable = hasattr(given, "iccdf") and not isinstance(given, type)
+    return is_variable or isinstance(getattr(given, "dist", given), _FAMILIES)
+
+
+def read_scipy(given: Any, argument: str) -> list[Marginal]:
     """One marginal, or one for each entry of array-valued parameters."""
     if isinstance(given, Marginal):
         return [given]
-    is_variable = hasattr(given, "iccdf") and not isinstance(given, type)
-    family = given if isinstance(given, _FAMILIES) else getattr(given, "dist", None)
-    if not is_variable and not isinstance(family, _FAMILIES):
+    if not is_scipy_law(given):
         raise TypeError(_refusal(given, argument))
     try:
-        if is_variable:
-            return _read_variable(given)
-        if given is family:
-            return _read_family(family, (), {})
-        return _read_family(family, given.args, given.kwds)
+        classic = as_classic(given)
+        return _read_family(*classic) if classic else [_read_variable(given)]
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"{argument} is not a usable distribution: {error}") from error
+
+
+def as_classic(given: Any) -> tuple[Any, Sequence[Any], Mapping[str, Any]] | None:
+    """A SciPy law's family, arguments and keywords; None if it has them only in the newer style."""
+    if isinstance(given, _FAMILIES):
+        return given, (), {}
+    if not hasattr(given, "iccdf"):
+        return given.dist, given.args, given.kwds
+    kind = type(given).__name__ if type(given).__module__ == stats.Normal.__module__ else ""
+    if kind in ("Normal", "StandardNormal"):
+        return stats.norm, (given.mu, given.sigma), {}
+    if kind == "Uniform":
+        return stats.uniform, (given.a, given.b - given.a), {}
+    if kind == "Binomial":
+        return stats.binom, (given.n, given.p), {}
+    return (stats.logistic, (), {}) if kind == "Logistic" else None
+
+
+def parameters_of(family: Any, args: Sequence[Any], keywords: Mapping[str, Any]) -> list[Floats]:
+    """The shapes, then the location and the scale."""
+    shapes = (family.shapes or "").replace(",", " ").split()
+    names = [*shapes, "loc", "scale"]
+    given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, args, strict=False)), **keywords}
+    if missing := [name for name in shapes if name not in given]:
+        raise TypeError(
+            f"{family.name} needs its parameters, as in {family.name}({missing[0]}=...)"
+        )
+    return [np.asarray(given[name], float) for name in names]
 
 
 def _refusal(given: Any, argument: str) -> str:
@@ -89,8 +98,8 @@ def _refusal(given: Any, argument: str) -> str:
         return f"{argument} is the class {given.__name__}: call it to make a distribution"
     if argument.endswith("]"):
         return (
-            f"{argument} must be a SciPy distribution of one number, such as stats.norm(0, 1), "
-            f"not {type(given).__name__}"
+            f"{argument} must be a SciPy distribution such as stats.norm(0, 1), a number, a list "
+            f"of those, a Joint or a Conditional, not {type(given).__name__}"
         )
     return (
         f"{argument} must be a number of standard normals, a SciPy distribution, or a list or dict "
@@ -100,16 +109,10 @@ def _refusal(given: Any, argument: str) -> str:
 
 
 def _read_family(family: Any, args: Sequence[Any], keywords: Mapping[str, Any]) -> list[Marginal]:
-    shapes = (family.shapes or "").replace(",", " ").split()
-    names = [*shapes, "loc", "scale"]
-    given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, args, strict=False)), **keywords}
-    if missing := [name for name in shapes if name not in given]:
-        raise TypeError(
-            f"{family.name} needs its parameters, as in {family.name}({missing[0]}=...)"
-        )
+    parameters = parameters_of(family, args, keywords)
     if family.name == "poisson_binom":
-        return [_poisson_binomial(np.asarray(given["p"], float), float(given["loc"]))]
-    columns = np.broadcast_arrays(*(np.asarray(given[name], float) for name in names))
+        return [_poisson_binomial(parameters[0], float(parameters[1]))]
+    columns = np.broadcast_arrays(*parameters)
     if columns[0].ndim > 1 or not columns[0].size:
         raise ValueError(f"its parameters must be numbers or 1-D, not of shape {columns[0].shape}")
     rows = np.column_stack(columns).tolist()
@@ -118,6 +121,8 @@ def _read_family(family: Any, args: Sequence[Any], keywords: Mapping[str, Any]) 
 
 def _family_member(family: Any, shapes: tuple[float, ...], loc: float, scale: float) -> Marginal:
     label = _label(family.name, shapes, loc, scale)
+    if (value := _only_value(family, shapes, loc, scale)) is not None and np.isfinite(value):
+        return constant(value)
     if not (np.isfinite(loc) and 0 < scale < np.inf):
         raise ValueError(f"{label} needs a finite location, and a positive and finite scale")
     if name := builtin_name(family):
@@ -131,7 +136,21 @@ def _family_member(family: Any, shapes: tuple[float, ...], loc: float, scale: fl
             raise ValueError("its bins must hold finite, non-negative counts, and not all zero")
         shape = f"rv_histogram({len(edges) - 1} bins {digest(edges, heights)})"
         return Marginal(Histogram(law, edges), shape + _placing(loc, scale), shape, loc, scale)
-    return _custom(law, _label(type(family).__name__, shapes), loc, scale)
+    return custom(law, _label(type(family).__name__, shapes), loc, scale)
+
+
+def _only_value(family: Any, shapes: tuple[float, ...], loc: float, scale: float) -> float | None:
+    """The value of a law with a deviation of 0.
+
+    A positive family with a scale of 0 is left to be refused: that is a slip, as in
+    ``lognorm(sigma, scale=mu)``.
+    """
+    if family.name == CONSTANT and len(getattr(family, "xk", ())) == 1:
+        return float(family.xk[0] + loc)
+    if family.name == "lognorm" and shapes == (0,) and scale > 0:
+        return loc + scale
+    is_centred = family.name == "uniform" or (family.a, family.b) == (-np.inf, np.inf)
+    return loc if scale == 0 and is_centred else None
 
 
 def _poisson_binomial(chances: Any, loc: float) -> Marginal:
@@ -143,23 +162,14 @@ def _poisson_binomial(chances: Any, loc: float) -> Marginal:
     return listed(np.arange(len(masses)) + loc, masses)
 
 
-def _read_variable(variable: Any) -> list[Marginal]:
-    kind = type(variable).__name__ if type(variable).__module__ == stats.Normal.__module__ else ""
-    if kind in ("Normal", "StandardNormal"):
-        return _read_family(stats.norm, (variable.mu, variable.sigma), {})
-    if kind == "Uniform":
-        return _read_family(stats.uniform, (variable.a, variable.b - variable.a), {})
-    if kind == "Binomial":
-        return _read_family(stats.binom, (variable.n, variable.p), {})
-    if kind == "Logistic":
-        return [builtin("logistic")]
+def _read_variable(variable: Any) -> Marginal:
     if np.ndim(variable.support()[0]):
         raise ValueError("it has arrays as parameters: give a list with one law per input")
     text = re.sub(r"np\.\w+\(([^()]*)\)| at 0x\w+", r"\1", " ".join(repr(variable).split()))
-    return [_custom(VariableLaw(variable), text)]
+    return custom(VariableLaw(variable), text)
 
 
-def _custom(law: Law, text: str, loc: float = 0.0, scale: float = 1.0) -> Marginal:
+def custom(law: Law, text: str, loc: float = 0.0, scale: float = 1.0) -> Marginal:
     """A law that its name does not identify, so that a digest of its quantiles does."""
     quantiles = _quantiles(law, text)
     probes = quantiles.from_normal(
@@ -188,7 +198,7 @@ def _quantiles(law: Law, label: str) -> Quantiles:
     """The best map to a law that has no closed form."""
     if not law.support[0] <= law.support[1]:
         raise ValueError(f"the parameters of {label} are NaN or out of range")
-    with _probing():
+    with probing():
         if law.discrete:
             return list_atoms(law)
         quantiles = invert(law)
@@ -198,7 +208,7 @@ def _quantiles(law: Law, label: str) -> Quantiles:
 
 
 @contextmanager
-def _probing() -> Iterator[None]:
+def probing() -> Iterator[None]:
     """Silence the warnings of laws tried at the limits of floats: they do not concern the user."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")

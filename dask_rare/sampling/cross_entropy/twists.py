@@ -40,10 +40,10 @@ class Twists(Normals):
         for column, marginal in enumerate(inputs.marginals):
             columns.setdefault(marginal.shape, []).append(column)
         self.groups = [(tilts_of(inputs.marginals[c[0]]), np.array(c)) for c in columns.values()]
-        keys = inputs.names or range(inputs.size)
+        keys = [inputs.names[i] if inputs.names else i for i in inputs.coordinate_columns]
         self.titles = [f"{key!r} ({law})" for key, law in zip(keys, inputs.marginals, strict=True)]
         self.units = np.array([marginal.scale for marginal in inputs.marginals])
-        self.heavy = np.zeros((inputs.size, 2), bool)
+        self.heavy = np.zeros((inputs.dim, 2), bool)
         for tilts, group in self.groups:
             self.units[group] *= tilts.unit
             self.heavy[group] = tilts.heavy

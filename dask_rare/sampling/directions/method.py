@@ -210,8 +210,8 @@ def _uncounted(state: DirectionalState) -> DirectionalState:
 
 def named(run: Run, columns: Sequence[int]) -> tuple[Any, ...]:
     """Inputs by name if they have names, and else by index."""
-    names = run.subject.names or ()
-    return tuple(names[column] if column < len(names) else column for column in columns)
+    names, own = run.subject.names, run.subject.inputs.coordinate_columns
+    return tuple(i if own[i] < 0 else names[own[i]] if names else own[i] for i in columns)
 
 
 def _entry(state: DirectionalState, scan: Scan, batch: Findings) -> dict[str, Any]:

@@ -5,12 +5,13 @@ density, and H is the event's indicator or, for an expectation, the score.
 """
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from dask_rare import truncated
 from dask_rare.arrays import Floats
 from dask_rare.engine.task import Task
 from dask_rare.errors import ModelError
@@ -31,6 +32,8 @@ class Conditionals:
     names: tuple[str, ...] | None
     discrete: tuple[bool, ...]
     threshold: float | None
+    #: The laws of the constants, by column, about which the function is not asked.
+    constants: Mapping[int, Law]
 
     @classmethod
     def of(cls, function: Callable[..., Any], subject: Static) -> "Conditionals":
@@ -42,13 +45,17 @@ class Conditionals:
             if isinstance(subject, Comparison):
                 forms = "(x, i, threshold), under that name, or (x, i)"
             raise TypeError(f"conditionals must take the arguments {forms}")
-        return cls(function, subject.names, tuple(subject.inputs.support()[2].tolist()), threshold)
+        laws, discrete = subject.inputs.marginal_laws, tuple(subject.inputs.support()[2].tolist())
+        constants = {i: truncated.of(law) for i, law in enumerate(laws) if law and law.is_constant}
+        return cls(function, subject.names, discrete, threshold, constants)
 
     def title(self, column: int) -> str:
         return input_title(self.names, column)
 
     def law(self, x: Floats, column: int) -> Law:
         """The law of one input given the others, for each row."""
+        if column in self.constants:
+            return self.constants[column]
         own = x.copy(order="F")
         arguments: tuple[Any, Any] = own, column
         if self.names:

@@ -50,7 +50,9 @@ def read_known(source: Any, subject: Static) -> Known:
         nothing = np.empty((0, subject.inputs.dim)), np.empty((0, len(subject.models)))
         return Known(*nothing, (f"{table.title} holds no calls.",))
     matches = match(table, subject.solvers)
-    numbers = table.numbers(dict.fromkeys(x for one in matches for x in one.inputs + one.outputs))
+    constants = {x: np.full(len(table), y) for one in matches for x, y in one.constants.items()}
+    needed = dict.fromkeys(name for one in matches for name in one.inputs + one.outputs)
+    numbers = constants | table.numbers(name for name in needed if name in table.names)
     notes = _Notes(table, [*table.notes, *(note for one in matches for note in one.notes)])
     calls = [
         _calls(solver, one, numbers, notes)

@@ -19,6 +19,8 @@ class Match:
     rows: Array
     inputs: list[str]
     outputs: list[str]
+    #: The values of the constants that have no column.
+    constants: dict[str, float]
     notes: tuple[str, ...] = ()
 
 
@@ -71,7 +73,10 @@ def _columns(table: Table, solver: Solver, rows: Array) -> Match:
     pairs = zip(_inputs(solver), map(heading, solver.labels), strict=True)
     is_named = solver.model.inputs.names and not table.is_log
     inputs = [plain if is_named and ours not in table.names else ours for ours, plain in pairs]
+    laws = dict(zip(inputs, solver.model.inputs.marginal_laws, strict=False))
     missing, outputs, notes = [name for name in inputs if name not in table.names], [], []
+    constants = {name: law.loc for name in missing if (law := laws.get(name)) and law.is_constant}
+    missing = [name for name in missing if name not in constants]
     for key in solver.keys:
         others = (*inputs, *OURS) if table.is_log else inputs
         spellings = [name for name in _spellings(solver, key) if name not in others]
@@ -83,7 +88,7 @@ def _columns(table: Table, solver: Solver, rows: Array) -> Match:
         missing += spellings[-1:] * (not found)
     if missing:
         raise table.lacks(missing)
-    return Match(rows, inputs, outputs, tuple(notes))
+    return Match(rows, inputs, outputs, constants, tuple(notes))
 
 
 def _inputs(solver: Solver) -> list[str]:
@@ -103,7 +108,8 @@ def _by_position(table: Table, inputs: list[str], key: Key) -> list[str]:
     """A log has the outputs in their order, between the inputs and the seconds."""
     if not table.is_log or isinstance(key, str):
         return []
-    outputs = table.names[max(map(table.names.index, inputs)) + 1 : table.names.index("seconds")]
+    last = max((table.names.index(name) for name in inputs if name in table.names), default=-1)
+    outputs = table.names[last + 1 : table.names.index("seconds")]
     if key is None:
         return outputs if len(outputs) == 1 else []
     is_numbered = any(name.removeprefix("score").isdigit() for name in outputs)

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from dask_rare.arrays import Array, Floats
+from dask_rare.models.inputs.base import listing
 from dask_rare.sampling.known.numerals import read_numbers
 from dask_rare.sampling.known.spreadsheet import heading, read_sheet
 from dask_rare.storage.call_table import columns, input_columns
 from dask_rare.storage.log import read_logs
 
-_MOST_LISTED = 30
 _FILE_SUFFIXES = (".csv", ".tsv", ".txt", ".xls", ".xlsx")
 
 
@@ -62,8 +62,8 @@ class Table:
     def lacks(self, missing: list[str]) -> ValueError:
         alike = [x for x in self.names if x.lower() in map(str.lower, missing)]
         return ValueError(
-            f"{self.title} has no column {_listed(missing)}. Its columns are "
-            f"{_listed(self.names) or 'none'}.{' Upper and lower case differ.' * bool(alike)}"
+            f"{self.title} has no column {listing(missing)}. Its columns are "
+            f"{listing(self.names) or 'none'}.{' Upper and lower case differ.' * bool(alike)}"
         )
 
 
@@ -84,7 +84,7 @@ def read_table(source: Any, wanted: Collection[str]) -> Table:
     table = columns(logs)
     inputs = {name for log in logs for header in log for name in input_columns(header.inputs)}
     others = sorted({*map(heading, inputs)} - {*wanted})
-    notes = [f"The log's inputs {_listed(others)} are not the model's, and were ignored."]
+    notes = [f"The log's inputs {listing(others)} are not the model's, and were ignored."]
     return Table("The log", [*map(heading, table)], [*table.values()], notes=notes * bool(others))
 
 
@@ -98,11 +98,7 @@ def _of_frame(frame: Any) -> Table:
 def _of_file(path: Path, wanted: Collection[str]) -> Table:
     sheet = read_sheet(path, wanted)
     cells = [np.array([x[i] for _, x in sheet.rows], object) for i in range(len(sheet.header))]
-    lines = ", ".join(map(str, sheet.skipped[:_MOST_LISTED]))
+    lines = listing(sheet.skipped)
     notes = [f"Left out as remarks or totals: line {lines} of {path}."] * bool(lines)
     mark = "." if sheet.separator in ", " else ""
     return Table(str(path), sheet.header, cells, [line for line, _ in sheet.rows], mark, notes)
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(map(repr, names[:_MOST_LISTED])) + ", ..." * (len(names) > _MOST_LISTED)

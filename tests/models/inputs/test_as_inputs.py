@@ -10,7 +10,15 @@ import pytest
 from scipy import stats
 
 from dask_rare.errors import ModelError
-from dask_rare.models.inputs import Density, Joint, NatafCopula, StudentCopula, as_inputs
+from dask_rare.models.inputs import (
+    Conditional,
+    Density,
+    GaussianCopula,
+    Joint,
+    NatafCopula,
+    StudentCopula,
+    as_inputs,
+)
 
 
 def mixed():
@@ -60,6 +68,15 @@ DIFFERENT = [
     lambda: Joint(2, StudentCopula(0.5, 5)),
     lambda: Joint([stats.expon()] * 2, 0.5),
     lambda: Joint([stats.expon()] * 2, NatafCopula(0.5)),
+    lambda: [stats.norm(), stats.norm(), 1],
+    lambda: [stats.norm(), stats.norm(), 2],
+    lambda: [stats.norm(), 1, stats.norm()],
+    lambda: {"a": [stats.norm()] * 2},
+    lambda: [Joint(2, 0.5), stats.norm()],
+    lambda: [stats.norm(), Joint(2, 0.5)],
+    lambda: Joint(2, GaussianCopula(0.5, rank="kendall")),
+    lambda: {"a": stats.norm(), "b": Conditional(lambda a: stats.norm(a))},
+    lambda: {"a": stats.norm(), "b": Conditional(lambda a: stats.norm(1.001 * a))},
     lambda: Density(normal_draws, normal_logpdf),
     lambda: Density(lambda n, rng: rng.laplace(size=(n, 2)), lambda x: -abs(x).sum(axis=1)),
 ]
@@ -154,8 +171,17 @@ class Unnormalised(stats.rv_continuous):
         ([], ValueError, "empty"),
         ({}, ValueError, "empty"),
         ({1: stats.norm()}, TypeError, "strings"),
-        ([stats.norm(), 2.0], TypeError, r"\[1\] must be a SciPy distribution"),
-        ([stats.multivariate_normal([0, 0])], TypeError, "of one number"),
+        ([stats.norm(), "2"], TypeError, r"\[1\] must be a SciPy distribution"),
+        ({"a": stats.norm(), "b": True}, TypeError, r"\['b'\] must be.*not bool"),
+        ({"a": stats.norm(), "b": np.inf}, ValueError, "must be finite"),
+        ({"a": 1, "b": stats.norm(2, 0)}, ValueError, "all are constants"),
+        ({"a": stats.norm(), "b": stats.lognorm(0.1, scale=0)}, ValueError, "scale"),
+        ({"a": Density(normal_draws, normal_logpdf)}, TypeError, "all the inputs"),
+        ({"a": []}, ValueError, "empty"),
+        (np.arange(9.0), TypeError, "raw data.*no tail.*Fit"),
+        ({"a": [1.2, 3.4]}, TypeError, r"\['a'\] is raw data"),
+        ([stats.ecdf([1, 2])], TypeError, "raw data"),
+        ({"a": stats.gaussian_kde([1, 2, 4])}, TypeError, "tail is that of the kernel.*Fit"),
         (stats.dirichlet([1, 2]), TypeError, "Density"),
         (stats.Normal, TypeError, "call it"),
         (stats.gamma, TypeError, r"gamma\(a=\.\.\.\)"),
@@ -169,7 +195,7 @@ class Unnormalised(stats.rv_continuous):
         (stats.Normal(mu=0, sigma=-1), ValueError, "scale"),
         (stats.make_distribution(stats.gamma)(a=-1), ValueError, "out of range"),
         (stats.norm(np.zeros((2, 2))), ValueError, "1-D"),
-        ({"a": stats.norm([0, 1])}, ValueError, "one law per name"),
+        ({"a": stats.norm([0, 1]), "a[1]": 2}, ValueError, "both by itself and in a vector"),
         (stats.exp(stats.Normal(mu=[0, 1], sigma=1)), ValueError, "one law per input"),
         (stats.multivariate_normal([0, np.nan]), ValueError, "finite mean"),
         (Unnormalised(a=0), ValueError, "integrates to 2"),

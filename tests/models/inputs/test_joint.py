@@ -64,7 +64,8 @@ def test_laws_without_a_density_say_why():
     ],
 )
 def test_nataf_matches_closed_forms(marginals, pearson, normal):
-    matched = Joint(marginals, NatafCopula(pearson)).copula.correlation[0, 1]
+    (tie,) = Joint(marginals, NatafCopula(pearson)).entries.ties
+    matched = tie.copula.correlation[0, 1]
     assert matched == pytest.approx(normal, abs=1e-9)
 
 
@@ -134,7 +135,7 @@ def test_bad_joints_are_refused():
     with pytest.raises(TypeError, match="copula must"):
         Joint(2, None)
     with pytest.raises(TypeError, match=r"marginals\[1\]"):
-        Joint([stats.norm(), 3], 0.5)
+        Joint([stats.norm(), "3"], 0.5)
     with pytest.raises(ValueError, match="df"):
         StudentCopula(0.5, 0.1)
     with pytest.raises(ValueError, match="inputs must be symmetric"):
