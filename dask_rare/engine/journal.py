@@ -162,7 +162,7 @@ class Journal:
 def _not_shared(worker: str, name: str) -> CheckpointError:
     return CheckpointError(
         f"{worker} does not see the checkpoint {name}. Workers write their own blocks, so use a "
-        "folder that all of them share, or a URL such as s3://."
+        "folder that all of them share, or a URL such as s3://. A store in memory is one process's."
     )
 
 

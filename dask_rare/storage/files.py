@@ -1,10 +1,12 @@
 """Bytes under keys: in a local folder, flushed to disk, or in any other zarr store."""
 
 import asyncio
+import glob
 import os
 import re
 import shutil
 import uuid
+import zipfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,13 +16,15 @@ from typing import Any
 from zarr.abc.store import Store
 from zarr.buffer import default_buffer_prototype
 from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
 
 from dask_rare.errors import CheckpointError
+from dask_rare.storage.paths import local_path
 
 PARTIAL = ".partial"
 #: What a folder may hold and still count as empty.
 CLUTTER = (PARTIAL, ".DS_Store", ".ipynb_checkpoints", "lost+found")
+_NO_DELETES = "the store cannot delete, so old generations would pile up"
 
 
 class Files(ABC):
@@ -137,6 +141,12 @@ class Remote(Files):
         self.name, self._store, self._prefix = _redacted(name), store, prefix
         self.address = self.name.rstrip("/")
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Another process does not see a store in memory. A copy would pass for the store."""
+        if "memory" in _protocols(self._store) or re.search(r"memory://\d+$", str(self._store)):
+            return vars(self) | {"_store": MemoryStore(read_only=True)}
+        return vars(self)
+
     def read(self, key: str, start: int = 0) -> bytes | None:
         with self._explained("read"):
             found = sync(self._store.get(self._prefix + key, default_buffer_prototype()))
@@ -145,7 +155,7 @@ class Remote(Files):
     def write(self, key: str, data: bytes | memoryview) -> None:
         with self._explained("write"):
             if not self._store.supports_deletes:
-                raise ValueError("the store cannot delete, so old generations would pile up")
+                raise ValueError(_NO_DELETES)
             buffer = default_buffer_prototype().buffer.from_bytes(bytes(data))
             sync(self._store.set(self._prefix + key, buffer))
 
@@ -160,38 +170,78 @@ class Remote(Files):
 
     def remove(self, folder: str) -> None:
         with suppress(OSError):  # the next generation tries again
-            sync(self._store.delete_dir(self._prefix + folder))
+            if store := self._taken_for_a_pattern():
+                sync(_remove_by_key(store.fs, f"{store.path}/{self._prefix}{folder}"))
+            else:
+                sync(self._store.delete_dir(self._prefix + folder))
 
     def delete(self, keys: list[str]) -> None:
+        async def delete(key: str) -> None:
+            if store := self._taken_for_a_pattern():
+                await store.fs._rm_file(f"{store.path}/{key}")
+            else:
+                await self._store.delete(key)
+
         async def delete_all() -> None:
-            deletions = (self._store.delete(self._prefix + key) for key in keys)
+            deletions = (delete(self._prefix + key) for key in keys)
             await asyncio.gather(*deletions, return_exceptions=True)  # a later merge tries again
 
         sync(delete_all())
+
+    def _taken_for_a_pattern(self) -> FsspecStore | None:
+        """The store, if zarr cannot delete in it: fsspec's ``rm`` expands brackets and stars."""
+        store = self._store
+        is_pattern = isinstance(store, FsspecStore) and glob.escape(store.path) != store.path
+        return store if is_pattern and not store.read_only else None  # type: ignore[return-value]
 
     def within(self, folder: str) -> Files:
         return Remote(self._store, f"{self.name.rstrip('/')}/{folder}", f"{self._prefix}{folder}/")
 
 
+async def _remove_by_key(fs: Any, folder: str) -> None:
+    await asyncio.gather(*map(fs._rm_file, await fs._find(folder)))
+    if plain := getattr(fs, "sync_fs", None):  # unlike an object store, it may have real folders
+        for empty in sorted(plain.find(folder, withdirs=True), reverse=True):
+            plain.rmdir(empty)
+
+
+def _protocols(store: Store) -> tuple[str, ...]:
+    protocol = store.fs.protocol if isinstance(store, FsspecStore) else ()
+    return (protocol,) if isinstance(protocol, str) else tuple(protocol)
+
+
 def open_files(location: Any, noun: str = "checkpoint") -> Files:
     """The files at a path, an fsspec URL or a zarr store."""
-    if isinstance(location, LocalStore) and not location.read_only:
-        return Folder(Path(location.root))
     if isinstance(location, Store):
-        return Remote(location, str(location))
+        return _in_store(location, noun)
     if not isinstance(location, str | os.PathLike):
         kind = type(location).__name__
         raise TypeError(f"{noun} must be a path, a URL or a zarr store, not {kind}")
     text = str(location) if hasattr(location, "protocol") else os.fspath(location)
     if not text:
         raise ValueError(f"{noun} must not be an empty path")
-    if "://" not in text or text.startswith("file://"):
-        return Folder(Path(text.removeprefix("file://")))
+    if path := local_path(text, noun, is_path=not isinstance(location, str)):
+        return Folder(path)
     try:
         options = dict(getattr(location, "storage_options", {}))
         return Remote(FsspecStore.from_url(text.rstrip("/"), storage_options=options), text)
     except (ImportError, ValueError, OSError) as error:
         raise CheckpointError(_redacted(f"Cannot open the {noun} {text}: {error}")) from None
+
+
+def _in_store(store: Store, noun: str) -> Files:
+    if isinstance(store, LocalStore) and not store.read_only:
+        return Folder(Path(store.root))
+    if isinstance(store, FsspecStore) and "local" in _protocols(store) and not store.read_only:
+        return Folder(Path(store.path))
+    if isinstance(store, ZipStore):  # opened anew, since its own mode might empty the file
+        if not zipfile.is_zipfile(store.path):
+            raise CheckpointError(
+                f"Cannot use the {noun} {store}: there is no zip file to read, and {_NO_DELETES}. "
+                "Give a folder, and zip it afterwards."
+            )
+        store = sync(ZipStore.open(store.path, mode="r"))
+    return Remote(store, str(store))
 
 
 def _redacted(text: str) -> str:
