@@ -63,7 +63,7 @@ class Choice(ABC):
     def describe(self) -> dict[str, Any]:
         """The settings as JSON. A checkpoint with different ones is refused, by key."""
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        return {setting.name: _describe(getattr(self, setting.name)) for setting in fields}
+        return {setting.name: describe(getattr(self, setting.name)) for setting in fields}
 
     def _normalise(self, **settings: Any) -> None:
         """Replace settings by their checked values, from ``__post_init__``."""
@@ -90,11 +90,12 @@ class Method(Choice):
         """What any state shows, the first one too. Cheap: no tasks and no random numbers."""
 
 
-def _describe(value: Any) -> Any:
+def describe(value: Any) -> Any:
+    """A setting as JSON that is the same in every process."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, tuple | list):
-        return [_describe(item) for item in value]
+        return [describe(item) for item in value]
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if hasattr(value, "describe"):

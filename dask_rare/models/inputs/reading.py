@@ -21,6 +21,10 @@ from dask_rare.models.inputs.marginal import Marginal
 from dask_rare.models.inputs.quantiles import ClosedForm, Histogram, Quantiles
 
 _FAMILIES = (stats.rv_continuous, stats.rv_discrete)
+_DEFAULT_PRINTING: dict[str, Any] = {  # so that equal laws get equal labels
+    **{"precision": 8, "floatmode": "maxprec", "suppress": False, "sign": "-", "legacy": False},
+    **{"threshold": 1000, "edgeitems": 3, "linewidth": 75, "infstr": "inf"},
+}
 
 
 def read_marginals(given: Any, argument: str) -> tuple[list[Marginal], tuple[str, ...] | None]:
@@ -155,7 +159,8 @@ def _read_variable(variable: Any) -> list[Marginal]:
         return [builtin("logistic")]
     if np.ndim(variable.support()[0]):
         raise ValueError("it has arrays as parameters: give a list with one law per input")
-    text = re.sub(r"np\.\w+\(([^()]*)\)| at 0x\w+", r"\1", " ".join(repr(variable).split()))
+    with np.printoptions(**_DEFAULT_PRINTING):
+        text = re.sub(r"np\.\w+\(([^()]*)\)| at 0x\w+", r"\1", " ".join(repr(variable).split()))
     return [_custom(VariableLaw(variable), text)]
 
 
