@@ -8,6 +8,13 @@ from typing import Any
 
 import numpy as np
 
+# The limits of the manual's table.
+MOST_INPUTS = 1_000_000  # each is an object on the driver, and a particle of so many is 8 MB
+MOST_PATHS = 1_000_000  # the driver holds them, and joins their pieces one by one
+MOST_SAMPLES = 10_000_000  # rows from a result, which keeps at most 10,000 different ones
+MOST_BLOCKS = 100_000  # in a launch: at 6 ms each, ten minutes of the scheduler's time
+MOST_DRAWS_AT_ONCE = 1_000_000_000  # in a batch: what a kill may lose
+
 
 def number(name: str, value: Any) -> float:
     """A real number; infinite is allowed, NaN is not."""
@@ -39,7 +46,7 @@ def fraction(name: str, value: Any) -> float:
     return checked
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
+def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     """A whole number, however it is spelled: ``1e6`` and NumPy integers pass."""
     if isinstance(value, bool):
         raise TypeError(f"{name} must be a whole number, not {value}")
@@ -47,12 +54,14 @@ def whole(name: str, value: Any, least: int = 1) -> int:
         raise ValueError(f"{name} must be a whole number, not {value}")
     if value < least:
         raise ValueError(f"{name} must be at least {least}, not {value}")
+    if value > most:
+        raise ValueError(f"{name} must be at most {most:,}, not {int(value):,}")
     return int(value)
 
 
-def size(name: str, value: Any, least: int = 1) -> int | None:
+def size(name: str, value: Any, least: int = 1, most: float = math.inf) -> int | None:
     """A whole number, or None to leave it to the method."""
-    return None if value is None else whole(name, value, least)
+    return None if value is None else whole(name, value, least, most)
 
 
 def monotonic(name: str, values: Any) -> tuple[float, ...]:

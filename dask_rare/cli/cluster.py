@@ -31,8 +31,14 @@ TUNING = {
     "distributed.admin.system-monitor.gil.enabled": False,
 }
 
-#: Otherwise a worker that takes 15 s to restart, as on a busy machine, is given up for good.
-_KEEP_WORKERS = {"distributed.deploy.lost-worker-timeout": "1000 days"}
+_KEEP_WORKERS = {
+    # Otherwise a worker that takes 15 s to restart, as on a busy machine, is given up for good;
+    "distributed.deploy.lost-worker-timeout": "1000 days",
+    # one whose call holds the GIL for five minutes is ended;
+    "distributed.scheduler.worker-ttl": None,
+    # and one whose model leaks is paused for ever, short of the limit at which it is restarted.
+    "distributed.worker.memory.pause": False,
+}
 
 _TLS_OPTIONS = "--tls-ca-file, --tls-cert and --tls-key"
 

@@ -14,7 +14,7 @@ from dask_rare.display.snapshot import Snapshot
 from dask_rare.engine import telemetry
 from dask_rare.engine.method import Choice
 from dask_rare.engine.run import Goal
-from dask_rare.engine.scheduler import Scheduler
+from dask_rare.engine.scheduler import Scheduler, is_in_a_task
 from dask_rare.engine.site import Activity
 from dask_rare.errors import RareError
 from dask_rare.models.subject import Question
@@ -29,6 +29,8 @@ def watched(progress: Any, question: Question, method: Choice, goal: Goal) -> It
     """What to tell of the run as it goes, for a user's ``progress`` argument."""
     if not callable(progress) and progress not in (None, True, False):
         raise TypeError(f"progress must be True, False, None or a function, not {progress!r}")
+    if progress is None and is_in_a_task():  # many may run at once, on the workers' terminal
+        progress = False
     watch = Watch(question, method, goal)
     with ExitStack() as stack:
         link = None

@@ -6,12 +6,11 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
-
-from dask_rare.engine import failing, site, stopping
+from dask_rare import checks
+from dask_rare.engine import blas, failing, site, sources, stopping
 from dask_rare.engine.interrupts import interruptible
 from dask_rare.engine.journal import Journal
 from dask_rare.engine.logs import Logs
@@ -20,7 +19,7 @@ from dask_rare.engine.run import Goal, Run
 from dask_rare.engine.scheduler import Scheduler
 from dask_rare.engine.site import Activity
 from dask_rare.engine.task import OutOfBudget, Task
-from dask_rare.errors import RareWarning
+from dask_rare.errors import RareError, RareWarning
 from dask_rare.models import repeatable
 from dask_rare.models.subject import Question
 from dask_rare.results.context import Asked, extended
@@ -47,6 +46,11 @@ def solve(
 
     ``show`` gets the result after every step, and ``tick`` the calls of a costly model between.
     """
+    if sources.is_importing():
+        raise RareError(
+            "The model's file starts a run as it is loaded. Put that under "
+            '`if __name__ == "__main__":`, since each worker runs the file'
+        )
     journal = None if checkpoint is None else Journal(checkpoint, question, method)
     if journal:
         seed, chunks = journal.stored_settings(seed, chunks)
@@ -57,8 +61,10 @@ def solve(
     with (
         _with_solvers(run, partial(loop.report, tick) if tick else None),
         interruptible(run.token, journal.name if journal else None),
-        run.scheduler.watched(),
-        _thread_pools().limit(limits=1, user_api="blas"),  # as on Dask's workers: the same bits
+        run.scheduler.seceded(),
+        run.scheduler.watched(run.token),
+        blas.one_thread(),
+        _memory_explained(),
     ):
         result = loop.finish()
     loop.logs.compact(finished=True)
@@ -89,7 +95,15 @@ def _with_solvers(run: Run, report: Callable[[], None] | None) -> Iterator[None]
         run.scheduler.on_workers(site.end, run.token)
 
 
-_thread_pools = cache(ThreadpoolController)
+@contextmanager
+def _memory_explained() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        raise RareError(
+            f"The run is out of memory: {str(error) or 'no more could be had'}. Use smaller "
+            "chunks, or a smaller size for the method with rel_error, which adds rounds."
+        ) from error
 
 
 def _score_twice(task: Task) -> None:
@@ -109,6 +123,7 @@ class _Loop:
         self.run, self.journal, self.show = run, journal, show
         self.name, self.method = type(method).__name__, method.resolve(run.question)
         self.checks_score, self.searches = method.checks_score, method.searches
+        self._sizes = {name: x for name in ("n", "pilot") if (x := getattr(method, name, None))}
         self.logs = Logs(run, journal.files if journal else None)
         #: The warnings that could not wait for the end of the run.
         self.announced: set[str] = set()
@@ -143,6 +158,7 @@ class _Loop:
         state = journal.restore(run) if journal else None
         if state is None:
             state = self.method.start(run)
+            self._require_few_blocks()
         result = self._result(state)
         if journal and (old := journal.old_result) and _still_stands(old, result, run.goal):
             self.show(old)
@@ -177,6 +193,13 @@ class _Loop:
             journal.save(run, state, result)
         self.show(result)
         return result
+
+    def _require_few_blocks(self) -> None:
+        """Under ``max_time`` the first batches are small, and the size may never be reached."""
+        run = self.run
+        for name, size in self._sizes.items() if run.chunks and not run.goal.max_time else ():
+            at_once = min(size, run.remaining, checks.MOST_DRAWS_AT_ONCE)
+            run.require_few_blocks(int(at_once), run.chunks or 1, name)
 
     def _result(self, state: Any, spent: str = "") -> Result:
         run, summary = self.run, self.method.summarise(self.run, state)

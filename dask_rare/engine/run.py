@@ -14,6 +14,7 @@ from typing import Any
 import dask
 import numpy as np
 
+from dask_rare import checks
 from dask_rare.arrays import Array
 from dask_rare.engine import resampling, selection
 from dask_rare.engine.payload import Payload
@@ -90,7 +91,7 @@ class Run:
     def __init__(self, question: Question, goal: Goal, seed: int, chunks: int | None) -> None:
         self.question, self.goal, self.seed, self.chunks = question, goal, seed, chunks
         self.subject: Any = question.subject
-        self.scheduler = Scheduler(time.time() + (goal.max_time or math.inf))
+        self.scheduler = Scheduler(time.monotonic() + (goal.max_time or math.inf))
         self._deadline = self.scheduler.deadline
         self.ledger, self.token, self._counter = Ledger(), uuid.uuid4().hex, _Counter()
         #: Warnings about how this call uses the cluster, which no checkpoint keeps.
@@ -161,7 +162,20 @@ class Run:
 
     def require_memory(self, n: int, width: int, argument: str = "n") -> None:
         """Refuse, naming ``argument``, a population that the cluster cannot hold."""
-        self.scheduler.require_memory(f"{argument}={n:,}", 8.0 * n * (width + 2))
+        doubt = self.scheduler.require_memory(f"{argument}={n:,}", 8.0 * n * (width + 2))
+        self.require_few_blocks(n, self.block_size(n, width), argument)
+        if doubt:
+            warnings.warn(doubt, RareWarning, stacklevel=2)
+
+    def require_few_blocks(self, n: int, block: int, argument: str) -> None:
+        """Refuse more blocks than a scheduler gets through in some minutes."""
+        if (blocks := -(-n // block)) > checks.MOST_BLOCKS:
+            least = -(-n // checks.MOST_BLOCKS)
+            remedy = f"chunks={least} or more, or " * bool(self.chunks)
+            raise ValueError(
+                f"{argument} makes {blocks:,} blocks of {block:,}, and the limit is "
+                f"{checks.MOST_BLOCKS:,}. Give {remedy}a smaller {argument} with rel_error."
+            )
 
     def map(
         self,
@@ -255,9 +269,8 @@ class Run:
         call, position = Payload((function, arguments, self._view)), self._next_position()
         if self.scheduler.client:
             call.packed()  # here, where a failure gets our own message
-        launch = Launch(
-            call, self.token, position, np.cumsum(sizes), self.remaining, self._deadline
-        )
+        ends, sent = np.cumsum(sizes), self.scheduler.time_to_send()
+        launch = Launch(call, self.token, position, ends, self.remaining, self._deadline, sent=sent)
         each = source.per_block if isinstance(source, Population) else per_block
         ones, answers = [1] * len(sizes), None
         for passes in itertools.count():

@@ -1,13 +1,12 @@
 """Run graphs on the active client, or else on Dask's configured local scheduler."""
 
-import logging
 import math
 import re
 import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any
 
 import dask
@@ -20,13 +19,17 @@ from distributed.scheduler import NoWorkerError
 from distributed.system import MEMORY_LIMIT
 
 from dask_rare.arrays import Array
+from dask_rare.engine import clock
 from dask_rare.engine.threads import Threads
+from dask_rare.engine.watchdog import Watchdog
 from dask_rare.errors import RareError
 from dask_rare.models.groups import ending
 
-_logger = logging.getLogger("dask_rare")
 _WATCH_SECONDS = 2.0  # between checks for workers: prompt, yet little load on the scheduler
+_WATCH_REST = 20  # times as long as the last check took, which on a large cluster is longer
 _PATIENCE_SECONDS = 10.0  # for an answer from workers that the run can do without
+_THREADS, _PROCESSES = ("threads", "threading"), ("processes", "multiprocessing")
+_LOCAL = (*_THREADS, *_PROCESSES, "sync", "synchronous", "single-threaded")
 
 
 class WorkersDied(RareError):
@@ -51,36 +54,68 @@ def boxed(value: Any) -> Array:
     return box
 
 
+def is_in_a_task() -> bool:
+    """Whether this thread runs a task on a cluster's worker."""
+    try:
+        distributed.get_worker()
+    except ValueError:
+        return False
+    return True
+
+
+def _client_of(configured: Any) -> Any:
+    """The client that Dask would use under this setting of ``scheduler``, if any."""
+    client = getattr(configured, "__self__", configured)  # the setting may be `client.get`
+    if configured in (None, "distributed", "dask.distributed"):
+        with suppress(ValueError):
+            client = distributed.get_client()
+    if not isinstance(client, distributed.Client):
+        return None
+    if client.status in ("closing", "closed"):
+        raise RareError("The Dask client is closed. Connect another, or unset Dask's scheduler.")
+    if client.asynchronous:
+        raise RareError(
+            "The Dask client is asynchronous, and a run would block its event loop. Use an "
+            "ordinary client, or a thread: `await asyncio.to_thread(dr.estimate, event)`."
+        )
+    return client
+
+
 class Scheduler:
     """Whatever scheduler is active when this is made. It waits for workers until ``deadline``."""
 
     def __init__(self, deadline: float = math.inf) -> None:
-        self.deadline, self._gave_up = deadline, False
+        self.deadline, self._gave_up = deadline, ""
         self._awaited: list[distributed.Future] = []
         self._local: dict[str, Any] = {"optimize_graph": False}
-        self._configured = dask.config.get("scheduler", None)
-        self.client: Any = None
-        if isinstance(self._configured, distributed.Client):
-            self.client = self._configured
-        elif self._configured in (None, "distributed", "dask.distributed"):
-            try:
-                self.client = distributed.get_client()
-            except ValueError:
-                self._configured = "threads"
+        configured = dask.config.get("scheduler", None)
+        self._configured = configured.lower() if isinstance(configured, str) else configured
+        self.client = _client_of(self._configured)
+        if not self.client and self._configured in (None, "distributed", "dask.distributed"):
+            self._configured = "threads"
 
     @property
     def is_late(self) -> bool:
-        return time.time() > self.deadline
+        return time.monotonic() > self.deadline
 
     @property
     def _has_threads(self) -> bool:
-        return not self.client and self._configured in ("threads", "threading")
+        return not self.client and self._configured in _THREADS
 
     @property
     def starts_tasks_cheaply(self) -> bool:
         """Not so Dask's local processes, which start anew for every graph."""
         takes_futures = isinstance(dask.config.get("pool", None), Executor | None)
         return bool(self.client) or (self._has_threads and takes_futures and self.threads() > 1)
+
+    def time_to_send(self) -> float | None:
+        """The time, if tasks have a deadline and may run on other machines: see `engine.clock`."""
+        is_needed = self.deadline < math.inf and (self.client or self._configured not in _LOCAL)
+        return time.monotonic() if is_needed else None
+
+    def seceded(self) -> AbstractContextManager[Any]:
+        """A run inside a task gives up that task's thread, which its own tasks may need."""
+        return distributed.worker_client() if self.client and is_in_a_task() else nullcontext()
 
     @contextmanager
     def with_own_threads(self) -> Iterator[None]:
@@ -148,6 +183,7 @@ class Scheduler:
                     future.release()
                 raise
         except distributed.KilledWorker as error:
+            self._require_no_timeout(error.last_worker)
             death = f"Every worker that took one task died{self._last_words(error.last_worker)}"
             raise WorkersDied(death, error.task) from error
         except NoWorkerError as error:
@@ -156,12 +192,27 @@ class Scheduler:
             ) from error
         except CancelledError as error:
             if self._gave_up:
-                raise RareError("max_time has passed, and the cluster has no workers.") from None
+                raise RareError(self._gave_up) from None
             raise RareError(
                 f"The cluster cancelled the work, or its scheduler was lost: {error}"
             ) from error
         finally:
             self._awaited = []
+
+    def _require_no_timeout(self, worker: Any) -> None:
+        """The scheduler also counts as dead a worker that it ended for missing its heartbeats."""
+        events = []
+        with suppress(Exception):
+            events = [event for _, event in self.client.get_events("scheduler")]
+        for event in events:
+            is_timeout = isinstance(event, dict) and event.get("action") == "worker-ttl-timed-out"
+            if is_timeout and worker.address in event["workers"]:
+                raise RareError(
+                    f"The scheduler ended each worker that took one task, after {event['ttl']:g} s "
+                    "without a heartbeat. A call that holds the GIL stops them. Set "
+                    "distributed.scheduler.worker-ttl to None on the scheduler, or pass "
+                    "isolated=True to Model."
+                ) from None
 
     def _last_words(self, worker: Any) -> str:
         """How a worker ended. Its nanny knows, and can be asked once it has started another."""
@@ -188,23 +239,41 @@ class Scheduler:
         """How many tasks can run at once."""
         if self.client:
             return sum(self.client.nthreads().values())
-        if self._configured in ("threads", "threading", "processes", "multiprocessing"):
+        if self._configured in (*_THREADS, *_PROCESSES):
             in_pool = getattr(dask.config.get("pool", None), "_max_workers", None)
             return in_pool or dask.config.get("num_workers", None) or CPU_COUNT
         return 1
 
-    def require_memory(self, argument: str, size: float) -> None:
-        """Refuse a population of ``size`` bytes that the workers together cannot hold."""
-        memory = MEMORY_LIMIT
+    def require_memory(self, argument: str, size: float) -> str:
+        """Refuse a population of ``size`` bytes that the workers together could never hold.
+
+        Of a cluster known only by its address, which may grow, return a warning instead.
+        """
+        memory, holder = float(MEMORY_LIMIT), "this machine has"
         if self.client:
-            workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
-            memory = sum(worker["memory_limit"] or MEMORY_LIMIT for worker in workers)
-        if 0 < memory < size:
-            holder = "the cluster's workers have" if self.client else "this machine has"
-            raise ValueError(
-                f"{argument} needs about {format_bytes(int(size))} of memory, but {holder} "
-                f"{format_bytes(memory)}. Use fewer particles with rel_error, which adds rounds."
-            )
+            limits = [worker["memory_limit"] or MEMORY_LIMIT for worker in self._workers().values()]
+            most = max(len(limits), self._most_workers())
+            memory = sum(limits) / len(limits) * most if limits else math.inf
+            holder = f"the cluster's workers {'have' if most == len(limits) else 'will have'}"
+        if not 0 < memory < size:
+            return ""
+        message = (
+            f"{argument} needs about {format_bytes(int(size))} of memory, but {holder} "
+            f"{format_bytes(int(memory))}. Use fewer particles with rel_error, which adds rounds"
+        )
+        if self.client and self.client.cluster is None:
+            return f"{message}, unless more workers are to come."
+        raise ValueError(f"{message}.")
+
+    def _workers(self) -> dict[str, dict[str, Any]]:
+        return self.client.scheduler_info(n_workers=-1)["workers"]
+
+    def _most_workers(self) -> float:
+        """How many workers the cluster has been asked for, or may ask for by itself."""
+        cluster = self.client.cluster
+        parts = [*getattr(cluster, "__dict__", {}).values()]
+        adaptive = [x for x in parts if isinstance(x, distributed.Adaptive) and x.periodic_callback]
+        return max([len(getattr(cluster, "plan", ())), *(x.maximum for x in adaptive)])
 
     def require_same_software(self) -> None:
         """Refuse a scheduler or a worker that could not load a task, and would crash on trying."""
@@ -230,27 +299,28 @@ class Scheduler:
                 raise RareError(f"The {who} has {has}. It needs {software()}, as the driver has.")
 
     @contextmanager
-    def watched(self) -> Iterator[None]:
-        """Log a warning whenever the run waits on a cluster without workers."""
+    def watched(self, run: str) -> Iterator[None]:
+        """Keep a `Watchdog` on the cluster, and tell its workers the time."""
         done = threading.Event()
         if self.client:
-            threading.Thread(target=self._watch, args=(done,), daemon=True).start()
+            threading.Thread(target=self._watch, args=(run, done), daemon=True).start()
         try:
             yield
         finally:
             done.set()
 
-    def _watch(self, done: threading.Event) -> None:
-        said = False
-        while not done.wait(_WATCH_SECONDS):
+    def _watch(self, run: str, done: threading.Event) -> None:
+        watchdog, rest, told = Watchdog(), 0.0, set[str]()
+        while not done.wait(max(_WATCH_SECONDS, rest)):
             try:
-                empty = not self.threads()
-                if empty and self.is_late and (awaited := self._awaited):
-                    self._gave_up = True
+                started, awaited, workers = time.monotonic(), self._awaited, self._workers()
+                rest = min(_WATCH_REST * (time.monotonic() - started), _PATIENCE_SECONDS)
+                progress = (awaited[0].key, sum(x.done() for x in awaited)) if awaited else None
+                if reason := watchdog.reason_to_stop(workers, progress, is_late=self.is_late):
+                    self._gave_up = reason
                     self.client.cancel(awaited)
-                    continue
+                elif (now := self.time_to_send()) and (self.is_late or workers.keys() - told):
+                    told = set(workers)  # one that is new may know the time only from an old task
+                    self.on_workers(clock.hear, run, now)
             except Exception:  # the client is closing; the run itself will hear of that
                 return
-            if empty and not said:
-                _logger.warning("The cluster has no workers. Waiting for one to join.")
-            said = empty

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dask_rare.arrays import Array, Floats
-from dask_rare.engine import site
+from dask_rare.engine import blas, clock, site
 from dask_rare.engine.calls import Answer, Caller
 from dask_rare.engine.payload import Payload, travels
 from dask_rare.errors import ModelError
@@ -101,10 +101,13 @@ class Launch:
     ends: Array
     #: The model calls that all blocks together may make.
     allowance: float
+    #: On the driver's monotonic clock.
     deadline: float
     calling: Calling = field(default_factory=Calling)
     #: For one block that is run again: what its first requests gave.
     answers: tuple[Answer, ...] = ()
+    #: When the launch was made, if tasks on other machines need that for the deadline.
+    sent: float | None = None
 
 
 class Task:
@@ -168,8 +171,8 @@ class Task:
         return kept if physical else Sample(self.physical(kept.points), kept.log_weights)
 
     def charge(self, calls: int) -> None:
-        over = self.usage.calls + calls > self.allowance
-        if over or time.time() > self._launch.deadline or self._launch.run in site.ended:
+        over, run = self.usage.calls + calls > self.allowance, self._launch.run
+        if over or clock.now(run) > self._launch.deadline or run in site.ended:
             raise OutOfBudget
         self.usage.calls += calls
 
@@ -215,10 +218,12 @@ class Task:
 
 def execute(launch: Launch, subject: Payload, *source: Block, block_id: tuple[int, ...]) -> Block:
     """Run a block function. Whatever it returns that is no `Block` is its report."""
+    if launch.sent is not None:
+        clock.hear(launch.run, launch.sent)
     function, arguments, view = launch.call.open()
     seen = subject.open() if view is None else subject.open().view(view)
     started = time.perf_counter()
-    with site.visit(launch.run) if seen.is_costly else nullcontext() as here:
+    with blas.one_thread(), site.visit(launch.run) if seen.is_costly else nullcontext() as here:
         task = Task(launch, seen, block_id[0], here)
         try:
             # A block lost with its worker and recomputed after the deadline comes back empty.

@@ -62,7 +62,7 @@ class SampleMean(Model):
         marginals, _ = read_marginals(law, "law")
         if len(marginals) > 1:
             raise ValueError("law has arrays as parameters, but all terms must have the same law")
-        self.law, self.terms = marginals[0], checks.whole("terms", terms)
+        self.law, self.terms = marginals[0], checks.whole("terms", terms, 1, checks.MOST_INPUTS)
         self.transform = None if transform is None else checks.function("transform", transform)
         super().__init__(self._mean, Independent(marginals * self.terms))
 

@@ -177,7 +177,7 @@ class Result:
         >>> x.shape, bool((x > 4).all())
         ((100, 1), True)
         """
-        n = len(self._sample or ()) if n is None else checks.whole("n", n, least=0)
+        n = len(self._sample or ()) if n is None else checks.whole("n", n, 0, checks.MOST_SAMPLES)
         if not (n and self._sample):
             return np.empty((0, self._width))
         return self._sample.draw(n, np.random.default_rng(self.seed))

@@ -7,6 +7,7 @@ killed run loses a bounded share of its work.
 import math
 from collections.abc import Iterable
 
+from dask_rare import checks
 from dask_rare.engine import stopping
 from dask_rare.engine.method import Summary
 from dask_rare.engine.run import Run
@@ -23,7 +24,7 @@ _ROUND_GROWTH = 10.0  # more for a round, each of whose levels is a barrier
 _SLIGHT_ROUND = 1 / 40  # a round that adds less than this share is not worth its levels
 _HOPELESS_ERROR = 0.2  # an error above this, after all patience, will not come down in time
 _FIRST = {True: 100_000, False: 10_000}  # the largest first batch, by whether scores are vectorised
-_MOST = {True: 1_000_000_000, False: 1_000_000}  # the largest batch: what a kill may lose
+_MOST = {True: checks.MOST_DRAWS_AT_ONCE, False: 1_000_000}  # the largest batch
 _PATIENCE = {True: 10_000_000, False: 100_000}  # draws after which a run with no budget may give up
 _TIMED_FIRST = {True: 1000, False: 20}  # the same with max_time, as the model's speed is unknown
 

@@ -47,6 +47,8 @@ spec:
               env: # let workers reuse the memory that they free
                 - {name: MALLOC_TRIM_THRESHOLD_, value: "1073741824"}
                 - {name: MALLOC_MMAP_THRESHOLD_, value: "33554432"}
+                # A worker whose model leaks is restarted, not paused for ever.
+                - {name: DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE, value: "False"}
               envFrom: *credentials # workers write their own blocks
               securityContext: *unprivileged
               resources:
@@ -60,6 +62,8 @@ spec:
             - name: scheduler
               image: *image
               args: [dask, scheduler]
+              env: # a call that holds the GIL stops a healthy worker's heartbeats
+                - {name: DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL, value: "None"}
               ports:
                 - {name: tcp-comm, containerPort: 8786}
                 - {name: http-dashboard, containerPort: 8787}

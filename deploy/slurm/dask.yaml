@@ -16,6 +16,10 @@ jobqueue:
     worker-extra-args: [--dashboard-address, "127.0.0.1:0"]
 
 distributed:
+  scheduler:
+    worker-ttl: null # a call that holds the GIL stops a healthy worker's heartbeats
+  worker:
+    memory: {pause: false} # a worker whose model leaks is restarted, not paused for ever
   nanny:
     pre-spawn-environ: # let workers reuse the memory that they free
       MALLOC_TRIM_THRESHOLD_: 1073741824

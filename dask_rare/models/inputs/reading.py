@@ -30,13 +30,14 @@ _DEFAULT_PRINTING: dict[str, Any] = {  # so that equal laws get equal labels
 def read_marginals(given: Any, argument: str) -> tuple[list[Marginal], tuple[str, ...] | None]:
     """The marginals and names in a count, a distribution, or a list or dict of distributions."""
     if isinstance(given, Real):
-        return [builtin("norm")] * checks.whole(argument, given), None
+        return [builtin("norm")] * checks.whole(argument, given, 1, checks.MOST_INPUTS), None
     if isinstance(given, np.ndarray) and given.ndim == 1:
         given = list(given)
     if isinstance(given, str | bytes) or not isinstance(given, Mapping | Sequence):
         return _read(given, argument), None
     if not given:
         raise ValueError(f"{argument} must hold at least one distribution, but is empty")
+    checks.whole(f"the length of {argument}", len(given), 1, checks.MOST_INPUTS)
     is_named = isinstance(given, Mapping)
     seen: dict[int, list[Marginal]] = {}
     marginals = []
@@ -116,6 +117,7 @@ def _read_family(family: Any, args: Sequence[Any], keywords: Mapping[str, Any]) 
     columns = np.broadcast_arrays(*(np.asarray(given[name], float) for name in names))
     if columns[0].ndim > 1 or not columns[0].size:
         raise ValueError(f"its parameters must be numbers or 1-D, not of shape {columns[0].shape}")
+    checks.whole("the length of its parameters", columns[0].size, 1, checks.MOST_INPUTS)
     rows = np.column_stack(columns).tolist()
     return [_family_member(family, tuple(row[:-2]), *row[-2:]) for row in rows]
 

@@ -78,7 +78,8 @@ class ParticleMethod(Method):
     paths: int
 
     def __post_init__(self) -> None:
-        self._normalise(paths=checks.whole("paths", self.paths, 0), n=checks.size("n", self.n, 2))
+        paths = checks.whole("paths", self.paths, 0, checks.MOST_PATHS)
+        self._normalise(paths=paths, n=checks.size("n", self.n, 2))
 
     @abstractmethod
     def _plan(self, run: Run, n: int, last: Any) -> Any:
