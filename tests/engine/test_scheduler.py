@@ -154,16 +154,23 @@ def test_our_own_cluster_outlasts_a_leak_and_has_no_ttl(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_worker_ended_for_holding_the_gil_is_no_crash():
-    settings = {
-        "distributed.scheduler.worker-ttl": "1s",
-        "distributed.scheduler.allowed-failures": 0,
-    }
-    event = dr.Model(lambda x: ctypes.PyDLL(None).sleep(200), 1) > 1
+def test_a_worker_ended_for_holding_the_gil_is_no_crash(tmp_path):
+    def score(x):
+        (tmp_path / "holding").touch()
+        ctypes.PyDLL(None).sleep(200)
+
+    async def let_an_hour_pass(dask_scheduler):
+        while not (tmp_path / "holding").exists():
+            await asyncio.sleep(0.05)
+        for worker in dask_scheduler.workers.values():
+            worker.last_seen -= 3600
+        await dask_scheduler.check_worker_ttl()
+
     with (
-        dask.config.set(settings),
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
         (client := start_client(1)).cluster,
         client,
-        pytest.raises(dr.RareError, match=r"without a heartbeat.*GIL.*worker-ttl"),
     ):
-        on(client, event)
+        client.loop.add_callback(let_an_hour_pass, client.cluster.scheduler)
+        with pytest.raises(dr.RareError, match=r"300 s without a heartbeat.*GIL.*worker-ttl"):
+            on(client, dr.Model(score, 1) > 1)
