@@ -139,6 +139,8 @@ def test_the_commands_of_the_job_resume_from_s3(machines, secret, monkeypatch):
     def start(role, *more, **options):
         container = ROLES[role]
         variables = {"PATH": os.environ["PATH"], "HOME": str(machines.folder)}
+        # These choose BLAS's kernels, and so the last bits that are compared below.
+        variables |= {name: x for name, x in os.environ.items() if name.startswith("OPENBLAS_")}
         variables |= {variable["name"]: variable["value"] for variable in container.get("env", [])}
         variables |= secret if "envFrom" in container else {}
         variables |= operator if role != "scheduler" else {}
