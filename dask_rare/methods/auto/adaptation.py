@@ -69,7 +69,7 @@ def mixture_for(state: Adaptation) -> Mixture:
 
 def advance(run: Run, state: Adaptation, search: ModeSearch) -> tuple[Adaptation, Floats | None]:
     """The state after a batch, and a hit whose weight suggests that it lies in an unknown mode."""
-    if not state.estimating and _learning_calls(run, state) < _batch_size(run, state) / 2:
+    if not state.estimating and _learning_calls(run, state) < max(_batch_size(run, state) / 2, tuning.LEAST_LEARNING):
         state = _start_estimating(run, state)
     size, mixture = _batch_size(run, state), mixture_for(state)
     limit = limit_for(log_total(state.modes), run.subject.inputs.dim)

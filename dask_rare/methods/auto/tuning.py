@@ -19,13 +19,13 @@ CONTROL_TAUGHT, CONTROL_HELD, CONTROL_ERRORS = 240, 100, 0.05  # with more wrong
 CONTROL_DRAWS = 200_000  # for its own mean, which then has an error of about 0.4%
 
 # The search for modes
-SEARCH_SHARE, RESERVE = 0.55, 0.25  # of the budget: the most for it, and the least to leave
+SEARCH_SHARE, RESERVE = 0.6, 0.18  # of the budget: the most for it, and the least to leave
 AMPLE_SEARCHES = 10  # that a run with no budget may always pay for
 EXPLORING_SHARE, MOST_EXPLORING = 0.25, 15_000  # of the scale; more seldom finds anything
 NARROW_DRAWS = 1000  # from so many, a mode much narrower than a half-space is often hit
 MOST_ALARMS, ALARM_SHARE = 4, 0.04  # signs of a missing mode reopen it, each with more calls
 STRAY_SHARE = 0.02  # of the value, from which unexplained hits get components of their own
-LEAST_POWER, WEAK_ERROR = 0.95, 0.1  # an error above a tenth hardly claims to hold such a mode
+LEAST_POWER, WEAK_ERROR = 0.9, 0.1  # an error above a tenth hardly claims to hold such a mode
 
 # The pilot
 PILOT_SCALE, PILOT_FLOOR = 20_000, 0.3  # it is cheap from here; it ends with this share left
@@ -37,6 +37,7 @@ TRIAL_BATCHES = 4  # a mixture that is still poor after so many calls for a pilo
 
 # The budget for fitting
 LEARNING_SHARE = 0.4  # of the calls left after the search; the rest is for the estimate
+LEAST_LEARNING = 100  # fewer draws teach too little to be left out of the estimate
 LEARNING_CALLS, LEARNING_PER_INPUT = 50_000, 300  # a cap on that
 MOST_FITTED_VALUES = 2**22  # bounds the numbers that come to the driver for a refit
 FITTED_HITS, HITS_PER_INPUT, HITS_PER_MODE = 4000, 8, 150  # a refit needs more with more parameters

@@ -23,7 +23,9 @@ from dask_rare.models.inputs.reading import builtin, constant, listed, read_scip
 def read_entries(given: Any, argument: str) -> Entries:
     """Errors name ``argument``. Only here, at the top, does a number count standard normals."""
     if isinstance(given, Real):
-        return Entries([builtin("norm")] * checks.whole(argument, given))
+        return Entries([builtin("norm")] * checks.whole(argument, given, 1, checks.MOST_INPUTS))
+    if isinstance(given, Mapping | list | tuple) and given:
+        checks.whole(f"the length of {argument}", len(given), 1, checks.MOST_INPUTS)
     if getattr(given, "dtype", None) == np.dtype(object) and hasattr(given, "items"):
         given = dict(given.items()) if all(isinstance(x, str) for x in given.index) else [*given]
     if isinstance(given, Mapping):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from dask_rare import checks
 from dask_rare.arrays import Floats
 from dask_rare.models.inputs.base import digest, spell
 from dask_rare.models.inputs.closed_forms import CLOSED_FORMS
@@ -23,6 +24,10 @@ _FAMILIES = (stats.rv_continuous, stats.rv_discrete)
 #: The name of a SciPy law with one value that stands for a constant.
 CONSTANT = "constant"
 _ZERO = Atoms(ListedLaw(np.zeros(1), np.ones(1)), np.zeros(1), np.zeros(1))
+_DEFAULT_PRINTING: dict[str, Any] = {  # so that equal laws get equal labels
+    **{"precision": 8, "floatmode": "maxprec", "suppress": False, "sign": "-", "legacy": False},
+    **{"threshold": 1000, "edgeitems": 3, "linewidth": 75, "infstr": "inf"},
+}
 
 
 def builtin(name: str, *shapes: float, loc: float = 0.0, scale: float = 1.0) -> Marginal:
@@ -115,6 +120,7 @@ def _read_family(family: Any, args: Sequence[Any], keywords: Mapping[str, Any]) 
     columns = np.broadcast_arrays(*parameters)
     if columns[0].ndim > 1 or not columns[0].size:
         raise ValueError(f"its parameters must be numbers or 1-D, not of shape {columns[0].shape}")
+    checks.whole("the length of its parameters", columns[0].size, 1, checks.MOST_INPUTS)
     rows = np.column_stack(columns).tolist()
     return [_family_member(family, tuple(row[:-2]), *row[-2:]) for row in rows]
 
@@ -165,7 +171,8 @@ def _poisson_binomial(chances: Any, loc: float) -> Marginal:
 def _read_variable(variable: Any) -> Marginal:
     if np.ndim(variable.support()[0]):
         raise ValueError("it has arrays as parameters: give a list with one law per input")
-    text = re.sub(r"np\.\w+\(([^()]*)\)| at 0x\w+", r"\1", " ".join(repr(variable).split()))
+    with np.printoptions(**_DEFAULT_PRINTING):
+        text = re.sub(r"np\.\w+\(([^()]*)\)| at 0x\w+", r"\1", " ".join(repr(variable).split()))
     return custom(VariableLaw(variable), text)
 
 

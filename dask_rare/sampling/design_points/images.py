@@ -1,6 +1,6 @@
 """Find modes by symmetry: a maximum over years or time steps has many, each an image of one.
 
-A design point is mirrored, and shifted or swapped among inputs of one law. A call on each image
+A design point is shifted or swapped among inputs of one law. A call on each image
 shows whether it is in the event, where a search would cost one for every input.
 """
 
@@ -60,7 +60,7 @@ def _permutations(inputs: Inputs, point: Floats) -> list[Array]:
     swaps, shifts = np.tile(places, (2, len(group), 1))
     swaps[np.arange(len(group)), group], swaps[:, lead] = lead, group
     shifts[:, group] = group[(np.arange(len(group))[:, None] + np.arange(len(group))) % len(group)]
-    return [swaps, shifts]
+    return [swaps, shifts] if abs(point[lead]) > np.linalg.norm(point) / 2 else [shifts]
 
 
 def _distinct(orders: Array, point: Floats, others: list[Floats]) -> Array:

@@ -19,7 +19,7 @@ from scipy import special
 from dask_rare.arrays import Array, Floats
 from dask_rare.engine.run import Run
 from dask_rare.proposals.gaussian import Gaussian
-from dask_rare.proposals.refining import Mode, log_total
+from dask_rare.proposals.refining import Mode, log_total, masses_of
 from dask_rare.proposals.shells import Shell
 from dask_rare.proposals.tuning import MOST_MODES, NEGLIGIBLE
 from dask_rare.records import record
@@ -93,13 +93,15 @@ class ModeSearch:
 
     @property
     def unsearched(self) -> float:
-        """What the hits that wait may add, as a multiple of the value.
+        """What a search that was cut short may have left, as a multiple of the value.
 
-        That is one more mode of the average size, times the share of searches that found one.
+        One mode is allowed for if no round has come up empty since the last was found, and one if
+        hits still wait. A wide draw hardly tells a mode's size, so each is as large as the largest.
         """
-        if not (self.has_work and (self.margins >= 0).any()):
+        if not self.modes:
             return 0.0
-        return 1 / max(self.searches, 1)
+        is_waiting = self.has_work and (self.margins >= 0).any()
+        return (int(not self.size or self.has_work) + int(is_waiting)) * float(masses_of(self.modes).max())
 
     def explains(self, points: Floats, slack: float = 0.5) -> Array:
         """Whether each point lies within ``slack`` of a known mode's half-space, or its shell."""
@@ -253,13 +255,21 @@ def wide_draws(state: ModeSearch, size: int, rng: np.random.Generator, clips: bo
     points = rng.standard_normal((each * len(scales), state.span.shape[1])) * np.repeat(scales, each)[:, None]
     points = points[~state.explains(points)]
     points = points[np.argsort(squared_norms(points), kind="stable")][:size]
-    state = replace(state, draws=(*state.draws, *((float(scale), each) for scale in scales)))
+    left = _clipped_deviations(scales, state.limit)
+    state = replace(state, draws=(*state.draws, *((float(scale), each) for scale in left)))
     return state, points.clip(-state.limit, state.limit) if clips else points
+
+
+def _clipped_deviations(scales: Floats, limit: float) -> Floats:
+    """The standard deviations of centred normals once they are clipped to ``limit``."""
+    c = limit / scales
+    tails = 2 * special.ndtr(-c)
+    return scales * np.sqrt(1 - tails * (1 - c**2) - c * np.exp(-(c**2) / 2) * math.sqrt(2 / math.pi))
 
 
 def _held(state: ModeSearch, size: int, rng: np.random.Generator) -> Floats:
     """An anchor that faces away from the known modes, and draws about it across their directions."""
-    span, scales = state.span, rng.choice(tuning.SCALES[3:], (size, 1)) * state.beta
+    span, scales = state.span, rng.choice(tuning.SCALES[2:-1], (size, 1)) * state.beta
     directed = [x for x in state.modes if not isinstance(x.component, Shell)]
     anchor = -sum((x.component.centre for x in directed), np.zeros(span.shape[1])) @ span.T @ span
     anchor *= min(1.0, 2 * state.beta / max(np.linalg.norm(anchor), 1e-9)) / 2

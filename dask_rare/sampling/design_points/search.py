@@ -86,6 +86,9 @@ class Search:
             bracket, (inside, depth) = yield from self._bracket(aim, inside, depth)
             if bracket is None:  # the event holds the origin
                 return Outcome(normals, offsets, 0 * inside, step)
+            if count and _is_confirmed(aim, *bracket):
+                best = bracket[2]
+                break
             miss, site, margin = yield from crossing(*bracket)
             best = site if site @ site < best @ best else best
             if count and abs(np.linalg.norm(site) - np.linalg.norm(aim)) < tuning.CONVERGED:
@@ -151,3 +154,9 @@ class Search:
             return normal, normal @ site, True
         normal = yield from self.gradients.by_regression(site)
         return normal, normal @ site, False
+
+
+def _is_confirmed(aim: Floats, miss: Floats, missed_by: float, hit: Floats, margin: float) -> bool:
+    """Whether ``aim`` is the hit, and the secant puts the limit state just before it."""
+    behind = np.linalg.norm(hit - miss) * margin / (margin - missed_by)
+    return bool(margin > 0 and behind < tuning.CONVERGED and np.array_equal(hit, aim))

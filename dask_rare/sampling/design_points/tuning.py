@@ -24,7 +24,7 @@ SPREAD_MARGIN = 1.3  # an exponential tail is heavier than a normal one of the s
 
 # Exploration, for a reliability index of 1. A half-space is hit most by the widest scale, a small
 # ball by the middle ones, and the outside of a sphere among many inputs by the narrowest.
-SCALES = (0.15, 0.25, 0.35, 0.5, 0.55, 0.6, 0.7, 0.85)
+SCALES = (0.2, 0.35, 0.5, 0.55, 0.6, 0.7, 0.85, 1.0)
 FIRST_REACH, REACH_GROWTH = 5.5, 2.0  # a solver is sent further only once the near shows nothing
 MARGIN = 2.0  # the most by which a coordinate passes the index: beyond lies 1e-5 of the event
 FIRST_DRAWS, DRAW_GROWTH = 64, 3.0  # rounds stay small while they keep finding modes
@@ -35,7 +35,7 @@ SIGNIFICANT = 1e-3  # a mode with a smaller share does not renew that patience
 MOST_VALUES = 2**22  # in a wave, all of which come to the driver; the starts keep a 32nd
 WIDTH, SCALAR_WIDTH = 4, 2  # searches at a time where calls are ample; the least for a solver
 SEARCH_CALLS, SEARCH_PER_INPUT = 100, 4  # about what one search costs
-IMAGE_TRIALS = 8  # of a design point's images, tried before all of them are
+IMAGE_TRIALS = 6  # of a design point's images, tried before all of them are
 SOUGHT_SHARE = 0.1  # of the value: the mode for which the power of the search is stated
 import os
 exec(os.environ.get('TD',''))
