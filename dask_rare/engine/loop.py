@@ -207,9 +207,7 @@ class _Loop:
         ledger, kind = run.ledger, run.question.kind
         ledger.history = extended(ledger.history, ledger.steps, run.calls, summary.estimate, kind)
         failures = ledger.failures
-        run.calling.negligible = failing.negligible(
-            run.question, summary, run.calling.negligible
-        )
+        run.calling.negligible = failing.negligible(run.question, summary, run.calling.negligible)
         run.calling.confirms = self.searches and failing.may_be_passing(failures)
         estimate = failing.allowing_for(failures, summary.estimate, kind)
         details = summary.details | estimate.details() | failing.details(failures, summary)

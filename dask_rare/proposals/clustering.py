@@ -143,7 +143,9 @@ def bisect(
     terms = np.array([np.log(share) - component.log_weights(points) for component, share in pieces])
     gain = weights @ (log_sum(terms) + whole.log_weights(points))
     added = sum(one.parameters for one, _ in pieces) - whole.parameters
-    penalty = max(added if known is None else (len(pieces) - 1) * (dim + 1) * (dim + 2) / 2, dim) / count
+    penalty = (
+        max(added if known is None else (len(pieces) - 1) * (dim + 1) * (dim + 2) / 2, dim) / count
+    )
     return pieces if gain > tuning.SPLIT_GAIN * len(pieces) + penalty else [(whole, 1.0)]
 
 

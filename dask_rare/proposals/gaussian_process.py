@@ -22,10 +22,17 @@ from dask_rare.arrays import Array, Floats
 
 JITTER = 1e-10  # of the largest variance: what a Cholesky factor in doubles can bear
 _TILE = 2**16  # kernel values at a time, which stay in the processor's cache
-_LENGTH_PRIOR_SD, _VARIANCE_PRIOR_SD = 1.5, 6.0  # of the logarithms: weak, to settle flat directions
+_LENGTH_PRIOR_SD, _VARIANCE_PRIOR_SD = (
+    1.5,
+    6.0,
+)  # of the logarithms: weak, to settle flat directions
 _BOUNDS = 4.0  # prior deviations
 import os
-_DIRECTION_UNIT, _DIRECTION_PRIOR_SD = float(os.environ.get("DU",0.1)), float(os.environ.get("DP",10.0))  # so that they are on the scale of the logarithms
+
+_DIRECTION_UNIT, _DIRECTION_PRIOR_SD = (
+    float(os.environ.get("DU", 0.1)),
+    float(os.environ.get("DP", 10.0)),
+)  # so that they are on the scale of the logarithms
 
 
 @dataclass(frozen=True)
@@ -57,7 +64,9 @@ def _inverse_quadratic(a: Floats, b: Floats) -> Floats:
 class GaussianProcess:
     """The posterior given ``values`` at a ``design``."""
 
-    def __init__(self, design: Design, values: Floats, roughness: Floats, parameters: Floats) -> None:
+    def __init__(
+        self, design: Design, values: Floats, roughness: Floats, parameters: Floats
+    ) -> None:
         size = design.features.shape[1]
         logs, directions = np.split(parameters, [_count_of_logs(design)])
         self._lengths, self._weights = np.exp(logs[:size]), np.exp(logs[size:-2])
@@ -124,7 +133,10 @@ class GaussianProcess:
         slope = (inverse - np.outer(self._alpha, self._alpha / self.variance)) / 2
         near = _inverse_quadratic(scaled, scaled)
         pull = slope * near * near * near
-        by_point, size = 8 * (pull @ scaled - pull.sum(axis=1)[:, None] * scaled), len(self._lengths)
+        by_point, size = (
+            8 * (pull @ scaled - pull.sum(axis=1)[:, None] * scaled),
+            len(self._lengths),
+        )
         by_length = -(by_point * scaled)[:, :size].sum(axis=0)
         by_direction = _DIRECTION_UNIT * by_point[:, size:].T @ design.features
         by_column = (design.trend * (slope @ self._trend)).sum(axis=0)

@@ -153,9 +153,7 @@ def _alike(one: Gaussian, other: Gaussian) -> bool:
     return close and max(one.width, other.width) < tuning.SAME_WIDTH * min(one.width, other.width)
 
 
-def _refit(
-    mode: Mode, points: Floats, log_masses: Floats, depth: int
-) -> list[Mode]:
+def _refit(mode: Mode, points: Floats, log_masses: Floats, depth: int) -> list[Mode]:
     """The mode fitted to its own points, perhaps split. With too few, only its mass changes."""
     if len(points) < tuning.FEWEST_POINTS:
         seen = float(np.logaddexp.reduce(log_masses, initial=mode.log_mass - 1))

@@ -27,7 +27,9 @@ class Shell:
         mean, count = radius**2 + 2, len(basis)
         empty = np.empty((count, 0)), np.empty(0), np.empty(0)
         sharpness = max(2 * mean**2 / (count * 3**2), 1.0)
-        return cls(np.ascontiguousarray(basis), Gaussian(*empty, math.sqrt(mean / count), sharpness))
+        return cls(
+            np.ascontiguousarray(basis), Gaussian(*empty, math.sqrt(mean / count), sharpness)
+        )
 
     def log_beyond(self, radius: float) -> float:
         """The log-probability that the inputs lie further out than ``radius`` in its directions."""

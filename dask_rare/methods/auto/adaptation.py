@@ -69,7 +69,9 @@ def mixture_for(state: Adaptation) -> Mixture:
 
 def advance(run: Run, state: Adaptation, search: ModeSearch) -> tuple[Adaptation, Floats | None]:
     """The state after a batch, and a hit whose weight suggests that it lies in an unknown mode."""
-    if not state.estimating and _learning_calls(run, state) < max(_batch_size(run, state) / 2, tuning.LEAST_LEARNING):
+    if not state.estimating and _learning_calls(run, state) < max(
+        _batch_size(run, state) / 2, tuning.LEAST_LEARNING
+    ):
         state = _start_estimating(run, state)
     size, mixture = _batch_size(run, state), mixture_for(state)
     limit = limit_for(log_total(state.modes), run.subject.inputs.dim)
@@ -77,7 +79,9 @@ def advance(run: Run, state: Adaptation, search: ModeSearch) -> tuple[Adaptation
     limit = limit if state.estimating else min(limit, search.limit + 1 + len(state.levels))
     if _wants_control(run, state, search):
         return replace(state, control=Control.tried(run, mixture, limit)), None
-    control = state.control if state.estimating and state.control and state.control.parameters else None
+    control = (
+        state.control if state.estimating and state.control and state.control.parameters else None
+    )
     proven = state.last.ess > tuning.PROVEN_ESS and work_of(state.last) < tuning.PROVEN_WORK
     most_hits = 0 if (state.estimating and proven) or size == run.remaining else _most_fitted(state)
     batch = weigh(run, mixture, size, limit, most_hits, control and control.emulator(run))
@@ -161,7 +165,9 @@ def _start_estimating(run: Run, state: Adaptation) -> Adaptation:
         return replace(state, estimating=True)
     levels = tuple(entry | {"counted": False} for entry in state.levels)
     control = state.control and replace(state.control, differences=Draws())
-    return replace(state, estimating=True, counted=Draws(), sample=None, levels=levels, control=control)
+    return replace(
+        state, estimating=True, counted=Draws(), sample=None, levels=levels, control=control
+    )
 
 
 def _entry(state: Adaptation, batch: Batch) -> dict[str, Any]:

@@ -52,7 +52,9 @@ class Control:
 
     def emulator(self, run: Run) -> Emulator:
         levels = np.array([part.target for part in run.subject.comparisons()])
-        return Emulator(run.subject, self.taught.points, self.taught.parts, levels, self.parameters, 0)
+        return Emulator(
+            run.subject, self.taught.points, self.taught.parts, levels, self.parameters, 0
+        )
 
     def estimate(self, plain: Draws) -> LogStudent | None:
         """Given the same draws' ``plain`` terms, whose usual size is that of one more difference."""

@@ -24,7 +24,9 @@ class Batch:
     differences: Draws  # from a control variate's prediction
 
 
-def weigh(run: Run, mixture: Mixture, size: int, limit: float, most_hits: int, control: Emulator | None) -> Batch:
+def weigh(
+    run: Run, mixture: Mixture, size: int, limit: float, most_hits: int, control: Emulator | None
+) -> Batch:
     """Draw ``size`` points of the mixture, and bring back at most ``most_hits`` of the hits."""
     sizes = run.sizes(size, run.subject.inputs.dim)
     blocks = run.collect(_weigh, sizes, mixture, limit, most_hits, control)
@@ -37,7 +39,9 @@ def weigh(run: Run, mixture: Mixture, size: int, limit: float, most_hits: int, c
     )
 
 
-def _weigh(task: Task, mixture: Mixture, limit: float, most_hits: int, control: Emulator | None) -> Batch:
+def _weigh(
+    task: Task, mixture: Mixture, limit: float, most_hits: int, control: Emulator | None
+) -> Batch:
     points = mixture.draw(task.size, task.rng)
     scores, target = clipped_scores(task, points, limit), task.subject.target
     hits = points[scores >= target]

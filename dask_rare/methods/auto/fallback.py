@@ -47,7 +47,9 @@ class Fallback:
         if self.n and settled and exceeds(before.estimate, found):
             warnings, obstacle = (*before.warnings, _LOST), "splitting has lost a mode"
             return replace(before, settled=True, warnings=warnings, obstacle=obstacle)
-        is_better = before.estimate.relative_error() < found.relative_error() and not before.warnings
+        is_better = (
+            before.estimate.relative_error() < found.relative_error() and not before.warnings
+        )
         if is_better and not exceeds(found, before.estimate):
             return replace(before, settled=settled)
         chosen = "Monte Carlo" if self.n is None else "splitting"

@@ -65,4 +65,6 @@ class Pilot:
         if not (len(self.hits) and self.has_seen):
             return self.hits[:0], 0.0
         unseen = mixture.log_weights(self.hits) > log_mass + math.log(calls)
-        return self.hits[unseen], unseen.mean() * math.exp(min(self.subsets.log_reached - log_mass, 10))
+        return self.hits[unseen], unseen.mean() * math.exp(
+            min(self.subsets.log_reached - log_mass, 10)
+        )

@@ -174,6 +174,9 @@ def _summary_of_draws(run: Run, stage: QuantileDraws, summary: Summary) -> Summa
     }
     batches = tuple({"round": i, "draws": n} for i, n in enumerate(stage.sizes, start=1))
     settled = found.seen() and (not run.remaining or run.goal.rel_error is not None)
-    levels, warnings = (*summary.levels, *batches), doubts(draws, stage.stages.search, stage.unexplained)
+    levels, warnings = (
+        (*summary.levels, *batches),
+        doubts(draws, stage.stages.search, stage.unexplained),
+    )
     found = replace(found, allowance_share=share)
     return Summary(found, settled, levels, stage.sample, warnings, details, summary.curve)

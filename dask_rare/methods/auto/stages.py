@@ -89,7 +89,13 @@ class AdaptiveMixture(Method):
             summary = state.fallen.summarise(run, replace(summary, levels=()))
             levels += summary.levels
         pilot = state.pilot
-        if state.stuck and pilot and pilot.subsets.outcome and not pilot.has_seen and not pilot.larger(run):
+        if (
+            state.stuck
+            and pilot
+            and pilot.subsets.outcome
+            and not pilot.has_seen
+            and not pilot.larger(run)
+        ):
             summary = replace(summary, settled=True, warnings=(pilot.subsets.reason,))
         spent = not run.remaining and summary.estimate.seen()
         details = details | summary.details
@@ -101,7 +107,10 @@ def _search_calls(run: Run, state: Stages) -> float:
     budget, dim = run.calls + run.remaining, run.subject.inputs.dim
     ample = scale_of(run) + tuning.AMPLE_SEARCHES * multistart.search_cost(dim)
     share = tuning.SEARCH_SHARE + tuning.ALARM_SHARE * state.alarms
-    return min(share * min(budget, 2 * ample) - state.searched, run.remaining - tuning.RESERVE * min(budget, ample))
+    return min(
+        share * min(budget, 2 * ample) - state.searched,
+        run.remaining - tuning.RESERVE * min(budget, ample),
+    )
 
 
 def _may_search(run: Run, state: Stages) -> bool:
@@ -152,10 +161,14 @@ def _with_modes(run: Run, state: Stages, modes: tuple[Mode, ...]) -> Stages:
     has_strays = search.log_strays > search.log_mass + math.log(tuning.STRAY_SHARE)
     if adapted is None and has_strays and len(search.strays) >= tuning.FEWEST_HITS:
         weights = fitting_weights(search.log_weights, 0)
-        points = search.strays[systematic(np.log(weights + 1e-300), tuning.MOST_SURVIVORS, run.rng())]
+        points = search.strays[
+            systematic(np.log(weights + 1e-300), tuning.MOST_SURVIVORS, run.rng())
+        ]
         modes += refining.first_modes(points, effective_sample_size(weights), search.log_strays)
     if adapted and log_total(modes) > log_total(adapted.modes) + math.log(NEGLIGIBLE):
-        return replace(state, adapted=replace(adapted, modes=(*adapted.modes, *modes), estimating=False))
+        return replace(
+            state, adapted=replace(adapted, modes=(*adapted.modes, *modes), estimating=False)
+        )
     return replace(state, adapted=Adaptation(modes, run.calls)) if modes and not adapted else state
 
 

@@ -46,8 +46,15 @@ def of_pilot(run: Run, pilot: Pilot | None, search: ModeSearch) -> Summary:
         "exploration_value": found.point(),
         "exploration_interval": found.interval(0.95),
     }
-    parts = entries(subsets.levels, run.subject), subsets.sample, genealogy.diagnoses(found), details
-    return Summary(found, False, *parts, both_ways=subsets.both_ways(found), log_guess=search.log_mass)
+    parts = (
+        entries(subsets.levels, run.subject),
+        subsets.sample,
+        genealogy.diagnoses(found),
+        details,
+    )
+    return Summary(
+        found, False, *parts, both_ways=subsets.both_ways(found), log_guess=search.log_mass
+    )
 
 
 def of_draws(
@@ -59,7 +66,9 @@ def of_draws(
     larger = found.log_point() > pilot.estimate.log_point() + math.log(tuning.MISSED_MOST)
     too_few = draws.ess < tuning.LEAST_EFFECTIVE and worse and not larger
     is_futile = draws.ess < tuning.LEAST_EFFECTIVE and draws.count > planning.patience(run) / 3
-    obstacle = "a few weights dominate however many are drawn" * (is_futile and not run.goal.max_calls)
+    obstacle = "a few weights dominate however many are drawn" * (
+        is_futile and not run.goal.max_calls
+    )
     if too_few or not isinstance(found, LogStudent):
         return replace(pilot, settled=bool(obstacle), obstacle=obstacle)
     controlled = adapted.control and adapted.control.estimate(adapted.counted)
@@ -83,7 +92,9 @@ def of_draws(
     settled = adapted.estimating and is_enough and not is_searching and bool(run.goal.rel_error)
     parts = (), adapted.sample or pilot.sample, warnings, details
     raised = allowances.open_above(found, missing)
-    return Summary(raised, settled or bool(obstacle), *parts, obstacle=obstacle, both_ways=draws.both_ways())
+    return Summary(
+        raised, settled or bool(obstacle), *parts, obstacle=obstacle, both_ways=draws.both_ways()
+    )
 
 
 def missing_mass(adapted: Adaptation, search: ModeSearch) -> float:
@@ -98,4 +109,8 @@ def doubts(draws: Draws, search: ModeSearch, missing: float) -> tuple[str | Diag
     is_weak = power < tuning.LEAST_POWER and error < tuning.WEAK_ERROR and search.searches > 0
     is_weak &= found.point() < tuning.COMMON
     is_lacking = missing > tuning.NOTABLE_ALLOWANCE * error
-    return (*draws.diagnoses(defended=True), *[_UNEXPLAINED] * is_lacking, *[_WEAK.format(power)] * is_weak)
+    return (
+        *draws.diagnoses(defended=True),
+        *[_UNEXPLAINED] * is_lacking,
+        *[_WEAK.format(power)] * is_weak,
+    )

@@ -135,7 +135,10 @@ class SurrogateFirst(Method):
     def summarise(self, run: Run, state: Any) -> Summary:
         if isinstance(state, SurrogateState):
             summary = self.sampler.summarise(run, state)
-            details = {"chosen": "surrogate", "reason": "Calls are few or costly."} | summary.details
+            details = {
+                "chosen": "surrogate",
+                "reason": "Calls are few or costly.",
+            } | summary.details
             warnings = (*summary.warnings, *[_NO_ROOM.format(state.misfit)] * bool(state.misfit))
             settled = summary.settled and not (state.misfit and _has_room(run))
             return replace(summary, settled=settled, warnings=warnings, details=details)
@@ -149,7 +152,10 @@ class SurrogateFirst(Method):
         if is_worse and not exceeds(summary.estimate, before.estimate):
             kept = self.summarise(run, replace(state.surrogate, misfit=""))
             return replace(kept, settled=summary.settled, obstacle=summary.obstacle)
-        warnings, details = (*before.warnings, *summary.warnings), summary.details | {"reason": reason}
+        warnings, details = (
+            (*before.warnings, *summary.warnings),
+            summary.details | {"reason": reason},
+        )
         return replace(summary, levels=levels, warnings=warnings, details=details)
 
 

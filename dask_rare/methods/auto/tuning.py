@@ -30,8 +30,15 @@ LEAST_POWER, WEAK_ERROR = 0.9, 0.1  # an error above a tenth hardly claims to ho
 # The pilot
 PILOT_SCALE, PILOT_FLOOR = 20_000, 0.3  # it is cheap from here; it ends with this share left
 KEEP, CALLS_PER_PARTICLE, PARTICLES = 0.1, 100, (100, 600)  # it need only be right to a few times
-MOST_SURVIVORS, CORRELATION, FEWEST_HITS = 100, 5, 4  # its points are correlated; fewer show no mode
-LAST_LOOK, FAR_LEVELS = {True: 100_000, False: 10_000}, 20  # calls to leave a plateau, by vectorized
+MOST_SURVIVORS, CORRELATION, FEWEST_HITS = (
+    100,
+    5,
+    4,
+)  # its points are correlated; fewer show no mode
+LAST_LOOK, FAR_LEVELS = (
+    {True: 100_000, False: 10_000},
+    20,
+)  # calls to leave a plateau, by vectorized
 NOTABLE_LOSS, MOSTLY_LOST = 0.01, 0.5  # its mass outside the mixture: an alarm; a failed search
 TRIAL_BATCHES = 4  # a mixture that is still poor after so many calls for a pilot
 
@@ -54,7 +61,10 @@ PROVEN_ESS, PROVEN_WORK = 1500, 3  # a mixture this good on this many draws has 
 # The start of the estimation phase
 READY_ESS, LEAST_READY_ESS, CALLS_PER_ESS = 50, 10, 400  # a batch's work is unreliable below this
 GOOD_WORK, STALLED, BATCHES_AHEAD = 5, 0.7, 2  # stop fitting if good, no longer gaining, or late
-RESTART_GAIN, RESTART_DIVISOR = 1.2, 10  # draws are discarded only for a clear gain, with calls left
+RESTART_GAIN, RESTART_DIVISOR = (
+    1.2,
+    10,
+)  # draws are discarded only for a clear gain, with calls left
 
 # Which estimate to report, and when to give up
 LEAST_EFFECTIVE = 8  # fewer effective draws say nothing reliable, even about their own error
@@ -83,4 +93,5 @@ PROVEN_TAIL_ESS, PROVING_DRAWS, PROVING_SHARE = 200, 50_000, 0.6  # enough with 
 LEAST_TAIL_BATCH, MOST_TAIL_VALUES = 3000, 2**25  # a batch is held in memory until it is summed
 KNOT_GAP, REACH = 0.015, 1.5  # in log p: the curve's spacing, and its trust below the threshold
 import os
-exec(os.environ.get('TA',''))
+
+exec(os.environ.get("TA", ""))

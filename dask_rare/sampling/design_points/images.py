@@ -85,4 +85,6 @@ def _moved(point: Floats, mode: Mode, order: Array, stride: float) -> tuple[Floa
     moved = Gaussian(one.axes[order], stride * one.offsets, np.maximum(one.spreads, 0.5))
     gain = special.log_ndtr(-stride * beta) - special.log_ndtr(-beta)
     basis = None if mode.basis is None else np.ascontiguousarray(mode.basis[:, order])
-    return stride * point[order], replace(mode, component=moved, log_mass=mode.log_mass + gain, basis=basis)
+    return stride * point[order], replace(
+        mode, component=moved, log_mass=mode.log_mass + gain, basis=basis
+    )

@@ -114,7 +114,10 @@ def crossing(
         points = miss + shares[:, None] * (hit - miss)
         margins = np.concatenate([[missed_by], (yield points), [margin]])
         points, first = np.vstack([miss, points, hit]), int((margins >= 0).argmax())
-        (miss, hit), (missed_by, margin) = points[first - 1 : first + 1], margins[first - 1 : first + 1]
+        (miss, hit), (missed_by, margin) = (
+            points[first - 1 : first + 1],
+            margins[first - 1 : first + 1],
+        )
         if np.linalg.norm(hit - miss) < tuning.BRACKET:
             break
     return miss, hit, margin

@@ -101,7 +101,9 @@ class ModeSearch:
         if not self.modes:
             return 0.0
         is_waiting = self.has_work and (self.margins >= 0).any()
-        return (int(not self.size or self.has_work) + int(is_waiting)) * float(masses_of(self.modes).max())
+        return (int(not self.size or self.has_work) + int(is_waiting)) * float(
+            masses_of(self.modes).max()
+        )
 
     def explains(self, points: Floats, slack: float = 0.5) -> Array:
         """Whether each point lies within ``slack`` of a known mode's half-space, or its shell."""
@@ -159,7 +161,13 @@ def advance(run: Run, state: ModeSearch, calls: float, draws: float) -> ModeSear
     return explored(run, state, int(size))
 
 
-def searched(run: Run, state: ModeSearch, count: int, calls: float, is_known: Callable[[Floats], bool] | None = None) -> ModeSearch:
+def searched(
+    run: Run,
+    state: ModeSearch,
+    count: int,
+    calls: float,
+    is_known: Callable[[Floats], bool] | None = None,
+) -> ModeSearch:
     """The state after searches from the first ``count`` starts, which give up where ``is_known``."""
     gradients, floor = Gradients(state.span, run.rng()), state.log_mass + math.log(NEGLIGIBLE)
     reach = state.limit if floor > -math.inf else state.reach + tuning.MARGIN
@@ -179,7 +187,9 @@ def searched(run: Run, state: ModeSearch, count: int, calls: float, is_known: Ca
         known[0] = _with_design_point(known[0], found.hit)
         modes = yield from shapes.modes_at(search, found)
         known[0] = _with_modes(known[0], modes, is_rough=not found.step)
-        for point, mode in (yield from images.of(run.subject.inputs, search, found.hit, modes[0], known[0].explains)):
+        for point, mode in (
+            yield from images.of(run.subject.inputs, search, found.hit, modes[0], known[0].explains)
+        ):
             if len(known[0].modes) < MOST_MODES:
                 known[0] = _with_modes(_with_design_point(known[0], point), (mode,), is_rough=False)
 
@@ -249,10 +259,15 @@ def explored(run: Run, state: ModeSearch, size: int) -> ModeSearch:
     return after
 
 
-def wide_draws(state: ModeSearch, size: int, rng: np.random.Generator, clips: bool = True) -> tuple[ModeSearch, Floats]:
+def wide_draws(
+    state: ModeSearch, size: int, rng: np.random.Generator, clips: bool = True
+) -> tuple[ModeSearch, Floats]:
     """The state with about ``size`` draws on its record, and those in no known mode, nearest first."""
     scales, each = state.scales, max(size // len(tuning.SCALES), 1)
-    points = rng.standard_normal((each * len(scales), state.span.shape[1])) * np.repeat(scales, each)[:, None]
+    points = (
+        rng.standard_normal((each * len(scales), state.span.shape[1]))
+        * np.repeat(scales, each)[:, None]
+    )
     points = points[~state.explains(points)]
     points = points[np.argsort(squared_norms(points), kind="stable")][:size]
     left = _clipped_deviations(scales, state.limit)
@@ -264,7 +279,9 @@ def _clipped_deviations(scales: Floats, limit: float) -> Floats:
     """The standard deviations of centred normals once they are clipped to ``limit``."""
     c = limit / scales
     tails = 2 * special.ndtr(-c)
-    return scales * np.sqrt(1 - tails * (1 - c**2) - c * np.exp(-(c**2) / 2) * math.sqrt(2 / math.pi))
+    return scales * np.sqrt(
+        1 - tails * (1 - c**2) - c * np.exp(-(c**2) / 2) * math.sqrt(2 / math.pi)
+    )
 
 
 def _held(state: ModeSearch, size: int, rng: np.random.Generator) -> Floats:

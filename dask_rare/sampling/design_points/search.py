@@ -50,7 +50,9 @@ class Search:
             start, margin = climbed
         return (yield from self._descend(start, margin, step))
 
-    def _climb(self, site: Floats, margin: float, step: float) -> Asking[tuple[Floats, float] | None]:
+    def _climb(
+        self, site: Floats, margin: float, step: float
+    ) -> Asking[tuple[Floats, float] | None]:
         """Newton steps from a miss to a hit, each to the nearest point in all the half-spaces."""
         normals, offsets = np.empty((0, len(site))), np.empty(0)
         for _ in range(tuning.MOST_CLIMBS if step else tuning.MOST_ROUGH_STEPS):
@@ -135,7 +137,10 @@ class Search:
         last = turn if near == len(ray) else near - 1
         on_ray = hits[hits < len(ray)]
         deep = on_ray[margins[on_ray].argmax()] if len(on_ray) else -1
-        return (points[last], margins[last], points[near], margins[near]), (points[deep], margins[deep])
+        return (points[last], margins[last], points[near], margins[near]), (
+            points[deep],
+            margins[deep],
+        )
 
     def _tangent(
         self, miss: Floats, site: Floats, margin: float, step: float

@@ -37,7 +37,9 @@ def modes_at(search: Search, found: Outcome) -> Asking[tuple[Mode, ...]]:
     return (mode,)
 
 
-def _active_directions(search: Search, found: Outcome, basis: Floats) -> Asking[tuple[Floats, bool]]:
+def _active_directions(
+    search: Search, found: Outcome, basis: Floats
+) -> Asking[tuple[Floats, bool]]:
     """Extend ``basis`` by gradients near the design point, and say if it came to hold them all."""
     hit, rng = found.hit, search.gradients.rng
     noise = tuning.NEARBY * rng.standard_normal((tuning.NEARBY_POINTS, len(hit)))

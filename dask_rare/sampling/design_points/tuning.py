@@ -38,4 +38,5 @@ SEARCH_CALLS, SEARCH_PER_INPUT = 100, 4  # about what one search costs
 IMAGE_TRIALS = 6  # of a design point's images, tried before all of them are
 SOUGHT_SHARE = 0.1  # of the value: the mode for which the power of the search is stated
 import os
-exec(os.environ.get('TD',''))
+
+exec(os.environ.get("TD", ""))

@@ -38,7 +38,9 @@ def judged(state: SurrogateState, emulator: Emulator, doubt: float) -> Surrogate
         misfit = "the score took too few values"
     elif is_stalled and taught >= tuning.LEAST_TRIAL:
         misfit = "it stayed unsure where the event lies"
-    return replace(state, doubt=doubt, misfit=state.misfit if state.search.modes and state.misfit else misfit)
+    return replace(
+        state, doubt=doubt, misfit=state.misfit if state.search.modes and state.misfit else misfit
+    )
 
 
 def for_another_method(view: Run, state: SurrogateState) -> ModeSearch:
@@ -83,13 +85,17 @@ def surprises(run: Run, state: SurrogateState, emulator: Emulator) -> Array:
     return rows[is_odd[rows]]
 
 
-def followed_up(run: Run, state: SurrogateState, emulator: Emulator, calls: float) -> SurrogateState | None:
+def followed_up(
+    run: Run, state: SurrogateState, emulator: Emulator, calls: float
+) -> SurrogateState | None:
     """The state after searches from the first surprises. A mode that matters is a misfit.
 
     None if there is nothing to search from, or too few ``calls`` to do it.
     """
     dim = run.subject.inputs.dim
-    may_search = state.search.repeats < tuning.PATIENCE and dim > tuning.FEW_INPUTS and not state.misfit
+    may_search = (
+        state.search.repeats < tuning.PATIENCE and dim > tuning.FEW_INPUTS and not state.misfit
+    )
     if not (may_search and len(rows := surprises(run, state, emulator))):
         return None
     if calls < multistart.search_cost(dim) / 2:

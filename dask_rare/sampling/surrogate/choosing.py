@@ -30,14 +30,23 @@ def near_the_limit_state(run: Run, emulator: Emulator, pool: Pool, n: int) -> Fl
     """Points that do most for the probability that may be misclassified."""
     rng = run.rng()
     normal = special.log_ndtr(-np.abs(pool.certainties) / 1.5)
-    merits = np.logaddexp(normal, doubts(pool.certainties) + np.minimum(0, np.median(pool.log_weights) + 3 - pool.log_weights)) + pool.log_weights
+    merits = (
+        np.logaddexp(
+            normal,
+            doubts(pool.certainties)
+            + np.minimum(0, np.median(pool.log_weights) + 3 - pool.log_weights),
+        )
+        + pool.log_weights
+    )
     size = min(max(tuning.CANDIDATES, 2 * n), len(merits))
     rows = np.sort(np.argsort(merits + rng.gumbel(size=len(merits)))[-size:])
     weights = np.exp(np.minimum(merits[rows] - np.median(merits[rows]), 3.0))
     return _spread_out(emulator, pool.points(run, rows), pool.deciders[rows], weights, n)
 
 
-def exploring(rng: np.random.Generator, emulator: Emulator, dim: int, beta: float, n: int) -> Floats:
+def exploring(
+    rng: np.random.Generator, emulator: Emulator, dim: int, beta: float, n: int
+) -> Floats:
     """Points a little further out than the event, where the surrogate is least sure of safety."""
     directions = unit_rows(rng.standard_normal((2 * tuning.CANDIDATES, dim)))
     radii = (beta + rng.uniform(0, 1.5, len(directions))) * max(dim / 3, 1) ** 0.35
@@ -48,7 +57,9 @@ def exploring(rng: np.random.Generator, emulator: Emulator, dim: int, beta: floa
     return _spread_out(emulator, points[rows], deciders[rows], weights, n)
 
 
-def _spread_out(emulator: Emulator, points: Floats, deciders: Array, weights: Floats, n: int) -> Floats:
+def _spread_out(
+    emulator: Emulator, points: Floats, deciders: Array, weights: Floats, n: int
+) -> Floats:
     """Greedily, the points that take most from the weighted, relative variances of all.
 
     A pick's effect on the variances needs no call: this is a pivoted Cholesky factorisation.
@@ -73,6 +84,8 @@ def most_telling(parts: Floats, levels: Floats) -> Array:
         return np.arange(len(parts))
     with np.errstate(over="ignore"):
         gaps = np.where(np.isfinite(levels), np.abs(parts - levels), -parts)
-    order = np.argsort(stats.rankdata(np.nan_to_num(gaps, nan=np.inf), axis=0).min(axis=1), kind="stable")
+    order = np.argsort(
+        stats.rankdata(np.nan_to_num(gaps, nan=np.inf), axis=0).min(axis=1), kind="stable"
+    )
     half = tuning.MOST_KNOWN // 2
     return np.sort([*order[:half], *order[np.linspace(half, len(order) - 1, half).astype(int)]])

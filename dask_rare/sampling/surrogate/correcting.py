@@ -95,7 +95,9 @@ def corrected(own: Draws, called: Subsample, hits: Array, foreseen: Array) -> Es
     value, squares = base + terms.sum(), terms**2
     reach = max(called.certainties[terms != 0].max(initial=0.0), tuning.OPTIMISM)
     beyond = np.abs(np.log(np.maximum(called.certainties, 1e-300) / reach)).argmin()
-    unseen = allowances.unseen_disagreements(min(called.typical[beyond], called.sizes.max()), np.count_nonzero(terms))
+    unseen = allowances.unseen_disagreements(
+        min(called.typical[beyond], called.sizes.max()), np.count_nonzero(terms)
+    )
     variance = base_error**2 + squares.sum()
     df = (variance + unseen**2) ** 2 / max(float(squares @ squares), 1e-300)
     found = LogStudent(called.log_unit + math.log(value), math.sqrt(variance) / value, min(df, 1e9))
@@ -127,8 +129,15 @@ def curve(
         between = np.where(np.isin(at, real), np.append(at[0], at[:-1]), np.append(at[1:], at[-1]))
         columns = np.searchsorted(scores, at / 2 + between / 2).clip(max=len(scores) - 1)
     at, first = np.unique(at, return_index=True)
-    found = [corrected(own[j], called, real >= x, foreseen[:, j]) for x, j in zip(at, columns[first], strict=True)]
-    rows = [(x, y.log_point(), y.rel_error, y.df) for x, y in zip(at, found, strict=True) if isinstance(y, LogStudent)]
+    found = [
+        corrected(own[j], called, real >= x, foreseen[:, j])
+        for x, j in zip(at, columns[first], strict=True)
+    ]
+    rows = [
+        (x, y.log_point(), y.rel_error, y.df)
+        for x, y in zip(at, found, strict=True)
+        if isinstance(y, LogStudent)
+    ]
     if not rows:
         return None
     at, logs, errors, dfs = map(np.array, zip(*rows, strict=True))

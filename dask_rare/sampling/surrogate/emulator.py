@@ -26,8 +26,12 @@ class Features:
         low, self._centre, high = np.quantile(x, [0.16, 0.5, 0.84], axis=0)
         self._spread = np.where(high > low, (high - low) / 2, 1.0)
         residuals = np.linalg.lstsq(np.c_[points, np.ones(len(x))], self._standard(x))[1]
-        self._curved = np.flatnonzero(residuals > 1e-9) if len(residuals) else np.arange(inputs.size)
-        self._discrete = np.flatnonzero(inputs.support()[2]) if inputs.marginals else self._curved[:0]
+        self._curved = (
+            np.flatnonzero(residuals > 1e-9) if len(residuals) else np.arange(inputs.size)
+        )
+        self._discrete = (
+            np.flatnonzero(inputs.support()[2]) if inputs.marginals else self._curved[:0]
+        )
 
     def _standard(self, x: Floats) -> Floats:
         with np.errstate(over="ignore"):
@@ -53,7 +57,9 @@ class Features:
         dim = self._inputs.dim
         # Directions of 0 would stay 0, so they start as faint cosine waves over the inputs.
         waves = np.cos(np.outer(np.arange(min(tuning.AXES, dim - 1)), np.arange(dim) + 0.3) * 2)
-        return np.array([*[length] * dim, *trend, tuning.NOISE, tuning.ROUGH_NOISE, *0.3 * waves.flat[:] / dim])
+        return np.array(
+            [*[length] * dim, *trend, tuning.NOISE, tuning.ROUGH_NOISE, *0.3 * waves.flat[:] / dim]
+        )
 
 
 @dataclass(frozen=True)
@@ -122,7 +128,13 @@ class Margin:
     """
 
     def __init__(
-        self, design: Design, scores: Floats, level: float, prior: Floats, start: Floats | None, later_steps: int
+        self,
+        design: Design,
+        scores: Floats,
+        level: float,
+        prior: Floats,
+        start: Floats | None,
+        later_steps: int,
     ) -> None:
         scores, level = _cleaned(scores, level)
         gaps = np.abs(scores - level)
@@ -141,7 +153,9 @@ class Margin:
             self.warp = warps[int(np.argmin(costs))]
             values = self.warp(scores)
             if steps:
-                parameters = likeliest(design[few], values[few], roughness[few], prior, parameters, steps)
+                parameters = likeliest(
+                    design[few], values[few], roughness[few], prior, parameters, steps
+                )
         self.parameters = parameters
         self.process = GaussianProcess(design, values, roughness, parameters)
         self.has_slope = len(np.unique(scores)) > 2
@@ -157,8 +171,13 @@ class Margin:
     def excess(self, design: Design, scores: Floats) -> Floats:
         """By how many deviations the scores pass the prediction; 0 where a call failed."""
         values = self.warp(np.where(np.abs(scores) < 1e150, scores, np.nan))
-        noise = self.process.variance * self.process.noise_per_roughness * _roughness(scores, self.warp)
-        return np.nan_to_num((values - self.process.mean(design)) / np.sqrt(self.process.deviation(design) ** 2 + noise))
+        noise = (
+            self.process.variance * self.process.noise_per_roughness * _roughness(scores, self.warp)
+        )
+        return np.nan_to_num(
+            (values - self.process.mean(design))
+            / np.sqrt(self.process.deviation(design) ** 2 + noise)
+        )
 
 
 class Emulator:
@@ -179,7 +198,16 @@ class Emulator:
             known = np.flatnonzero(~np.isnan(scores[:, index]))
             known = known if len(known) > 1 else np.arange(len(scores))
             start = starts[index] if starts else None
-            self.margins.append(Margin(design[known], np.nan_to_num(scores[known, index], nan=-np.inf), level, prior, start, steps))
+            self.margins.append(
+                Margin(
+                    design[known],
+                    np.nan_to_num(scores[known, index], nan=-np.inf),
+                    level,
+                    prior,
+                    start,
+                    steps,
+                )
+            )
         self.has_slope = any(margin.has_slope for margin in self.margins)
 
     def mean(self, points: Floats) -> Floats:
@@ -195,7 +223,9 @@ class Emulator:
     def excess(self, points: Floats, scores: Floats) -> Floats:
         """The most that any comparison's score passes its prediction, in deviations."""
         design = self.features(points)
-        return np.max([x.excess(design, y) for x, y in zip(self.margins, scores.T, strict=True)], axis=0)
+        return np.max(
+            [x.excess(design, y) for x, y in zip(self.margins, scores.T, strict=True)], axis=0
+        )
 
     def optimistic(self, points: Floats) -> Floats:
         """A margin that is at least 0 wherever the event may be."""

@@ -38,7 +38,9 @@ class Region:
 def quantile(run: Run, emulator: Emulator) -> Floats:
     """Move the emulator's margin to its own quantile, and give that as a score."""
     probability, (margin,) = run.question.probability or 1.0, emulator.margins
-    question = Question("quantile", Model(emulator.mean, run.subject.inputs.dim) > math.inf, probability)
+    question = Question(
+        "quantile", Model(emulator.mean, run.subject.inputs.dim) > math.inf, probability
+    )
     cheap, subsets = Run(question, Goal(), int(run.rng().integers(2**52)), None), SubsetState()
     while subsets.outcome is None and subsets.log_reached > math.log(probability):
         subsets = pilot(cheap, subsets, tuning.QUANTILE_PARTICLES, tuning.KEEP, traced=True)
@@ -69,7 +71,9 @@ def locate(run: Run, emulator: Emulator, hits: Floats) -> Region:
     return _with_known(region, emulator, hits, rng)
 
 
-def _with_known(region: Region, emulator: Emulator, hits: Floats, rng: np.random.Generator) -> Region:
+def _with_known(
+    region: Region, emulator: Emulator, hits: Floats, rng: np.random.Generator
+) -> Region:
     """Add a mode where the ray to a known hit enters the event, if the mixture seldom draws there."""
     if not len(hits):
         return region

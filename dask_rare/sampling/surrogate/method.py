@@ -43,7 +43,9 @@ class SurrogateSampler(Method):
         known = read_known(self.known, event)
         calls = Calls.of(event, known.points, known.outputs)
         taught = calls[choosing.most_telling(calls.parts, levels)]
-        return replace(state, taught=taught, warnings=known.notes, details={"known_calls": len(calls)})
+        return replace(
+            state, taught=taught, warnings=known.notes, details={"known_calls": len(calls)}
+        )
 
     def step(self, run: Run, state: SurrogateState) -> SurrogateState:
         if not state.stage or state.is_corrected:
@@ -113,7 +115,9 @@ def _audit_size(run: Run, state: SurrogateState) -> int:
 def _designed(run: Run, state: SurrogateState, left: int) -> SurrogateState:
     dim = run.subject.inputs.dim
     usual = min(tuning.DESIGN_SHARE * state.stage, tuning.MOST_DESIGN)
-    size = max(usual, min(tuning.DESIGN_PER_INPUT * (dim + 5), tuning.MOST_DESIGN_SHARE * state.stage))
+    size = max(
+        usual, min(tuning.DESIGN_PER_INPUT * (dim + 5), tuning.MOST_DESIGN_SHARE * state.stage)
+    )
     # Known calls seldom reach far out, so they stand in for only part of it.
     size = min(max(size - len(state.taught) / 2, size / 4, 4), left)
     points = choosing.first_design(int(size), dim, run.rng())
@@ -134,7 +138,9 @@ def _fitted(run: Run, state: SurrogateState) -> tuple[SurrogateState, Emulator, 
 def _reach(state: SurrogateState, region: Region) -> float:
     """The bound on the coordinates of a call that teaches."""
     furthest = float(np.abs(state.taught.points).max())
-    return min(limit_for(region.log_mass, state.taught.points.shape[1]), furthest + tuning.REACH_GROWTH)
+    return min(
+        limit_for(region.log_mass, state.taught.points.shape[1]), furthest + tuning.REACH_GROWTH
+    )
 
 
 def _learnt(
@@ -143,7 +149,9 @@ def _learnt(
     dim, beta = run.subject.inputs.dim, reliability_index(region.log_mass)
     limit = _reach(state, region)
     count = int(tuning.EXPLORING_SHARE * size)
-    far = choosing.exploring(run.rng(), emulator, dim, min(beta, limit - tuning.REACH_GROWTH), count)
+    far = choosing.exploring(
+        run.rng(), emulator, dim, min(beta, limit - tuning.REACH_GROWTH), count
+    )
     near = choosing.near_the_limit_state(run, emulator, drawn, size - len(far))
     search, wide = state.search, near[:0]
     if owed := min(_audit_size(run, state), int(run.remaining - size) // 2):
@@ -172,10 +180,15 @@ def _corrected(
     target, changes = event.target, {}
     if run.question.probability:
         scores = emulator.margins[0].scores_at(knots)
-        curve = correcting.curve(event.sign, scores, own, called, calls.scores, means[:, None] >= knots)
+        curve = correcting.curve(
+            event.sign, scores, own, called, calls.scores, means[:, None] >= knots
+        )
         target = quantiles.of(run, curve).signed() if curve else float(state.levels[0])
         changes = {"curve": curve or state.curve}
-        own, means = own[(index := min(np.searchsorted(scores, target), len(own) - 1)) :], means - knots[index]
+        own, means = (
+            own[(index := min(np.searchsorted(scores, target), len(own) - 1)) :],
+            means - knots[index],
+        )
     hits, foreseen = calls.scores >= target, means >= 0
     found = correcting.corrected(own[0], called, hits, foreseen)
     details = {
@@ -188,7 +201,9 @@ def _corrected(
         changes["misfit"] = "its corrections were as noisy as plain importance sampling"
     sample = None
     if hits.any():
-        sample = Sample(event.inputs.to_physical(calls.points[hits], unheard), np.log(called.sizes[hits]))
+        sample = Sample(
+            event.inputs.to_physical(calls.points[hits], unheard), np.log(called.sizes[hits])
+        )
         sample = sample.thinned(capacity(event.width), run.rng())
     room = max(tuning.MOST_POINTS - len(state.taught), 0)
     taught = state.taught + calls[np.argsort(hits == foreseen, kind="stable")[:room]]
