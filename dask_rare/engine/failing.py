@@ -47,7 +47,7 @@ def details(failures: Failures, summary: Summary) -> dict[str, float]:
     return found
 
 
-def warnings(failures: Failures, calls: int, summary: Summary) -> list[str]:
+def warnings(failures: Failures, calls: int, summary: Summary, kind: str) -> list[str]:
     messages = []
     if failures.decided:
         both = "Run with the other setting too: the truth lies between."
@@ -62,7 +62,12 @@ def warnings(failures: Failures, calls: int, summary: Summary) -> list[str]:
             f"The score failed at {failures.passing:,} of {calls:,} calls, but not when it was "
             "called there again, so those scores were used. Give Model more retries."
         )
-    if failures.far:
+    if failures.far and kind == "expectation":
+        messages.append(
+            f"The score failed at {failures.far:,} calls while its tails were searched, far out in a "
+            f"region of probability {math.exp(failures.log_excused):.2g}, which the value leaves out."
+        )
+    elif failures.far:
         messages.append(
             f"The score failed at {failures.far:,} of {calls:,} calls, far out in a region of "
             f"probability {math.exp(failures.log_excused):.2g}. The value counts them as safe; if "

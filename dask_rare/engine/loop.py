@@ -21,6 +21,7 @@ from dask_rare.engine.site import Activity
 from dask_rare.engine.task import OutOfBudget, Task
 from dask_rare.errors import RareError, RareWarning
 from dask_rare.models import repeatable
+from dask_rare.models.static import Static
 from dask_rare.models.subject import Question
 from dask_rare.results.context import Asked, extended
 from dask_rare.results.margins import Margins, margins_of
@@ -203,6 +204,11 @@ class _Loop:
 
     def _result(self, state: Any, spent: str = "") -> Result:
         run, summary = self.run, self.method.summarise(self.run, state)
+        if isinstance(run.subject, Static):  # a process's or a chain's calls are far cheaper steps
+            summary, forecast = stopping.with_cost(summary, run.goal, run.calls, run.subject.vectorized)
+            if forecast and not any(x.startswith(stopping.COSTLY) for x in run.advice):
+                run.advice.append(forecast)
+                warnings.warn(forecast, RareWarning, stacklevel=7)
         status, why = stopping.verdict(summary, run.goal, spent)
         ledger, kind = run.ledger, run.question.kind
         ledger.history = extended(ledger.history, ledger.steps, run.calls, summary.estimate, kind)
@@ -246,7 +252,7 @@ class _Loop:
         messages = [*map(str, summary.warnings), *ledger.warnings]
         if status == "not_reached" and estimate.seen():
             messages.append(why)
-        messages += failing.warnings(ledger.failures, ledger.calls, summary)
+        messages += failing.warnings(ledger.failures, ledger.calls, summary, self.run.question.kind)
         if status == "budget" and not estimate.seen():
             messages.append(
                 "The budget ended before the event was reached: the interval is only a bound. "

@@ -1,6 +1,7 @@
 """When a run may stop, and the status that it then has."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 from scipy import special
 
@@ -11,6 +12,9 @@ from dask_rare.results.result import Status
 from dask_rare.stats.diagnoses import Diagnosis
 
 CONFIDENCE = 0.9  # that the true error meets the target, when a run stops for that reason
+SANE_CALLS = {True: 20_000_000, False: 100_000}  # for an error that nobody asked for, by vectorized
+SURPRISING = 100  # times the calls so far: a cost that the user should hear of at once
+COSTLY = "At this rate, rel_error"
 
 
 def shortfall(found: Estimate, target: float, warnings: Iterable[object] = ()) -> float:
@@ -25,6 +29,20 @@ def shortfall(found: Estimate, target: float, warnings: Iterable[object] = ()) -
     df = min(max(found.degrees_of_freedom(), 1.0) * max(nominal, 1.0), 1e9)  # after that work
     cautious = nominal * (share + (1 - share) * df / float(special.chdtri(df, CONFIDENCE)))
     return max([cautious, *(one.shortfall for one in warnings if isinstance(one, Diagnosis))])
+
+
+def with_cost(summary: Summary, goal: Goal, calls: int, vectorized: bool) -> tuple[Summary, str]:
+    """The summary, with an obstacle if a default goal costs too much; and a forecast to warn of."""
+    found, target = summary.estimate, goal.rel_error
+    if goal.has_budget or summary.obstacle or not (target and summary.settled and found.seen()):
+        return summary, ""
+    needed = calls * min(found.relative_error() / target, 1e6) ** 2
+    cost = f"would take about {float(f'{needed:.2g}'):,.0f} calls"
+    if goal.is_default and needed > max(SANE_CALLS[vectorized], 2 * calls):
+        return replace(summary, obstacle=f"that {cost}. Give rel_error or max_calls to go on"), ""
+    is_surprising = not goal.is_default and needed > max(SURPRISING * calls, SANE_CALLS[vectorized] / 10)
+    forecast = f"{COSTLY}={target:g} {cost}, after {calls:,} so far. The run goes on."
+    return summary, forecast * is_surprising
 
 
 def verdict(summary: Summary, goal: Goal, spent: str = "") -> tuple[Status, str]:

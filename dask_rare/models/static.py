@@ -156,3 +156,20 @@ class Output(Static):
 
     def title(self) -> str:
         return score_name(self.models[0])
+
+    def view(self, view: tuple[float, float]) -> Outlying:
+        return Outlying(self.models[0], *view)
+
+
+class Outlying(Static):
+    """The event that a model's score lies further than ``gap`` from ``centre``, either way."""
+
+    def __init__(self, model: Model, centre: float, gap: float) -> None:
+        super().__init__([model])
+        self.centre, self.target = centre, np.nextafter(gap + 1e-12 * abs(centre), np.inf)
+
+    def combine(self, outputs: Floats) -> Floats:
+        return np.nan_to_num(np.abs(outputs[:, 0] - self.centre), nan=-np.inf)
+
+    def title(self) -> str:
+        return score_name(self.models[0])

@@ -76,14 +76,16 @@ def refine(
     points: Floats,
     log_mass: float,
     rng: np.random.Generator,
+    log_values: Floats | float = 0.0,
 ) -> tuple[Mode, ...]:
     """One step of stochastic expectation-maximisation, on draws of ``mixture`` in the event.
 
     The mixture starts with the components of ``modes``, and ``log_mass`` is its estimate of the
     event's log-probability. Every mode is fitted to its own points, so a minor one is fitted well.
+    For an expectation, ``log_values`` weigh the points too.
     """
     ratios = mixture.log_ratios(points)
-    log_weights = -log_sum(ratios + np.log(mixture.shares)[:, None])
+    log_weights = log_values - log_sum(ratios + np.log(mixture.shares)[:, None])
     log_masses = log_weights - log_sum(log_weights) + log_mass
     modes, terms = _compete(modes, ratios[: len(modes)], points, log_masses)
     into = _merged(modes)

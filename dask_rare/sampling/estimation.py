@@ -64,10 +64,13 @@ class Sums:
     plain: bool = False
     #: The model calls that went before these draws.
     spent: int = 0
+    #: What was taken from every score of an expectation.
+    baseline: float = 0.0
 
     def estimate(self, run: Run) -> Estimate:
         if run.question.kind == "expectation":
-            return self.draws.mean()
+            found = self.draws.mean()
+            return replace(found, value=found.value + self.baseline) if self.baseline else found
         if self.plain:
             return Binomial(self.draws.hits, self.draws.count)
         return self.draws.probability()

@@ -16,18 +16,11 @@ Fields = dict[str, Any]
 #: The old name of a record, and then its new one, and any fields as ``old:new``.
 _RENAMED_IN_2 = {
     "auto": "auto weighed:adapted",
-    "auto_climber": "design_point_search part:component planes:linearisations",
-    "auto_exploration": "auto_exploration climb:subsets witnesses:hits",
-    "auto_leads": "auto_starts depths:betas",
+    "auto_exploration": "auto_pilot climb:subsets witnesses:hits",
     "auto_marginals": "histograms",
     "auto_mode": "mode part:component support:ess",
     "auto_part": "gaussian",
-    "auto_plane": "linearisation",
-    "auto_search": "auto_multistart arrivals:design_points witnesses:examples scouts:wide_hits "
-    "climbers:searches found_before_scouts:found_before_wide_hits fruitless:repeats "
-    "swept:second_pass",
-    "auto_tracer": "subspace_search part:component",
-    "auto_weighing": "auto_adaptation search:multistart depth:reach counting:estimating",
+    "auto_weighing": "auto_adaptation counting:estimating",
     "chain_open_above": "open_above bound:ceiling",
     "chain_paths": "chain_paths tallies:all_sums",
     "chain_tally": "chain_sums",
@@ -71,7 +64,12 @@ def _to_2(name: str, fields: Fields) -> Fields:
 def _reshaped(name: str, new: Fields) -> Fields:
     """The renamed fields of a record of format 1, changed in place where a name is not enough."""
     match name:
-        case "auto_exploration" | "quantile_ladders":
+        case "auto":
+            return _auto_stages(new)
+        case "auto_exploration":
+            new["subsets"]["n"] = new["n"]
+            return {"subsets": new["subsets"], "points": new["last"]["points"], "hits": new["hits"]}
+        case "quantile_ladders":
             new["subsets"]["n"] = new.pop("n")
         case "quantile_search":
             new["pilot"]["n"] = new.pop("n")
@@ -80,7 +78,9 @@ def _reshaped(name: str, new: Fields) -> Fields:
         case "last_particle" if new["pilot"]:
             new["pilot"]["n"] = new["calls"]
         case "auto_weighing":
-            new["reach"] = np.inf
+            new["lost"] = np.expm1(min(new.pop("unexplained"), 10.0))
+            for name in ("depth", "rounds", "alarms"):
+                del new[name]
         case "ledger":
             new["failures"] = _record("failures", count=new["failures"])
         case "lopsided":
@@ -104,6 +104,18 @@ def _reshaped(name: str, new: Fields) -> Fields:
         case "importance_normal":
             return _with_centre_on_axes(**new)
     return new
+
+
+def _auto_stages(new: Fields) -> Fields:
+    """The old search for modes is dropped, but for its design points. The pilot and draws stay."""
+    none, adapted = new["explored"]["hits"][:0], new["adapted"]
+    found = adapted.pop("search")["arrivals"] if adapted else none
+    rows = dict.fromkeys(["span", "starts", "strays"], none)
+    search = _record("mode_search", design_points=found, explained=found, **rows)
+    if adapted and adapted["modes"]:  # the search counts as finished, whatever the budget
+        search["log_known"] = np.logaddexp.reduce([mode["log_mass"] for mode in adapted["modes"]])
+        return {"search": search, "pilot": new.pop("explored"), **new, "searched": 2**50}
+    return {"search": search, "pilot": new.pop("explored"), **new, "adapted": None}
 
 
 def _record(name: str, /, **fields: Any) -> Fields:

@@ -105,7 +105,7 @@ def test_events_are_not_combined_or_taken_for_true():
 
 SCRIPT = """
 import itertools
-from dask_rare.models.network import Network
+from dask_rare.models.networks.network import Network
 nodes = ["a", "b", 1, "1", (1, "x"), frozenset("pqr"), None, 2.5]
 network = Network({frozenset(pair) for pair in itertools.combinations(nodes, 2)}, 0.2)
 event = network.disconnected(*{"a", None, frozenset("pqr")})

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from dask_rare.engine.method import Choice, Method
 from dask_rare.engine.run import Goal
 from dask_rare.methods.auto import tuning
+from dask_rare.methods.auto.mean import TailMean
 from dask_rare.methods.auto.quantile import QuantileSearch
 from dask_rare.methods.auto.stages import AdaptiveMixture
 from dask_rare.methods.auto.surrogate import SurrogateFirst
@@ -85,7 +86,8 @@ def _automatic(question: Question) -> Choice:
         return ConditionedWalk()
     if question.kind == "expectation":  # the fit falls back on plain draws where they do as well
         is_standard = isinstance(subject, Static) and subject.inputs.standard
-        return VarianceMinimization() if is_standard else MonteCarlo()
+        usual = TailMean() if TailMean.fits(question) else VarianceMinimization()
+        return usual if is_standard else MonteCarlo()
     if SurrogateFirst.fits(question):
         return SurrogateFirst(SurrogateSampler())
     return QuantileSearch() if question.kind == "quantile" else AdaptiveMixture()

@@ -75,7 +75,7 @@ def of_draws(
     if controlled and controlled.rel_error < found.rel_error:
         found = controlled
     missing = missing_mass(adapted, search)
-    warnings = doubts(draws, search, missing)
+    warnings = doubts(draws, search, missing if search.is_waiting else adapted.lost)
     if pilot.estimate.seen() and exceeds(pilot.estimate, found):
         warnings += (_DISAGREE.format(pilot.estimate.point()),)
     details = {

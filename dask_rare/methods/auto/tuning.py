@@ -80,6 +80,14 @@ TRIAL_WORK, TRIAL_DIVISOR = 5, 10  # fewer draws cannot tell that the work is wo
 ROUNDS, LEAST_ROUND = 4, 5000  # about four rounds, so that the last overshoots by little
 FEWEST_PARTICLES, MOST_PARTICLES, MOST_VALUES = 20, 1_000_000, 2**24  # the caps bound memory
 
+# Expectations
+BASELINE_DRAWS, MEAN_SEARCHES = 200, 10  # for a median and a deviation; the least scale, in searches
+OUTLYING = 30.0  # deviations: a nearer value that is rarer than 1e-3 adds less than the variance
+MEAN_SEARCH_SHARE, MEAN_EXPLORING = 0.3, 1500  # of the scale; the most wide draws
+MEAN_FAR = 1e-4  # a failure of the search's calls this far out does not stop the run
+MOST_RAYS, RAY_POINTS, TAIL_VARIANCE = 32, 24, 0.5  # tails matter from this share of the variance
+MEAN_FITS, OWN_SHARE, MEAN_MARGIN = 3, 0.1, 5.0  # the inputs' own law bounds the weights by ten
+
 # Quantiles
 COMMON_TAIL = 0.01  # from this probability up, splitting alone is used
 CALLS_PER_DECADE = 400  # the budget that a mixture needs for each tenfold fall in probability

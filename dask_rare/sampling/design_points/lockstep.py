@@ -19,14 +19,16 @@ Asking = Generator[Floats, Floats, T]
 HUGE = 1e150  # stands for an infinite margin, and can still be squared
 
 
-def margins_at(run: Run, points: Floats) -> Floats:
-    """The margins at ``points``, from one wave of calls."""
+def scores_at(run: Run, points: Floats) -> Floats:
+    """The scores at ``points``, from one wave of calls."""
     if not len(points):
         return np.empty(0)
-    scores = np.concatenate(run.collect(_score, run.sizes(*points.shape), points))
-    target = run.subject.target
+    return np.concatenate(run.collect(_score, run.sizes(*points.shape), points))
+
+
+def margins_at(run: Run, points: Floats) -> Floats:
     with np.errstate(over="ignore"):
-        return np.clip(scores - target, -HUGE, HUGE)
+        return np.clip(scores_at(run, points) - run.subject.target, -HUGE, HUGE)
 
 
 def _score(task: Task, points: Floats) -> Floats:

@@ -92,6 +92,11 @@ class ModeSearch:
         return len(self.starts) > 0 and self.repeats < tuning.PATIENCE + len(self.modes) // 4
 
     @property
+    def is_waiting(self) -> bool:
+        """Whether some of the starts that wait are hits."""
+        return self.has_work and bool((self.margins >= 0).any())
+
+    @property
     def unsearched(self) -> float:
         """What a search that was cut short may have left, as a multiple of the value.
 
@@ -100,8 +105,7 @@ class ModeSearch:
         """
         if not self.modes:
             return 0.0
-        is_waiting = self.has_work and (self.margins >= 0).any()
-        return (int(not self.size or self.has_work) + int(is_waiting)) * float(
+        return (int(not self.size or self.has_work) + int(self.is_waiting)) * float(
             masses_of(self.modes).max()
         )
 
