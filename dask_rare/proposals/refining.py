@@ -12,6 +12,7 @@ from dask_rare.proposals.gaussian import Gaussian, Mixture
 from dask_rare.proposals.histograms import Histograms, fit_histograms
 from dask_rare.proposals.shells import Shell
 from dask_rare.proposals.shrinkage import fitting_weights, from_logs
+from dask_rare.proposals.wedges import Wedge
 from dask_rare.records import record
 from dask_rare.stats.geometry import effective_sample_size, log_sum, squared_norms
 
@@ -21,7 +22,7 @@ from dask_rare.stats.geometry import effective_sample_size, log_sum, squared_nor
 class Mode:
     """A component of the mixture, and the log-probability of the failure mode that it covers."""
 
-    component: Gaussian | Histograms | Shell
+    component: Gaussian | Histograms | Shell | Wedge
     log_mass: float
     ess: float = 0.0  # the effective number of draws behind the fit
     idle: int = 0  # batches in a row in which its mass was negligible
@@ -113,7 +114,7 @@ def _compete(
     weights are uneven, laws fitted to all the points join the modes, and EM sets the shares.
     """
     if len(points) < 2 * tuning.FEWEST_POINTS:
-        return modes, ratios
+        return modes, ratios + np.log(masses_of(modes) + 1e-300)[:, None]
     weights = fitting_weights(log_masses, points.shape[1])
     rivals: list[Gaussian | Histograms] = []
     if effective_sample_size(from_logs(log_masses)) < tuning.UNEVEN * len(points):
@@ -128,6 +129,10 @@ def _compete(
     for _ in range(tuning.EM_STEPS):
         shares *= likelihoods @ (weights / (shares @ likelihoods))
         shares = np.maximum(shares, tuning.LEAST_WEIGHT)
+    # A few points cannot tell many modes' shares, so the old ones act as a Dirichlet prior.
+    prior = tuning.PRIOR_POINTS * len(modes) / effective_sample_size(weights)
+    shares[: len(modes)] += prior * masses_of(modes)
+    shares /= shares.sum()
     kept = np.flatnonzero((np.arange(len(shares)) < len(modes)) | (shares > tuning.RIVAL_SHARE))
     total = float(log_sum(log_masses))
     entrants = (*modes, *(Mode(rival, total) for rival in rivals))
@@ -158,8 +163,8 @@ def _alike(one: Gaussian, other: Gaussian) -> bool:
 def _refit(mode: Mode, points: Floats, log_masses: Floats, depth: int) -> list[Mode]:
     """The mode fitted to its own points, perhaps split. With too few, only its mass changes."""
     if len(points) < tuning.FEWEST_POINTS:
-        seen = float(np.logaddexp.reduce(log_masses, initial=mode.log_mass - 1))
-        return [replace(mode, log_mass=seen)]
+        seen = float(np.logaddexp.reduce(log_masses, initial=mode.log_mass))
+        return [replace(mode, log_mass=seen - np.log(2))]  # the mean of the old mass and the new
     log_mass, ess = float(log_sum(log_masses)), effective_sample_size(from_logs(log_masses))
     weights = fitting_weights(log_masses, points.shape[1])
     if effective_sample_size(weights) < tuning.KEPT_ESS * mode.ess:
@@ -169,9 +174,9 @@ def _refit(mode: Mode, points: Floats, log_masses: Floats, depth: int) -> list[M
     if isinstance(mode.component, Histograms):
         product = fit_histograms(points, weights, effective_sample_size(weights))
         return [Mode(product, log_mass, ess, mode.idle)]
-    if isinstance(mode.component, Shell):
-        shell = mode.component.refitted(points, weights, effective_sample_size(weights))
-        return [Mode(shell, log_mass, ess, mode.idle)]
+    if isinstance(mode.component, Shell | Wedge):
+        shaped = mode.component.refitted(points, weights, effective_sample_size(weights))
+        return [Mode(shaped, log_mass, ess, mode.idle)]
     pieces = bisect(points, weights, effective_sample_size(weights), mode.basis, depth)
     return [
         replace(mode, component=one, log_mass=log_mass + np.log(share), ess=ess * share)

@@ -62,6 +62,7 @@ SPLIT_ESS, SPLIT_GAIN = 3, 0.08  # each half must be worth fitting, and beat Aka
 MOST_MODES = 256  # every weight costs one density for each mode
 FEW_INPUTS = 10  # up to this many inputs, a handful of points shows where a mode is
 NEGLIGIBLE, GRACE = 1e-4, 3  # a mode is dropped only after this share in so many batches in a row
+PRIOR_POINTS = 2  # for each mode: the weight of its old share beside a batch's effective points
 EVEN_POWER = 0.2  # a low power of the masses spreads draws almost evenly over the modes
 FIRST_SPLITS, LATER_SPLITS = 3, 2  # levels of bisection: up to 8 components at first, then 4 a mode
 GAUSSIAN_SHARE, OTHER_SHARE = 0.6, 0.2  # at first a shell and histograms get draws too, as rivals

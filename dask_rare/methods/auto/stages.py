@@ -69,7 +69,7 @@ class AdaptiveMixture(Method):
         if state.pilot is None and _needs_pilot(run, state):
             state = replace(state, pilot=Pilot.begin(run))
         if state.pilot and state.pilot.subsets.outcome is None:
-            if state.stuck or run.remaining > tuning.PILOT_FLOOR * (run.calls + run.remaining):
+            if state.stuck or run.calls < tuning.PILOT_END * (run.calls + run.remaining):
                 return _piloted(run, state, state.pilot.advance(run))
         if reason := _why_fall_back(run, state):
             return _fall_back(run, state, reason)
@@ -178,7 +178,7 @@ def _weighed(run: Run, state: Stages, adapted: Adaptation) -> Stages:
     if state.pilot and adapted.last.hits:
         mixture, log_mass = adaptation.mixture_for(adapted), log_total(adapted.modes)
         points, lost = state.pilot.uncovered(mixture, log_mass, scale_of(run))
-        adapted = replace(adapted, lost=lost)
+        adapted = replace(adapted, lost=float(lost))
         suspect = points[state.alarms % len(points)] if lost > tuning.NOTABLE_LOSS else suspect
     state = replace(state, adapted=adapted)
     alarmed = replace(state, alarms=state.alarms + 1)

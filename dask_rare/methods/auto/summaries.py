@@ -111,6 +111,6 @@ def doubts(draws: Draws, search: ModeSearch, missing: float) -> tuple[str | Diag
     is_lacking = missing > tuning.NOTABLE_ALLOWANCE * error
     return (
         *draws.diagnoses(defended=True),
-        *[_UNEXPLAINED] * is_lacking,
-        *[_WEAK.format(power)] * is_weak,
+        *[_UNEXPLAINED] * bool(is_lacking),
+        *[_WEAK.format(power)] * bool(is_weak),
     )

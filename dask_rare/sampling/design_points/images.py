@@ -4,7 +4,6 @@ A design point is shifted or swapped among inputs of one law. A call on each ima
 shows whether it is in the event, where a search would cost one for every input.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -18,32 +17,28 @@ from dask_rare.proposals.refining import Mode
 from dask_rare.proposals.tuning import MOST_MODES
 from dask_rare.sampling.design_points import tuning
 from dask_rare.sampling.design_points.lockstep import Asking
-from dask_rare.sampling.design_points.search import Search
 from dask_rare.stats.geometry import unit_rows
 
 _STRIDES = np.array([0.8, 0.88, 0.94, 1.001, 1.04, 1.1, 1.2])  # beyond, the share is negligible
 
 
 def of(
-    inputs: Inputs, search: Search, point: Floats, mode: Mode, explains: Callable[..., Array]
+    inputs: Inputs, point: Floats, mode: Mode, known: Floats, limit: float, rng: np.random.Generator
 ) -> Asking[list[tuple[Floats, Mode]]]:
-    """The design points and modes among the images of this one."""
-    if not (isinstance(mode.component, Gaussian) and point.any()):
-        return []
+    """The design points and modes among the images of this one, other than those ``known``."""
     found: list[tuple[Floats, Mode]] = []
     for orders in _permutations(inputs, point):
-        orders = _distinct(orders[~explains(point[orders])], point, [x for x, _ in found])
-        rng = search.gradients.rng
+        orders = _distinct(orders, point, [*known, *(x for x, _ in found)])
         trials = rng.permutation(len(orders))[: tuning.IMAGE_TRIALS]
-        far = (_STRIDES[-1] * point[orders]).clip(-search.limit, search.limit)
-        if len(orders) < 2 or np.count_nonzero((yield far[trials]) >= 0) < max(len(trials) / 3, 2):
+        far = (_STRIDES[-1] * point[orders]).clip(-limit, limit)
+        if not len(orders) or np.count_nonzero((yield far[trials]) >= 0) <= len(trials) / 4:
             continue
         orders = orders[(yield far) >= 0]
         low, high = np.zeros(len(orders), int), np.full(len(orders), len(_STRIDES) - 1)
         while len(rows := np.flatnonzero(low < high)):  # bisect each ray
             middle = (low + high)[rows] // 2
             images = _STRIDES[middle, None] * point[orders[rows]]
-            inside = (yield images.clip(-search.limit, search.limit)) >= 0
+            inside = (yield images.clip(-limit, limit)) >= 0
             high[rows[inside]], low[rows[~inside]] = middle[inside], middle[~inside] + 1
         strides = np.where(high > 0, (_STRIDES[high] + _STRIDES[high - 1]) / 2, _STRIDES[0])
         found += [_moved(point, mode, *pair) for pair in zip(orders, strides, strict=True)]
@@ -53,9 +48,8 @@ def of(
 def _permutations(inputs: Inputs, point: Floats) -> list[Array]:
     """Rows of indices: swaps of the leading input with those of its law, and shifts among those."""
     lead, places = int(np.abs(point).argmax()), np.arange(len(point))
-    values = inputs.to_physical(np.outer([-1.0, 2.0], np.ones(len(point))), unheard)
-    if values.shape[1] != len(point):
-        return []
+    columns = np.asarray(inputs.coordinate_columns)
+    values = inputs.to_physical(np.outer([-1.0, 2.0], np.ones(len(point))), unheard)[:, columns]
     group = np.flatnonzero((values == values[:, [lead]]).all(axis=0))
     swaps, shifts = np.tile(places, (2, len(group), 1))
     swaps[np.arange(len(group)), group], swaps[:, lead] = lead, group
@@ -73,9 +67,9 @@ def _distinct(orders: Array, point: Floats, others: list[Floats]) -> Array:
         while free.any():
             kept.append(first := free.argmax())
             free &= cosines[first] < bound
-        if len(kept) < MOST_MODES / 2 or bound < 0.5:
+        if len(kept) < MOST_MODES or bound < 0.5:
             return orders[kept[:MOST_MODES]]
-        bound -= 0.05
+        bound -= 0.02
 
 
 def _moved(point: Floats, mode: Mode, order: Array, stride: float) -> tuple[Floats, Mode]:
@@ -86,5 +80,5 @@ def _moved(point: Floats, mode: Mode, order: Array, stride: float) -> tuple[Floa
     gain = special.log_ndtr(-stride * beta) - special.log_ndtr(-beta)
     basis = None if mode.basis is None else np.ascontiguousarray(mode.basis[:, order])
     return stride * point[order], replace(
-        mode, component=moved, log_mass=mode.log_mass + gain, basis=basis
+        mode, component=moved, ess=tuning.IMAGE_ESS + len(point) / 10, log_mass=mode.log_mass + gain, basis=basis
     )

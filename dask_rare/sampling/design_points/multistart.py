@@ -19,7 +19,7 @@ from scipy import special
 from dask_rare.arrays import Array, Floats
 from dask_rare.engine.run import Run
 from dask_rare.proposals.gaussian import Gaussian
-from dask_rare.proposals.refining import Mode, log_total, masses_of
+from dask_rare.proposals.refining import Mode, log_total, masses_of, mixture_of
 from dask_rare.proposals.shells import Shell
 from dask_rare.proposals.tuning import MOST_MODES, NEGLIGIBLE
 from dask_rare.records import record
@@ -54,8 +54,10 @@ class ModeSearch:
     size: int = 0  # of its last round; 0 once a mode has been found since
     reach: float = tuning.FIRST_REACH
     searches: int = 0
-    repeats: int = 0  # searches in a row that found nothing new
+    repeats: int = 0  # searches in a row that found nothing new, from the present starts
+    in_vain: int = 0  # the same, from any
     log_known: float = -math.inf  # of modes that the caller knows by other means
+    is_imaged: bool = False
     is_rough: bool = False  # whether some mode had no gradient
 
     @classmethod
@@ -89,7 +91,13 @@ class ModeSearch:
     @property
     def has_work(self) -> bool:
         """Whether starts wait, and the last searches were not all in vain."""
-        return len(self.starts) > 0 and self.repeats < tuning.PATIENCE + len(self.modes) // 4
+        return len(self.starts) > 0 and self.repeats < self.patience
+
+    @property
+    def patience(self) -> int:
+        if self.in_vain >= tuning.IN_VAIN or len(self.modes) > self.searches + tuning.MANY**2:  # images
+            return 1
+        return tuning.PATIENCE * (1 + (len(self.modes) > tuning.MANY))
 
     @property
     def is_waiting(self) -> bool:
@@ -152,10 +160,12 @@ def advance(run: Run, state: ModeSearch, calls: float, draws: float) -> ModeSear
         near = tuning.JITTER * run.rng().standard_normal((1, dim))
         state = state.with_starts(near, margins_at(run, near))
         calls -= 1
+    if can_search and len(state.design_points) >= tuning.IMAGES_FROM and not state.is_imaged:
+        return _imaged(run, state, calls)
     if can_search and state.has_work:
         width = tuning.WIDTH if calls > 8 * tuning.WIDTH * cost else 1
         width = max(width, 1 if run.subject.vectorized else tuning.SCALAR_WIDTH)
-        return searched(run, state, min(width, len(state.starts)), calls)
+        return searched(run, state, min(width, len(state.starts), state.patience), calls)
     # The last round leaves calls to search from what it finds.
     size = max(tuning.DRAW_GROWTH * state.size, tuning.FIRST_DRAWS, draws / 32)
     size = min(size, max(draws - state.called, 0 if state.size else size), tuning.MOST_VALUES / dim)
@@ -191,15 +201,29 @@ def searched(
         known[0] = _with_design_point(known[0], found.hit)
         modes = yield from shapes.modes_at(search, found)
         known[0] = _with_modes(known[0], modes, is_rough=not found.step)
-        for point, mode in (
-            yield from images.of(run.subject.inputs, search, found.hit, modes[0], known[0].explains)
-        ):
-            if len(known[0].modes) < MOST_MODES:
-                known[0] = _with_modes(_with_design_point(known[0], point), (mode,), is_rough=False)
 
-    ended = in_lockstep(run, list(map(one, state.starts[:count], state.margins)), calls)
-    after, waiting = known[0], np.arange(len(state.starts)) >= count
-    waiting &= ~after.explains(state.starts)
+    in_lockstep(run, list(map(one, state.starts[:count], state.margins)), calls)
+    after = replace(known[0], span=gradients.span, searches=state.searches + count)
+    return _sifted(state, after, count)
+
+
+def _imaged(run: Run, state: ModeSearch, calls: float) -> ModeSearch:
+    """The state with any modes that are images of the likeliest one."""
+    after = replace(state, is_imaged=True)
+    point = state.design_points[squared_norms(state.design_points).argmin()]
+    gaussians = [x for x in state.modes if isinstance(x.component, Gaussian)]
+    if not gaussians:
+        return after
+    mode = min(gaussians, key=lambda x: float(np.linalg.norm(x.component.centre - point)))
+    asking = images.of(run.subject.inputs, point, mode, state.design_points, state.limit, run.rng())
+    for image, moved in in_lockstep(run, [asking], calls).get(0, [])[:MOST_MODES]:
+        after = replace(_with_design_point(after, image), modes=(*after.modes, moved))
+    return _sifted(state, after, 0)
+
+
+def _sifted(state: ModeSearch, after: ModeSearch, used: int) -> ModeSearch:
+    """``after``, without the starts that were ``used``, or anything that it now explains."""
+    waiting = (np.arange(len(state.starts)) >= used) & ~after.explains(state.starts)
     if len(after.modes) > len(state.modes):  # a miss was a clue only to the modes known then
         waiting &= state.margins >= 0
     unknown = ~after.explains(state.strays)
@@ -209,8 +233,6 @@ def searched(
         margins=state.margins[waiting],
         strays=state.strays[unknown],
         log_weights=state.log_weights[unknown],
-        span=gradients.span,
-        searches=state.searches + count,
     )
 
 
@@ -218,7 +240,7 @@ def _with_repeat(state: ModeSearch, found: Outcome | None) -> ModeSearch:
     """A search that led to nothing new explains all that lies beyond where it ended."""
     nearest = found and len(found.normals) and nearest_point(found.normals, found.offsets)
     explained = np.vstack([state.explained, nearest[0]]) if nearest else state.explained
-    return replace(state, explained=explained, repeats=state.repeats + 1)
+    return replace(state, explained=explained, repeats=state.repeats + 1, in_vain=state.in_vain + 1)
 
 
 def _with_design_point(state: ModeSearch, point: Floats) -> ModeSearch:
@@ -227,10 +249,16 @@ def _with_design_point(state: ModeSearch, point: Floats) -> ModeSearch:
 
 
 def _with_modes(state: ModeSearch, modes: tuple[Mode, ...], is_rough: bool) -> ModeSearch:
-    if log_total(modes) < state.log_mass + math.log(tuning.SIGNIFICANT):
-        return replace(state, modes=(*state.modes, *modes), repeats=state.repeats + 1)
+    """A mode renews the search if it matters, and the others' components would seldom draw there."""
+    least = min(tuning.SIGNIFICANT * max(len(state.modes), 1), tuning.MAJOR)
+    is_new = log_total(modes) > state.log_mass + math.log(least)
+    if state.modes and is_new and isinstance(modes[0].component, Gaussian):
+        log_weight = mixture_of(state.modes, 0.0).log_weights(modes[0].component.centre[None])[0]
+        is_new = log_weight > log_total(state.modes) + math.log(tuning.COVERED)
+    if not is_new:
+        return replace(state, modes=(*state.modes, *modes), repeats=state.repeats + 1, in_vain=state.in_vain + 1)
     is_rough |= state.is_rough
-    return replace(state, modes=(*state.modes, *modes), repeats=0, size=0, is_rough=is_rough)
+    return replace(state, modes=(*state.modes, *modes), repeats=0, in_vain=0, size=0, is_rough=is_rough)
 
 
 def explored(run: Run, state: ModeSearch, size: int) -> ModeSearch:

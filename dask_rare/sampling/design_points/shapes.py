@@ -1,6 +1,7 @@
 """A first component for a failure mode whose design point is known, from a few more calls."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -9,6 +10,7 @@ from dask_rare.arrays import Floats
 from dask_rare.proposals.gaussian import Gaussian
 from dask_rare.proposals.refining import Mode
 from dask_rare.proposals.shells import Shell
+from dask_rare.proposals.wedges import Wedge
 from dask_rare.sampling.design_points import tuning
 from dask_rare.sampling.design_points.limit_state import crossing, extended, nearest_point
 from dask_rare.sampling.design_points.lockstep import Asking
@@ -17,7 +19,7 @@ from dask_rare.stats.geometry import unit_rows
 
 
 def modes_at(search: Search, found: Outcome) -> Asking[tuple[Mode, ...]]:
-    """A component at the design point; and a shell too, if the mode surrounds the origin."""
+    """Components at the design point; or a shell, if the mode surrounds the origin."""
     beta, basis = float(np.linalg.norm(found.hit)), found.normals[:0]
     for normal in found.normals:
         basis = extended(basis, normal)
@@ -28,13 +30,13 @@ def modes_at(search: Search, found: Outcome) -> Asking[tuple[Mode, ...]]:
         basis, is_whole = yield from _active_directions(search, found, basis)
     if not is_whole:
         return ((yield from _shifted(search, found.hit)),)
-    mode = yield from _fitted(search, found, basis)
+    modes = yield from _fitted(search, found, basis)
     if len(basis) > 1:
         turned = unit_rows(search.gradients.rng.standard_normal((tuning.NEARBY_POINTS, len(basis))))
         radius = beta + tuning.NEARBY
         if np.mean((yield (radius * turned @ basis).clip(-search.limit, search.limit)) >= 0) > 0.5:
             return (Mode(shell := Shell.beyond(basis, beta), shell.log_beyond(beta)),)
-    return (mode,)
+    return modes
 
 
 def _active_directions(
@@ -66,7 +68,7 @@ def _shifted(search: Search, hit: Floats) -> Asking[Mode]:
     return Mode(Gaussian.shifted(centre), log_mass, basis=unit_rows(hit[None]))
 
 
-def _fitted(search: Search, found: Outcome, basis: Floats) -> Asking[Mode]:
+def _fitted(search: Search, found: Outcome, basis: Floats) -> Asking[tuple[Mode, ...]]:
     """A normal law with about the moments of the inputs' law within the mode.
 
     Beyond a face whose Lagrange multiplier is m, the depth is nearly exponential with mean 1 / m.
@@ -97,7 +99,12 @@ def _fitted(search: Search, found: Outcome, basis: Floats) -> Asking[Mode]:
     volume = np.log(np.linalg.svd(to_point * depths, compute_uv=False) / math.sqrt(2 * math.pi))
     log_mass = -(beta**2) / 2 + volume.sum() + np.log(widths).sum()
     kept = Gaussian(axes, centre @ axes, spreads.clip(1e-9, 1.0))
-    return Mode(kept, float(min(log_mass, 0.0)), basis=basis)
+    mode = Mode(kept, float(min(log_mass, 0.0)), basis=basis)
+    if not 1 < len(faces) == np.linalg.matrix_rank(faces, tol=tuning.NEW_DIRECTION):
+        return (mode,)
+    wedge = Wedge(faces, faces @ hit - tuning.CONVERGED / 2, tuning.SPREAD_MARGIN * depths)
+    half = mode.log_mass - math.log(2)
+    return replace(mode, log_mass=half), Mode(wedge, half)
 
 
 def _faces(found: Outcome) -> tuple[Floats, Floats]:

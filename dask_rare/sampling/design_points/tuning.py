@@ -30,12 +30,15 @@ MARGIN = 2.0  # the most by which a coordinate passes the index: beyond lies 1e-
 FIRST_DRAWS, DRAW_GROWTH = 64, 3.0  # rounds stay small while they keep finding modes
 HELD_SHARE, TAIL_SHARE = 0.4, 0.1  # of a round: held still in known directions; single far inputs
 CLUES = 2  # of the points that missed, the best of a round are searched from
-PATIENCE = 2  # searches in a row that may find nothing new before a round's starts are dropped
-SIGNIFICANT = 1e-3  # a mode with a smaller share does not renew that patience
+PATIENCE, MANY = 2, 4  # searches in a row that may find nothing new; twice that among many modes
+IN_VAIN = 6  # after so many since the last new mode, a round gets one search only
+SIGNIFICANT, MAJOR = 1e-3, 0.03  # the share that makes a mode new, for each known one; and a cap
+COVERED = 10  # nor is it new if its weights are within so many times the mean already
 MOST_VALUES = 2**22  # in a wave, all of which come to the driver; the starts keep a 32nd
 WIDTH, SCALAR_WIDTH = 4, 2  # searches at a time where calls are ample; the least for a solver
 SEARCH_CALLS, SEARCH_PER_INPUT = 100, 4  # about what one search costs
-IMAGE_TRIALS = 6  # of a design point's images, tried before all of them are
+IMAGES_FROM, IMAGE_TRIALS = 3, 8  # modes that suggest a symmetry; images tried before all of them
+IMAGE_ESS = 30  # an image is as good as a fit to so many points, and a tenth more for each input
 SOUGHT_SHARE = 0.1  # of the value: the mode for which the power of the search is stated
 import os
 
