@@ -9,6 +9,7 @@ from dask_rare.proposals import tuning
 from dask_rare.proposals.clustering import bisect
 from dask_rare.proposals.fitting import fit_gaussian, fit_shell
 from dask_rare.proposals.gaussian import Gaussian, Mixture
+from dask_rare.proposals.half_spaces import HalfSpaces
 from dask_rare.proposals.histograms import Histograms, fit_histograms
 from dask_rare.proposals.shells import Shell
 from dask_rare.proposals.shrinkage import fitting_weights, from_logs
@@ -22,7 +23,7 @@ from dask_rare.stats.geometry import effective_sample_size, log_sum, squared_nor
 class Mode:
     """A component of the mixture, and the log-probability of the failure mode that it covers."""
 
-    component: Gaussian | Histograms | Shell | Wedge
+    component: Gaussian | Histograms | Shell | Wedge | HalfSpaces
     log_mass: float
     ess: float = 0.0  # the effective number of draws behind the fit
     idle: int = 0  # batches in a row in which its mass was negligible
@@ -174,7 +175,7 @@ def _refit(mode: Mode, points: Floats, log_masses: Floats, depth: int) -> list[M
     if isinstance(mode.component, Histograms):
         product = fit_histograms(points, weights, effective_sample_size(weights))
         return [Mode(product, log_mass, ess, mode.idle)]
-    if isinstance(mode.component, Shell | Wedge):
+    if isinstance(mode.component, Shell | Wedge | HalfSpaces):
         shaped = mode.component.refitted(points, weights, effective_sample_size(weights))
         return [Mode(shaped, log_mass, ess, mode.idle)]
     pieces = bisect(points, weights, effective_sample_size(weights), mode.basis, depth)

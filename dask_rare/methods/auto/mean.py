@@ -114,7 +114,7 @@ def _with_baseline(run: Run, state: MeanState) -> MeanState:
 def _tails(run: Run, state: MeanState) -> tuple[Mode, ...]:
     """Components where the rays through the modes hold their mass; none if that hardly matters."""
     search, dim = state.search, run.subject.inputs.dim
-    points = np.vstack([search.design_points, search.strays[:1]])[: tuning.MOST_RAYS]
+    points = np.vstack([search.design_points, search.images, search.strays[:1]])[: tuning.MOST_RAYS]
     radii = np.linspace(0, search.reach + 2, tuning.RAY_POINTS)
     if not len(points) or len(points) * len(radii) > run.remaining / 2:
         return ()

@@ -64,7 +64,9 @@ class AdaptiveMixture(Method):
         run.reserve(1)
         if state.fallen:
             return replace(state, fallen=state.fallen.step(run))
-        if searched := _searched(run, state):
+        # On a rough score searches are costly, and the pilot shows which modes are worth one.
+        is_pilot_first = state.search.is_rough and _needs_pilot(run, state) and not (state.pilot and state.pilot.subsets.outcome)
+        if not is_pilot_first and (searched := _searched(run, state)):
             return searched
         if state.pilot is None and _needs_pilot(run, state):
             state = replace(state, pilot=Pilot.begin(run))
@@ -144,6 +146,7 @@ def _piloted(run: Run, state: Stages, pilot: Pilot) -> Stages:
     if not pilot.has_seen or len(pilot.points) < 2:
         return state
     state = _with_modes(run, state, state.search.modes[state.taken :])
+    state = replace(state, search=replace(state.search, log_known=log_mass - 1))
     lost = math.inf
     if (adapted := state.adapted) and not (state.search.is_rough or adapted.levels):
         mixture = adaptation.mixture_for(adapted)

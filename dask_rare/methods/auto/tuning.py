@@ -29,7 +29,7 @@ LEAST_POWER, WEAK_ERROR = 0.9, 0.1  # an error above a tenth hardly claims to ho
 
 # The pilot
 PILOT_SCALE, PILOT_END = 20_000, 0.7  # it is cheap from here; it ends by this share of the budget
-KEEP, CALLS_PER_PARTICLE, PARTICLES = 0.1, 100, (100, 600)  # it need only be right to a few times
+KEEP, CALLS_PER_PARTICLE, PARTICLES = 0.1, 40, (100, 600)  # it need only be right to a few times
 MOST_SURVIVORS, CORRELATION, FEWEST_HITS = (
     100,
     5,

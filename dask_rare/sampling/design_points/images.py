@@ -4,45 +4,42 @@ A design point is shifted or swapped among inputs of one law. A call on each ima
 shows whether it is in the event, where a search would cost one for every input.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import special
 
 from dask_rare.arrays import Array, Floats
 from dask_rare.models.inputs import Inputs
 from dask_rare.models.inputs.base import unheard
-from dask_rare.proposals.gaussian import Gaussian
+from dask_rare.proposals.half_spaces import HalfSpaces
 from dask_rare.proposals.refining import Mode
-from dask_rare.proposals.tuning import MOST_MODES
 from dask_rare.sampling.design_points import tuning
 from dask_rare.sampling.design_points.lockstep import Asking
-from dask_rare.stats.geometry import unit_rows
-
-_STRIDES = np.array([0.8, 0.88, 0.94, 1.001, 1.04, 1.1, 1.2])  # beyond, the share is negligible
+from dask_rare.stats.geometry import log_sum, squared_norms, unit_rows
 
 
 def of(
-    inputs: Inputs, point: Floats, mode: Mode, known: Floats, limit: float, rng: np.random.Generator
-) -> Asking[list[tuple[Floats, Mode]]]:
-    """The design points and modes among the images of this one, other than those ``known``."""
-    found: list[tuple[Floats, Mode]] = []
+    inputs: Inputs, point: Floats, known: Floats, limit: float, rng: np.random.Generator
+) -> Asking[Mode | None]:
+    """One mode for those images of a design point that are in the event, and not ``known``."""
+    found, strides = known[:0], np.array(tuning.IMAGE_STRIDES)
     for orders in _permutations(inputs, point):
-        orders = _distinct(orders, point, [*known, *(x for x, _ in found)])
-        trials = rng.permutation(len(orders))[: tuning.IMAGE_TRIALS]
-        far = (_STRIDES[-1] * point[orders]).clip(-limit, limit)
-        if not len(orders) or np.count_nonzero((yield far[trials]) >= 0) <= len(trials) / 4:
+        images = _distinct(point[orders], np.vstack([known, found]))
+        far = (strides[-1] * images).clip(-limit, limit)
+        trials = rng.permutation(len(far))[: tuning.IMAGE_TRIALS]
+        if not len(far) or np.mean((yield far[trials]) >= 0) <= 1 / 4:
             continue
-        orders = orders[(yield far) >= 0]
-        low, high = np.zeros(len(orders), int), np.full(len(orders), len(_STRIDES) - 1)
+        images = images[(yield far) >= 0]
+        low, high = np.zeros(len(images), int), np.full(len(images), len(strides) - 1)
         while len(rows := np.flatnonzero(low < high)):  # bisect each ray
             middle = (low + high)[rows] // 2
-            images = _STRIDES[middle, None] * point[orders[rows]]
-            inside = (yield images.clip(-limit, limit)) >= 0
+            inside = (yield (strides[middle, None] * images[rows]).clip(-limit, limit)) >= 0
             high[rows[inside]], low[rows[~inside]] = middle[inside], middle[~inside] + 1
-        strides = np.where(high > 0, (_STRIDES[high] + _STRIDES[high - 1]) / 2, _STRIDES[0])
-        found += [_moved(point, mode, *pair) for pair in zip(orders, strides, strict=True)]
-    return found
+        between = (strides[high] + strides[np.maximum(high - 1, 0)]) / 2
+        found = np.vstack([found, between[:, None] * images])
+    if not len(found):
+        return None
+    log_masses = special.log_ndtr(-np.sqrt(squared_norms(found)))
+    return Mode(HalfSpaces(found, special.softmax(log_masses)), float(log_sum(log_masses)))
 
 
 def _permutations(inputs: Inputs, point: Floats) -> list[Array]:
@@ -57,28 +54,15 @@ def _permutations(inputs: Inputs, point: Floats) -> list[Array]:
     return [swaps, shifts] if abs(point[lead]) > np.linalg.norm(point) / 2 else [shifts]
 
 
-def _distinct(orders: Array, point: Floats, others: list[Floats]) -> Array:
-    """Those whose images are no two alike; fewer still, if there would be too many modes."""
-    known = unit_rows(np.array([point, *others]))
-    images = unit_rows(point[orders])
-    cosines, bound = images @ images.T, tuning.SAME_FACE
+def _distinct(images: Floats, known: Floats) -> Floats:
+    """Those that are like no other, nor a ``known`` point; fewer still, if there are too many."""
+    rays, bound = unit_rows(images), tuning.SAME_IMAGE
+    cosines, nearest = rays @ rays.T, (rays @ unit_rows(known).T).max(axis=1)
     while True:
-        free, kept = (images @ known.T).max(axis=1) < bound, []
+        free, kept = nearest < bound, []
         while free.any():
             kept.append(first := free.argmax())
             free &= cosines[first] < bound
-        if len(kept) < MOST_MODES or bound < 0.5:
-            return orders[kept[:MOST_MODES]]
-        bound -= 0.02
-
-
-def _moved(point: Floats, mode: Mode, order: Array, stride: float) -> tuple[Floats, Mode]:
-    one, beta = mode.component, np.linalg.norm(point)
-    assert isinstance(one, Gaussian)
-    # The stride is known only roughly, so the component is no narrower than half a deviation.
-    moved = Gaussian(one.axes[order], stride * one.offsets, np.maximum(one.spreads, 0.5))
-    gain = special.log_ndtr(-stride * beta) - special.log_ndtr(-beta)
-    basis = None if mode.basis is None else np.ascontiguousarray(mode.basis[:, order])
-    return stride * point[order], replace(
-        mode, component=moved, ess=tuning.IMAGE_ESS + len(point) / 10, log_mass=mode.log_mass + gain, basis=basis
-    )
+        if len(kept) * images.shape[1] <= tuning.MOST_VALUES / 3:
+            return images[kept]
+        bound -= 1 - tuning.SAME_IMAGE

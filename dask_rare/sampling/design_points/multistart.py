@@ -19,15 +19,16 @@ from scipy import special
 from dask_rare.arrays import Array, Floats
 from dask_rare.engine.run import Run
 from dask_rare.proposals.gaussian import Gaussian
+from dask_rare.proposals.half_spaces import HalfSpaces
 from dask_rare.proposals.refining import Mode, log_total, masses_of, mixture_of
 from dask_rare.proposals.shells import Shell
-from dask_rare.proposals.tuning import MOST_MODES, NEGLIGIBLE
+from dask_rare.proposals.tuning import NEGLIGIBLE
 from dask_rare.records import record
 from dask_rare.sampling.design_points import images, shapes, tuning
 from dask_rare.sampling.design_points.limit_state import Gradients, nearest_point
 from dask_rare.sampling.design_points.lockstep import Asking, in_lockstep, margins_at
 from dask_rare.sampling.design_points.search import Outcome, Search
-from dask_rare.stats.geometry import log_sum, reliability_index, squared_norms
+from dask_rare.stats.geometry import log_sum, reliability_index, squared_norms, unit_rows
 
 
 @record("mode_search")
@@ -65,6 +66,12 @@ class ModeSearch:
         return cls(*[np.empty((0, dim))] * 5)
 
     @property
+    def images(self) -> Floats:
+        """The design points that were found by symmetry."""
+        found = [x.component.points for x in self.modes if isinstance(x.component, HalfSpaces)]
+        return found[0] if found else self.design_points[:0]
+
+    @property
     def log_mass(self) -> float:
         """About the event's log-probability."""
         return float(np.logaddexp.reduce([log_total(self.modes), self.log_strays, self.log_known]))
@@ -77,7 +84,7 @@ class ModeSearch:
     @property
     def beta(self) -> float:
         """The reliability index of a mode of average probability, within the reach."""
-        each = self.log_mass - math.log(max(len(self.modes), 1))
+        each = self.log_mass - math.log(max(len(self.modes) + len(self.images), 1))
         return min(max(reliability_index(each), 2.0), self.reach)
 
     @property
@@ -95,7 +102,7 @@ class ModeSearch:
 
     @property
     def patience(self) -> int:
-        if self.in_vain >= tuning.IN_VAIN or len(self.modes) > self.searches + tuning.MANY**2:  # images
+        if self.in_vain >= tuning.IN_VAIN or len(self.images) > tuning.MANY**2:
             return 1
         return tuning.PATIENCE * (1 + (len(self.modes) > tuning.MANY))
 
@@ -113,14 +120,15 @@ class ModeSearch:
         """
         if not self.modes:
             return 0.0
-        return (int(not self.size or self.has_work) + int(self.is_waiting)) * float(
-            masses_of(self.modes).max()
-        )
+        single = [not isinstance(mode.component, HalfSpaces) for mode in self.modes]
+        largest = float(masses_of(self.modes)[single].max())
+        return (int(not self.size or self.has_work) + int(self.is_waiting)) * largest
 
     def explains(self, points: Floats, slack: float = 0.5) -> Array:
         """Whether each point lies within ``slack`` of a known mode's half-space, or its shell."""
-        betas = np.sqrt(squared_norms(self.explained))
-        known = (points @ self.explained.T >= betas * (betas - slack)).any(axis=1)
+        tangents = np.vstack([self.explained, self.images])
+        betas = np.sqrt(squared_norms(tangents))
+        known = (points @ tangents.T >= betas * (betas - slack)).any(axis=1)
         for mode in self.modes:
             if isinstance(shell := mode.component, Shell):
                 known |= squared_norms(points @ shell.basis.T) > (shell.radius - slack) ** 2
@@ -188,7 +196,7 @@ def searched(
     known = [state]
 
     def is_futile(point: Floats) -> bool:
-        is_near = (squared_norms(known[0].design_points - point) < 1).any()
+        is_near = (squared_norms(np.vstack([known[0].design_points, state.images]) - point) < 1).any()
         is_near = is_near or (is_known and is_known(point))
         return bool(is_near or special.log_ndtr(-np.linalg.norm(point)) < floor)
 
@@ -211,13 +219,9 @@ def _imaged(run: Run, state: ModeSearch, calls: float) -> ModeSearch:
     """The state with any modes that are images of the likeliest one."""
     after = replace(state, is_imaged=True)
     point = state.design_points[squared_norms(state.design_points).argmin()]
-    gaussians = [x for x in state.modes if isinstance(x.component, Gaussian)]
-    if not gaussians:
-        return after
-    mode = min(gaussians, key=lambda x: float(np.linalg.norm(x.component.centre - point)))
-    asking = images.of(run.subject.inputs, point, mode, state.design_points, state.limit, run.rng())
-    for image, moved in in_lockstep(run, [asking], calls).get(0, [])[:MOST_MODES]:
-        after = replace(_with_design_point(after, image), modes=(*after.modes, moved))
+    asking = images.of(run.subject.inputs, point, state.design_points, state.limit, run.rng())
+    if point.any() and (mode := in_lockstep(run, [asking], calls).get(0)):
+        after = replace(after, modes=(*state.modes, mode))
     return _sifted(state, after, 0)
 
 
@@ -250,7 +254,7 @@ def _with_design_point(state: ModeSearch, point: Floats) -> ModeSearch:
 
 def _with_modes(state: ModeSearch, modes: tuple[Mode, ...], is_rough: bool) -> ModeSearch:
     """A mode renews the search if it matters, and the others' components would seldom draw there."""
-    least = min(tuning.SIGNIFICANT * max(len(state.modes), 1), tuning.MAJOR)
+    least = min(tuning.SIGNIFICANT * max(len(state.modes) + len(state.images), 1), tuning.MAJOR)
     is_new = log_total(modes) > state.log_mass + math.log(least)
     if state.modes and is_new and isinstance(modes[0].component, Gaussian):
         log_weight = mixture_of(state.modes, 0.0).log_weights(modes[0].component.centre[None])[0]
@@ -277,6 +281,12 @@ def explored(run: Run, state: ModeSearch, size: int) -> ModeSearch:
         best = np.argsort(-rises, kind="stable")[: tuning.CLUES]
         best = best[rises[best] > tuning.NEW_DIRECTION * abs(margins[0])]
         is_clue[best], rank[best] = True, len(held) + np.arange(len(best)) / len(points) - 0.5
+    if len(span) > dim / 2:  # little can be held still, so take high scores in other directions
+        cosines = unit_rows(wide) @ unit_rows(state.design_points).T
+        aside = len(points) - len(wide) + np.flatnonzero(cosines.max(axis=1, initial=0) < tuning.ASIDE)
+        best = aside[margins[aside] < 0]
+        best = best[np.argsort(-margins[best], kind="stable")[:1]]
+        is_clue[best], rank[best] = True, len(held) + len(tails) + 0.5
     clues = np.flatnonzero(is_clue)[np.argsort(rank[is_clue], kind="stable")]
     hits = wide[margins[len(held) + len(tails) :] >= 0]
     after = after.with_starts(points[clues], margins[clues])

@@ -15,7 +15,7 @@ from dask_rare.arrays import Floats
 from dask_rare.sampling.design_points import tuning
 from dask_rare.sampling.design_points.limit_state import Gradients, crossing, nearest_point
 from dask_rare.sampling.design_points.lockstep import Asking
-from dask_rare.stats.geometry import squared_norms
+from dask_rare.stats.geometry import squared_norms, unit_rows
 
 
 @dataclass(frozen=True)
@@ -99,6 +99,9 @@ class Search:
             if not normal.any() or (count >= tuning.MOST_ROUGH_STEPS and not is_exact):
                 step *= is_exact
                 break
+            if not is_exact and len(normals) and normals[-1] @ normal > tuning.SAME_ROUGH_FACE:
+                normal = unit_rows((count * normals[-1] + normal)[None])[0]  # noise averages out
+                offset = normal @ site
             # A half-space that leaves out a hit was the tangent of a limit state that curves away.
             holds = (normals @ np.array([site, best]).T).min(axis=1) > offsets - tuning.INSET
             normals = np.vstack([normals[holds & is_exact], normal])
@@ -108,7 +111,7 @@ class Search:
                 break
             aim, beta = nearest[0], np.linalg.norm(nearest[0])
             # A step that gained much may gain as much again.
-            if self.is_futile(aim * (1 - np.clip(before / max(beta, 1e-9) - 1, 0, 0.5))):
+            if (is_exact or count) and self.is_futile(aim * (1 - np.clip(before / max(beta, 1e-9) - 1, 0, 0.5))):
                 return Outcome(normals, offsets, best, step, new=False)
             if is_exact and np.linalg.norm(best) - beta < tuning.CONVERGED:
                 break

@@ -44,28 +44,41 @@ def _active_directions(
 ) -> Asking[tuple[Floats, bool]]:
     """Extend ``basis`` by gradients near the design point, and say if it came to hold them all."""
     hit, rng = found.hit, search.gradients.rng
-    noise = tuning.NEARBY * rng.standard_normal((tuning.NEARBY_POINTS, len(hit)))
-    noise -= np.outer(noise @ hit, hit) / (hit @ hit)
-    strides = np.linspace(0, 2 * tuning.NEARBY, len(noise)) / np.linalg.norm(hit)
-    sites = (hit + np.outer(strides, hit) + noise).clip(-search.limit, search.limit)
-    margins = yield sites
-    for site, margin in zip(sites[margins >= 0], margins[margins >= 0], strict=True):
-        if len(basis) >= min(len(hit), tuning.MOST_AXES):
-            break
-        gradient = yield from search.gradients.at(site, margin, found.step)
-        if len(basis) == len(basis := extended(basis, unit_rows(gradient[None])[0])):
-            return basis, True
+    for spread in tuning.NEARBY, tuning.NEARBY / 2, tuning.NEARBY / 4:  # a small mode is missed
+        noise = spread * rng.standard_normal((tuning.NEARBY_POINTS, len(hit)))
+        noise -= np.outer(noise @ hit, hit) / (hit @ hit)
+        strides = np.linspace(0, 2 * spread, len(noise)) / np.linalg.norm(hit)
+        sites = (hit + np.outer(strides, hit) + noise).clip(-search.limit, search.limit)
+        margins = yield sites
+        for site, margin in zip(sites[margins >= 0], margins[margins >= 0], strict=True):
+            if len(basis) >= min(len(hit), tuning.MOST_AXES):
+                return basis, len(basis) == len(hit)
+            gradient = yield from search.gradients.at(site, margin, found.step)
+            if len(basis) == len(basis := extended(basis, unit_rows(gradient[None])[0])):
+                return basis, True
     return basis, len(basis) < tuning.MOST_AXES or len(basis) == len(hit)
 
 
 def _shifted(search: Search, hit: Floats) -> Asking[Mode]:
     """The inputs' own law, moved along the ray until about half of its draws are in the event."""
-    strides = np.linspace(0.8, 1.6, 3 * tuning.NEARBY_POINTS)
-    points = np.outer(strides, hit) + search.gradients.rng.standard_normal((len(strides), len(hit)))
-    inside = np.mean((yield points.clip(-search.limit, search.limit)) >= 0)
-    centre = hit * np.quantile(strides, 1 - inside) if inside else hit
+    strides, limit = np.linspace(0.8, 1.6, 3 * tuning.NEARBY_POINTS), search.limit
+    noise = search.gradients.rng.standard_normal((len(strides), len(hit)))
+    inside = np.mean((yield (np.outer(strides, hit) + noise).clip(-limit, limit)) >= 0)
+    centre, basis = hit * np.quantile(strides, 1 - inside) if inside else hit, unit_rows(hit[None])
     log_mass = float(special.log_ndtr(-np.linalg.norm(centre)))
-    return Mode(Gaussian.shifted(centre), log_mass, basis=unit_rows(hit[None]))
+    mode = Mode(Gaussian.shifted(centre), log_mass, basis=basis)
+    if inside > tuning.SELDOM:
+        return mode
+    # The mode may be small in every direction: narrow the law about its deepest point on the ray.
+    on_ray = (hit + np.outer(tuning.SHRINKS, 2 * basis[0])).clip(-limit, limit)
+    margins = yield on_ray
+    if margins[0] >= 0 or margins.max() < 0:
+        return mode
+    centre, scales = on_ray[margins.argmax()], np.resize(tuning.SHRINKS, len(noise)) / 2
+    hits = (yield (centre + scales[:, None] * noise).clip(-limit, limit)) >= 0
+    scale, shifted = float(np.quantile(scales, hits.mean())), Gaussian.shifted(centre)
+    small = replace(shifted, spreads=scale * shifted.spreads, scale=scale)
+    return Mode(small, len(hit) * math.log(scale) - float(centre @ centre) / 2)
 
 
 def _fitted(search: Search, found: Outcome, basis: Floats) -> Asking[tuple[Mode, ...]]:

@@ -14,12 +14,13 @@ RAY_STRIDES = (0.7, 0.93, 1.0, 1.1, 1.35)  # along the ray through an HL-RF step
 RETREATS = (0.04, 0.15, 0.5)  # from that step back towards the last point in the event
 BRACKET, MOST_BRACKETINGS = 0.06, 4  # the limit state is located to this length, in so many waves
 CONVERGED = 0.06  # in the reliability index: a third in the probability, which is only a first fit
-SAME_FACE = 0.9  # the cosine above which two normals belong to one smooth face
+SAME_FACE, SAME_ROUGH_FACE = 0.9, 0.5  # cosines above which two normals belong to one face
 INSET = 0.02  # a step aims this far inside the event, so that rounding does not make it miss
 
 # The shape of a mode
 NEARBY, NEARBY_POINTS, MOST_AXES = 0.3, 8, 7  # gradients this far apart show a mode's directions
 WIDTHS = (0.3, 0.7, 1.4)  # at which a mode is probed across
+SELDOM, SHRINKS = 0.1, (1.5, 0.9, 0.5, 0.3, 0.15, 0.07)  # with fewer hits, these sizes are tried
 SPREAD_MARGIN = 1.3  # an exponential tail is heavier than a normal one of the same deviation
 
 # Exploration, for a reliability index of 1. A half-space is hit most by the widest scale, a small
@@ -29,7 +30,7 @@ FIRST_REACH, REACH_GROWTH = 5.5, 2.0  # a solver is sent further only once the n
 MARGIN = 2.0  # the most by which a coordinate passes the index: beyond lies 1e-5 of the event
 FIRST_DRAWS, DRAW_GROWTH = 64, 3.0  # rounds stay small while they keep finding modes
 HELD_SHARE, TAIL_SHARE = 0.4, 0.1  # of a round: held still in known directions; single far inputs
-CLUES = 2  # of the points that missed, the best of a round are searched from
+CLUES, ASIDE = 2, 0.3  # the best misses of a round are searched from; a cosine away from known modes
 PATIENCE, MANY = 2, 4  # searches in a row that may find nothing new; twice that among many modes
 IN_VAIN = 6  # after so many since the last new mode, a round gets one search only
 SIGNIFICANT, MAJOR = 1e-3, 0.03  # the share that makes a mode new, for each known one; and a cap
@@ -38,7 +39,8 @@ MOST_VALUES = 2**22  # in a wave, all of which come to the driver; the starts ke
 WIDTH, SCALAR_WIDTH = 4, 2  # searches at a time where calls are ample; the least for a solver
 SEARCH_CALLS, SEARCH_PER_INPUT = 100, 4  # about what one search costs
 IMAGES_FROM, IMAGE_TRIALS = 3, 8  # modes that suggest a symmetry; images tried before all of them
-IMAGE_ESS = 30  # an image is as good as a fit to so many points, and a tenth more for each input
+IMAGE_STRIDES = (0.8, 0.88, 0.94, 0.98, 1.001, 1.04, 1.1, 1.2)  # one further out holds next to nothing
+SAME_IMAGE = 0.98  # a cosine: the gaps between images are then within a deviation
 SOUGHT_SHARE = 0.1  # of the value: the mode for which the power of the search is stated
 import os
 
