@@ -205,7 +205,9 @@ class _Loop:
     def _result(self, state: Any, spent: str = "") -> Result:
         run, summary = self.run, self.method.summarise(self.run, state)
         if isinstance(run.subject, Static):  # a process's or a chain's calls are far cheaper steps
-            summary, forecast = stopping.with_cost(summary, run.goal, run.calls, run.subject.vectorized)
+            summary, forecast = stopping.with_cost(
+                summary, run.goal, run.calls, run.subject.vectorized
+            )
             if forecast and not any(x.startswith(stopping.COSTLY) for x in run.advice):
                 run.advice.append(forecast)
                 warnings.warn(forecast, RareWarning, stacklevel=7)

@@ -27,12 +27,10 @@ _LENGTH_PRIOR_SD, _VARIANCE_PRIOR_SD = (
     6.0,
 )  # of the logarithms: weak, to settle flat directions
 _BOUNDS = 4.0  # prior deviations
-import os
-
 _DIRECTION_UNIT, _DIRECTION_PRIOR_SD = (
-    float(os.environ.get("DU", 0.1)),
-    float(os.environ.get("DP", 10.0)),
-)  # so that they are on the scale of the logarithms
+    0.1,
+    10.0,
+)  # puts their entries on the scale of the logarithms
 
 
 @dataclass(frozen=True)

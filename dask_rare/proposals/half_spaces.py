@@ -37,7 +37,10 @@ class HalfSpaces:
         return betas + 1 / (betas + 1)
 
     def draw_defended(self, n: int, rng: np.random.Generator) -> Floats:
-        chosen, points = rng.choice(len(self.shares), n, p=self.shares), rng.standard_normal((n, self.dim))
+        chosen, points = (
+            rng.choice(len(self.shares), n, p=self.shares),
+            rng.standard_normal((n, self.dim)),
+        )
         rays = unit_rows(self.points)[chosen]
         spreads = np.where(rng.random(n) < tuning.ROUND_SHARE, 1.0, tuning.RAY_SD)
         along = np.einsum("ij,ij->i", points, rays)

@@ -104,7 +104,9 @@ def _wants_control(run: Run, state: Adaptation, search: ModeSearch) -> bool:
     """Only for a budget that is to be spent: a goal for the error is met sooner without the fit."""
     least, most = tuning.CONTROL_BUDGETS
     is_due = state.estimating and not (state.control or state.counted.count or run.goal.rel_error)
-    is_simple = 0 < len(search.modes) + len(search.images) <= tuning.CONTROL_MODES and not search.is_rough
+    is_simple = (
+        0 < len(search.modes) + len(search.images) <= tuning.CONTROL_MODES and not search.is_rough
+    )
     is_event = run.question.kind == "probability" and run.subject.inputs.dim <= MOST_INPUTS
     return is_due and is_simple and is_event and least <= run.remaining <= most
 

@@ -90,7 +90,10 @@ class TailMean(Method):
     def summarise(self, run: Run, state: Any) -> Summary:
         if not isinstance(state, MeanState):
             return _usual(run).summarise(run, state)
-        details = {"chosen": "importance sampling", "reason": "Rare values hold much of the variance."}
+        details = {
+            "chosen": "importance sampling",
+            "reason": "Rare values hold much of the variance.",
+        }
         if not state.sums:
             return Summary(Student(), settled=False)
         summary = estimation.summary(run, None, state.sums, defended=True)
@@ -122,7 +125,9 @@ def _tails(run: Run, state: MeanState) -> tuple[Mode, ...]:
     # Each ray has a call just inside its mode, which may be a thin one.
     radii = radii[None] * (1 - betas[:, None] / radii[-1]).clip(0.3) + 1.001 * betas[:, None]
     rays = (radii[..., None] * unit_rows(points)[:, None]).reshape(-1, dim)
-    gaps = np.nan_to_num(scores_at(run, rays.clip(-search.reach - 2, search.reach + 2)) - state.baseline)
+    gaps = np.nan_to_num(
+        scores_at(run, rays.clip(-search.reach - 2, search.reach + 2)) - state.baseline
+    )
     log_gaps = np.log(np.abs(gaps).clip(1e-300, 1e300)).reshape(radii.shape)
     log_tails = special.log_ndtr(-radii)
     log_cells = log_tails + np.log(-np.expm1(np.diff(log_tails, append=-np.inf)))
@@ -157,11 +162,16 @@ class _Differences(estimation.Proposal):
 
 
 def _proposal(state: MeanState) -> _Differences:
-    fitted = refining.mixture_of(state.modes, tuning.EVEN_ESTIMATING if state.sums else tuning.EVEN_FITTING)
+    fitted = refining.mixture_of(
+        state.modes, tuning.EVEN_ESTIMATING if state.sums else tuning.EVEN_FITTING
+    )
     beta = max(float(np.linalg.norm(mode.component.centre)) for mode in state.modes)
     defended, own = with_defence(fitted, beta), Gaussian.scaled(fitted.components[0].dim, 1.0)
     shares = np.append((1 - tuning.OWN_SHARE) * defended.shares, tuning.OWN_SHARE)
-    limit = max(float(np.abs([mode.component.centre for mode in state.modes]).max()), 3.0) + tuning.MEAN_MARGIN
+    limit = (
+        max(float(np.abs([mode.component.centre for mode in state.modes]).max()), 3.0)
+        + tuning.MEAN_MARGIN
+    )
     return _Differences(Mixture((*defended.components, own), shares), state.baseline, limit)
 
 
@@ -170,7 +180,9 @@ def _refitted(run: Run, state: MeanState) -> MeanState:
     wanted = tuning.LEAST_BATCH + tuning.BATCH_PER_MODE * len(state.modes)
     size = int(min(wanted, run.remaining / tuning.BUDGET_DIVISOR))
     if state.fits >= tuning.MEAN_FITS or size < tuning.SMALLEST_BATCH:
-        return replace(state, sums=estimation.Sums(Draws(), spent=run.calls, baseline=state.baseline))
+        return replace(
+            state, sums=estimation.Sums(Draws(), spent=run.calls, baseline=state.baseline)
+        )
     points = proposal.mixture.draw(size, rng)
     gaps = scores_at(run, points.clip(-proposal.limit, proposal.limit)) - state.baseline
     gaps = estimation.values_of(run.subject, gaps, np.zeros(size))

@@ -65,7 +65,11 @@ class AdaptiveMixture(Method):
         if state.fallen:
             return replace(state, fallen=state.fallen.step(run))
         # On a rough score searches are costly, and the pilot shows which modes are worth one.
-        is_pilot_first = state.search.is_rough and _needs_pilot(run, state) and not (state.pilot and state.pilot.subsets.outcome)
+        is_pilot_first = (
+            state.search.is_rough
+            and _needs_pilot(run, state)
+            and not (state.pilot and state.pilot.subsets.outcome)
+        )
         if not is_pilot_first and (searched := _searched(run, state)):
             return searched
         if state.pilot is None and _needs_pilot(run, state):

@@ -81,7 +81,10 @@ ROUNDS, LEAST_ROUND = 4, 5000  # about four rounds, so that the last overshoots 
 FEWEST_PARTICLES, MOST_PARTICLES, MOST_VALUES = 20, 1_000_000, 2**24  # the caps bound memory
 
 # Expectations
-BASELINE_DRAWS, MEAN_SEARCHES = 200, 10  # for a median and a deviation; the least scale, in searches
+BASELINE_DRAWS, MEAN_SEARCHES = (
+    200,
+    10,
+)  # for a median and a deviation; the least scale, in searches
 OUTLYING = 30.0  # deviations: a nearer value that is rarer than 1e-3 adds less than the variance
 MEAN_SEARCH_SHARE, MEAN_EXPLORING = 0.3, 1500  # of the scale; the most wide draws
 MEAN_FAR = 1e-4  # a failure of the search's calls this far out does not stop the run
@@ -100,6 +103,3 @@ SPLITTING_CALLS, LACKING_ERRORS = 100, 2  # switch with 100 |log p| calls left, 
 PROVEN_TAIL_ESS, PROVING_DRAWS, PROVING_SHARE = 200, 50_000, 0.6  # enough with no alarm, or late
 LEAST_TAIL_BATCH, MOST_TAIL_VALUES = 3000, 2**25  # a batch is held in memory until it is summed
 KNOT_GAP, REACH = 0.015, 1.5  # in log p: the curve's spacing, and its trust below the threshold
-import os
-
-exec(os.environ.get("TA", ""))

@@ -196,7 +196,9 @@ def searched(
     known = [state]
 
     def is_futile(point: Floats) -> bool:
-        is_near = (squared_norms(np.vstack([known[0].design_points, state.images]) - point) < 1).any()
+        is_near = (
+            squared_norms(np.vstack([known[0].design_points, state.images]) - point) < 1
+        ).any()
         is_near = is_near or (is_known and is_known(point))
         return bool(is_near or special.log_ndtr(-np.linalg.norm(point)) < floor)
 
@@ -260,9 +262,16 @@ def _with_modes(state: ModeSearch, modes: tuple[Mode, ...], is_rough: bool) -> M
         log_weight = mixture_of(state.modes, 0.0).log_weights(modes[0].component.centre[None])[0]
         is_new = log_weight > log_total(state.modes) + math.log(tuning.COVERED)
     if not is_new:
-        return replace(state, modes=(*state.modes, *modes), repeats=state.repeats + 1, in_vain=state.in_vain + 1)
+        return replace(
+            state,
+            modes=(*state.modes, *modes),
+            repeats=state.repeats + 1,
+            in_vain=state.in_vain + 1,
+        )
     is_rough |= state.is_rough
-    return replace(state, modes=(*state.modes, *modes), repeats=0, in_vain=0, size=0, is_rough=is_rough)
+    return replace(
+        state, modes=(*state.modes, *modes), repeats=0, in_vain=0, size=0, is_rough=is_rough
+    )
 
 
 def explored(run: Run, state: ModeSearch, size: int) -> ModeSearch:
@@ -283,7 +292,9 @@ def explored(run: Run, state: ModeSearch, size: int) -> ModeSearch:
         is_clue[best], rank[best] = True, len(held) + np.arange(len(best)) / len(points) - 0.5
     if len(span) > dim / 2:  # little can be held still, so take high scores in other directions
         cosines = unit_rows(wide) @ unit_rows(state.design_points).T
-        aside = len(points) - len(wide) + np.flatnonzero(cosines.max(axis=1, initial=0) < tuning.ASIDE)
+        aside = (
+            len(points) - len(wide) + np.flatnonzero(cosines.max(axis=1, initial=0) < tuning.ASIDE)
+        )
         best = aside[margins[aside] < 0]
         best = best[np.argsort(-margins[best], kind="stable")[:1]]
         is_clue[best], rank[best] = True, len(held) + len(tails) + 0.5

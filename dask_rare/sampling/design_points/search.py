@@ -111,7 +111,9 @@ class Search:
                 break
             aim, beta = nearest[0], np.linalg.norm(nearest[0])
             # A step that gained much may gain as much again.
-            if (is_exact or count) and self.is_futile(aim * (1 - np.clip(before / max(beta, 1e-9) - 1, 0, 0.5))):
+            if (is_exact or count) and self.is_futile(
+                aim * (1 - np.clip(before / max(beta, 1e-9) - 1, 0, 0.5))
+            ):
                 return Outcome(normals, offsets, best, step, new=False)
             if is_exact and np.linalg.norm(best) - beta < tuning.CONVERGED:
                 break

@@ -30,7 +30,10 @@ FIRST_REACH, REACH_GROWTH = 5.5, 2.0  # a solver is sent further only once the n
 MARGIN = 2.0  # the most by which a coordinate passes the index: beyond lies 1e-5 of the event
 FIRST_DRAWS, DRAW_GROWTH = 64, 3.0  # rounds stay small while they keep finding modes
 HELD_SHARE, TAIL_SHARE = 0.4, 0.1  # of a round: held still in known directions; single far inputs
-CLUES, ASIDE = 2, 0.3  # the best misses of a round are searched from; a cosine away from known modes
+CLUES, ASIDE = (
+    2,
+    0.3,
+)  # the best misses of a round are searched from; a cosine away from known modes
 PATIENCE, MANY = 2, 4  # searches in a row that may find nothing new; twice that among many modes
 IN_VAIN = 6  # after so many since the last new mode, a round gets one search only
 SIGNIFICANT, MAJOR = 1e-3, 0.03  # the share that makes a mode new, for each known one; and a cap
@@ -39,9 +42,15 @@ MOST_VALUES = 2**22  # in a wave, all of which come to the driver; the starts ke
 WIDTH, SCALAR_WIDTH = 4, 2  # searches at a time where calls are ample; the least for a solver
 SEARCH_CALLS, SEARCH_PER_INPUT = 100, 4  # about what one search costs
 IMAGES_FROM, IMAGE_TRIALS = 3, 8  # modes that suggest a symmetry; images tried before all of them
-IMAGE_STRIDES = (0.8, 0.88, 0.94, 0.98, 1.001, 1.04, 1.1, 1.2)  # one further out holds next to nothing
+IMAGE_STRIDES = (
+    0.8,
+    0.88,
+    0.94,
+    0.98,
+    1.001,
+    1.04,
+    1.1,
+    1.2,
+)  # one further out holds next to nothing
 SAME_IMAGE = 0.98  # a cosine: the gaps between images are then within a deviation
 SOUGHT_SHARE = 0.1  # of the value: the mode for which the power of the search is stated
-import os
-
-exec(os.environ.get("TD", ""))

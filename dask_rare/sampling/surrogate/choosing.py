@@ -1,7 +1,5 @@
 """Choose the points that teach the surrogate: a wide first design, and then batches."""
 
-import math
-
 import numpy as np
 from scipy import special, stats
 
@@ -10,7 +8,7 @@ from dask_rare.engine.run import Run
 from dask_rare.sampling.surrogate import tuning
 from dask_rare.sampling.surrogate.emulator import Emulator
 from dask_rare.sampling.surrogate.pool import Pool
-from dask_rare.stats.geometry import squared_norms, unit_rows
+from dask_rare.stats.geometry import unit_rows
 
 
 def first_design(n: int, dim: int, rng: np.random.Generator) -> Floats:

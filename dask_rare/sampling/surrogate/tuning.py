@@ -53,6 +53,3 @@ NARROWEST, WIDEST_BAND = 0.004, 8.0  # bands around the limit state, as shares o
 DEFENSIVE_SHARE = 0.12  # of the calls, drawn from the mixture itself: it bounds the weights
 MEAN_DRAWS_PER_CALL, MOST_MEAN_DRAWS = 600, 600_000  # for the surrogate's own probability
 KNOTS, KNOT_SPAN = 61, 2.5  # of a quantile's curve, and its reach each way in log-probability
-import os
-
-exec(os.environ.get("T", ""))

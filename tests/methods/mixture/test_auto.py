@@ -7,7 +7,7 @@ from scipy import stats
 import dask_rare as dr
 from dask_rare.examples import static
 from dask_rare.methods.auto import adaptation
-from dask_rare.proposals.gaussian import Gaussian
+from dask_rare.sampling.design_points import multistart
 from tests.harness import assert_agrees
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")
@@ -68,19 +68,11 @@ def test_an_event_of_many_thin_layers_falls_back_on_splitting():
     assert_agrees(result, 1e-3 / np.pi, 0.4)
 
 
-def test_a_mixture_that_loses_a_mode_is_caught_by_the_splitting_points(monkeypatch):
-    def one_sided(modes, *arguments):
-        return (adaptation.Mode(Gaussian.shifted(np.eye(40)[0] * 3.2), np.log(stats.norm.sf(3))),)
-
-    monkeypatch.setattr(adaptation, "refine", one_sided)
+def test_a_search_that_misses_a_mode_is_caught_by_the_pilot(monkeypatch):
     monkeypatch.setattr(adaptation, "with_defence", lambda mixture, beta: mixture)
-    monkeypatch.setattr(adaptation, "mode_around", lambda strays, modes, log_mass: modes[0])
-    monkeypatch.setattr(
-        adaptation.searching, "recalled", lambda multistart, modes, _: (multistart, modes)
-    )
-    result = dr.estimate(dr.Model(lambda x: abs(x[:, 0]), 40) > 3, max_calls=60_000, seed=0)
-    assert "lack" in result.details["reason"]
-    assert_agrees(result, 2 * stats.norm.sf(3), 0.2)
+    monkeypatch.setattr(multistart, "explored", lambda run, state, size: None)
+    result = dr.estimate(dr.Model(lambda x: abs(x[:, 0]), 40) > 3, rel_error=0.02, seed=0)
+    assert_agrees(result, 2 * stats.norm.sf(3), 0.02)
 
 
 def test_a_budget_too_small_for_the_modes_widens_the_interval_and_warns():

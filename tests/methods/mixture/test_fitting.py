@@ -5,7 +5,7 @@ from dask_rare.proposals.fitting import fit_gaussian
 from dask_rare.proposals.gaussian import Gaussian
 from dask_rare.proposals.refining import Mode, masses_of, mixture_of, refine
 from dask_rare.proposals.shrinkage import clipped, denoise
-from dask_rare.sampling.design_points.limit_state import Linearisation, linearise, nearest_point
+from dask_rare.sampling.design_points.limit_state import nearest_point, rising_direction
 from dask_rare.stats.geometry import effective_sample_size
 
 
@@ -20,8 +20,8 @@ def unit(rng, dim):
 
 
 def fit(points):
-    n, dim = points.shape
-    return fit_gaussian(points, np.full(n, 1 / n), n, np.empty((0, dim)))
+    n = len(points)
+    return fit_gaussian(points, np.full(n, 1 / n), n)
 
 
 @pytest.mark.parametrize("dim", [40, 300])
@@ -69,21 +69,17 @@ DISTORTIONS = {
 def test_a_plane_is_read_through_any_rising_distortion(rng, distort):
     normal = unit(rng, 20)
     points = rng.standard_normal((300, 20)) + 5 * normal
-    scores, threshold = distort(points @ normal), float(distort(np.float64(5)))
-    linear = linearise(points, scores, scores >= threshold, threshold)
-    assert np.linalg.norm(nearest_point((linear,)) - 5 * normal) < 0.4
+    assert rising_direction(points, distort(points @ normal)) @ normal > 0.995
 
 
-def test_a_constant_score_has_no_plane(rng):
-    assert linearise(rng.standard_normal((50, 2)), np.zeros(50), np.zeros(50, bool), 1.0) is None
+def test_a_constant_score_has_no_direction(rng):
+    assert not rising_direction(rng.standard_normal((50, 2)), np.zeros(50)).any()
 
 
 def test_nearest_point_of_a_corner_and_of_nothing():
-    east, north, west = (
-        Linearisation(np.array(n), 3.0, 1.0, 0.0) for n in ([1, 0], [0, 1], [-1, 0])
-    )
-    np.testing.assert_allclose(nearest_point((east, north)), [3, 3])
-    assert nearest_point((east, west)) is None
+    point, multipliers = nearest_point(np.eye(2), np.array([3.0, 2.0]))
+    np.testing.assert_allclose([point, multipliers], [[3, 2], [3, 2]])
+    assert nearest_point(np.array([[1.0, 0], [-1, 0]]), np.full(2, 3.0)) is None
 
 
 def test_refining_splits_one_wide_part_into_the_two_modes(rng):
@@ -92,7 +88,7 @@ def test_refining_splits_one_wide_part_into_the_two_modes(rng):
         mixture = mixture_of(modes, 0.4)
         points = mixture.draw(3000, rng)
         hits = points[(points[:, 0] > 4) | (points[:, 0] < -4.5)]
-        modes = refine(modes, mixture, hits, 0.0, np.empty((0, 3)), rng)
+        modes = refine(modes, mixture, hits, 0.0, rng)
     points = mixture_of(modes, 0.0).draw(5000, rng)
     assert masses_of(modes).sum() == pytest.approx(1)
     assert (points[:, 0] > 4).mean() > 0.6

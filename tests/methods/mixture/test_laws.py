@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dask_rare.proposals.defences import with_defence
+from dask_rare.proposals.defences import Wide, with_defence
 from dask_rare.proposals.gaussian import Gaussian, Mixture
+from dask_rare.proposals.half_spaces import HalfSpaces
 from dask_rare.proposals.histograms import fit_histograms
-from dask_rare.stats.geometry import CLIPPING_BIAS, limit_for
+from dask_rare.proposals.shells import Shell
+from dask_rare.proposals.wedges import Wedge
+from dask_rare.stats.geometry import CLIPPING_BIAS, limit_for, unit_rows
 
 AXES = np.linalg.qr(np.random.default_rng(0).standard_normal((4, 4)))[0]
 
@@ -69,3 +72,22 @@ def test_reserves_fill_the_gaps_of_a_ring():
 def test_clipping_moves_a_negligible_mass(probability):
     moved = 2 * 50 * stats.norm.sf(limit_for(np.log(probability), 50))
     assert moved / probability == pytest.approx(CLIPPING_BIAS)
+
+
+RAYS = np.eye(4)[:3] + 0.2
+SHAPED = {
+    "shell": Shell.beyond(np.eye(4)[:2], 3.0),
+    "wedge": Wedge(unit_rows(RAYS[:2]), np.array([1.0, 2.0]), np.array([0.5, 0.3])),
+    "half-spaces": HalfSpaces(2 * RAYS, np.array([0.5, 0.3, 0.2])),
+}
+
+
+@pytest.mark.parametrize("component", SHAPED.values(), ids=SHAPED)
+def test_a_shaped_components_density_is_that_of_its_draws(component, rng):
+    """Half of the draws are the inputs' own, so the weights are bounded and have mean 1."""
+    mixture = Mixture((component, Wide(Gaussian.scaled(4, 1.0))), np.array([0.5, 0.5]))
+    points = mixture.draw(200_000, rng)
+    weights = np.exp(mixture.log_weights(points))
+    far = points @ unit_rows(RAYS)[1] > 2.5
+    for terms, mean in (weights, 1.0), (weights * far, stats.norm.sf(2.5)):
+        assert abs(terms.mean() - mean) < 4 * stats.sem(terms) < 0.05 * mean
