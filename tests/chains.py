@@ -1,5 +1,9 @@
 """Random chains and systems, and their true values by elimination, written without the sampler."""
 
+import decimal
+import math
+from decimal import Decimal
+
 import numpy as np
 
 from dask_rare import MarkovChain, RepairableSystem
@@ -104,3 +108,26 @@ def lumped(kinds, copies, rule):
 def ladder(up=1.0, down=2.0, start=1, **options):
     """A walk on the whole numbers."""
     return MarkovChain(start, lambda x: [(x + 1, up), (x - 1, down)], **options)
+
+
+def birth_death_within(births, deaths, time):
+    """The chance that a birth and death chain from 0 passes its last state within a time.
+
+    It sums the series of the exponential for a short time, and squares that, in 50 digits.
+    """
+    size = len(births)
+    with decimal.localcontext(prec=50):
+        halvings = max(math.ceil(math.log2(64 * time * max(np.add(births, deaths)))), 0)
+        rates = np.full((size + 1, size + 1), Decimal(0))
+        for state, (up, down) in enumerate(zip(births, deaths, strict=True)):
+            rates[state, state + 1] = Decimal(float(up))
+            rates[state, state - 1] += Decimal(float(down))
+            rates[state, state] = -rates[state].sum()
+        rates = rates * Decimal(time) / 2**halvings
+        term = total = np.eye(size + 1, dtype=int).astype(object)
+        for power in range(1, size + 20):
+            term = term @ rates / power
+            total = total + term
+        for _ in range(halvings):
+            total = total @ total
+        return float(total[0, -1])

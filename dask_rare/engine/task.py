@@ -173,6 +173,10 @@ class Task:
             raise OutOfBudget
         self.usage.calls += calls
 
+    def pause(self) -> None:
+        """Let ``max_time`` end a long computation that makes no calls."""
+        self.charge(0)
+
     def may_confirm(self, points: int) -> bool:
         has_room = self.usage.calls + points + self.size <= self.allowance
         return self._launch.calling.confirms and has_room

@@ -7,6 +7,7 @@ from typing import Any
 from dask_rare import checks
 from dask_rare.engine.method import Choice, Method
 from dask_rare.methods.zero_variance.chains import ChainSampler
+from dask_rare.methods.zero_variance.chains.mission import MissionSampler
 from dask_rare.methods.zero_variance.networks.method import NetworkSampler
 from dask_rare.models.subject import Question
 
@@ -89,6 +90,8 @@ class ZeroVariance(Choice):
         return NetworkSampler.fits(question) or ChainSampler.fits(question)
 
     def resolve(self, question: Question) -> Method:
+        if MissionSampler.fits(question):
+            return MissionSampler(self.n, self.guess)
         if ChainSampler.fits(question):
             return ChainSampler(self.n, self.guess)
         if self.guess is not None:

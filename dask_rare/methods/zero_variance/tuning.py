@@ -15,12 +15,22 @@ FIRST_SOLVE, SOLVE_GROWTH = 64, 2  # solved at doubling sizes, so the last solve
 NEGLIGIBLE = {"probability": 1e-10, "expectation": 1e-50}
 REMOTE = 1e-40  # or when the guess gives the rest this share, as on the far side of a drift
 SOLVED = 1e-6  # a value with this relative error needs no defensive mixture
+MANY_RETURNS = 10  # to the start: from here on, a cost is cheaper to find by regeneration
+GUESS_TILE = 2**16  # numbers in the states guessed at once, between which max_time is checked
 GUESS_CHECKS = 16  # states at which the guess is stored, for a resumed run to recognise it
 
 # Chains: the linear equations
-LITTLE_WORK, MAX_WORK = 2e8, 5e10  # operations for LU: cheap enough to do at once; a last resort
-MAX_ITERATIONS, CHECK_EVERY = 2000, 8  # then LU takes over; a check costs about as much as a step
+LITTLE_WORK, MAX_WORK = 2e8, 5e10  # to eliminate a band: cheap enough to do at once; a last resort
+MAX_ITERATIONS, CHECK_EVERY = 2000, 8  # then eliminate; a check costs about as much as a step
+DENSE_SHARE = 0.1  # with this share of all possible moves, dense products beat sparse ones
+DENSE_BLOCK = 64  # states removed at once from a dense chain: enough for fast matrix products
+MAX_FILL = 2**23  # moves kept during elimination: bounds memory, and the time between pauses
 LOG_MAX_ERROR = -2  # the error bound is of first order, so it is not trusted above exp(-2)
+
+# Chains: uniformization, in units of one move in a sparse product
+MAX_TRANSIENT_WORK = 4e9  # a few seconds; beyond it, paths are drawn instead
+MAX_ROUNDING = 0.01  # reached at 1e13 jumps, which no simulation could follow either
+STEP_OVERHEAD, DENSE_SPEED = 5000, 16  # Python's cost for a product; how much faster a dense one is
 
 # Chains: the paths
 FIRST_PATHS = 128  # a small first batch shows how long paths are, and finds any that never end

@@ -7,7 +7,7 @@ import numpy as np
 
 from dask_rare import checks
 from dask_rare.arrays import Array
-from dask_rare.models.chains.questions import Cost, Reaching
+from dask_rare.models.chains.questions import Cost, Mission, Reaching
 from dask_rare.models.chains.transitions import Function, Matrix, Transitions
 from dask_rare.models.process_events import as_states
 
@@ -49,7 +49,9 @@ class MarkovChain:
             transitions = Function(transitions)
         self.transitions: Transitions = transitions
 
-    def reaches(self, target: Any, *, before: Any = None) -> Reaching:
+    def reaches(
+        self, target: Any, *, before: Any = None, within: float | None = None
+    ) -> Reaching | Mission:
         """The event that the chain reaches one set of states before another.
 
         Parameters
@@ -57,6 +59,9 @@ class MarkovChain:
         target, before : callable, state or list of states
             ``target(x)`` is true in the set. A state in both sets is in the target. ``before`` is
             asked only after a move, so ``before=start`` means before coming back.
+        within : float, optional
+            The time by which it must happen. The chain is then one in continuous time, which stays
+            in a state for an exponential time at the sum of its rates.
 
         Returns
         -------
@@ -73,7 +78,19 @@ class MarkovChain:
         '0.1'
         """
         stop = None if before is None else self._set("before", before)
-        return Reaching(self, self._set("target", target), stop)
+        return self._timed(Reaching(self, self._set("target", target), stop), within)
+
+    def _timed(self, event: Reaching, within: float | None) -> Reaching | Mission:
+        if within is None:
+            return event
+        if self.transitions.is_stepwise:
+            raise ValueError(
+                "within needs rates, but transitions is a matrix of probabilities. Give a "
+                "generator, or count the steps in a column of the state."
+            )
+        if not 0 < (time := checks.number("within", within)) < np.inf:
+            raise ValueError(f"within must be a positive, finite time, not {within}")
+        return Mission(event, time)
 
     def cost(self, cost: Any = 0.0, *, until: Any, per_time: Any = 0.0) -> Cost:
         """The total cost up to a set of states, for `expectation`. No cost may be negative.

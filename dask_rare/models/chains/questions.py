@@ -31,7 +31,7 @@ class Moves:
     """The ``m`` moves from each of ``n`` states. Self-loops are removed, and the rest rescaled.
 
     ``reward`` is that of the stay and the move together. A move ``goes_on`` if it is possible and
-    the chain does not stop after it.
+    the chain does not stop after it. ``rate`` is that of leaving each state.
     """
 
     successors: Array
@@ -39,6 +39,7 @@ class Moves:
     chance: Floats
     reward: Floats
     goes_on: Array
+    rate: Floats
 
 
 def inside(what: str, states: States | None, x: Array) -> Array:
@@ -50,6 +51,11 @@ def inside(what: str, states: States | None, x: Array) -> Array:
     values = usercode.column(what, usercode.call(what, states, x.copy()), len(x))
     refuse(what, "neither true nor false", (values != 0) & (values != 1), x)
     return values == 1
+
+
+def either(what: str, states: States | None, more: Array) -> States:
+    """A set with some ``more`` states."""
+    return lambda x: inside(what, states, x) | inside(what, more, x)
 
 
 def sizes(what: str, function: Price, x: Array, *more: Array) -> Floats:
@@ -75,8 +81,13 @@ class ChainSubject(Standalone):
     def parts(self) -> tuple["Rewards", ...]:
         """What must be estimated. A user's ``guess`` approximates the last part's value."""
 
-    def view(self, view: int) -> "Rewards":
-        return self.parts()[view]
+    def cycles(self) -> tuple["Rewards", ...]:
+        """The parts, where paths are cut at each return to the start."""
+        return self.parts()
+
+    def view(self, view: tuple[bool, int]) -> "Rewards":
+        by_cycles, index = view
+        return (self.cycles() if by_cycles else self.parts())[index]
 
     def recheck(self, evidence: Fingerprint, meter: Meter) -> Fingerprint:
         return self.parts()[-1].behaviour(evidence["states"])
@@ -121,9 +132,9 @@ class Rewards(ChainSubject):
         leaving = rates.sum(axis=1)
         if (stuck := (leaving == 0) & (stay_reward > 0)).any():
             raise endless_cost(x[stuck.argmax()])
-        leaving[leaving == 0] = 1.0
+        rate, leaving = leaving, np.where(leaving == 0, 1.0, leaving)
         reward = np.where(rates > 0, reward + (stay_reward / leaving)[:, None], 0.0)
-        return Moves(successors, keys, rates / leaving[:, None], reward, goes_on & ~stays)
+        return Moves(successors, keys, rates / leaving[:, None], reward, goes_on & ~stays, rate)
 
     def fingerprinted(self, *groups: Array) -> Fingerprint:
         """A fingerprint of the user's code at a few states, spread over each of the groups."""
@@ -184,7 +195,7 @@ class Reaching(Rewards):
         is_start = len(x) == 1 and (x == self.chain.start).all()
         if is_start and inside("target", self.target, x)[0]:  # the event holds before any move
             one = np.ones((1, 1))
-            return Moves(x[:, None], keys_of(x[:, None]), one, one, one == 0)
+            return Moves(x[:, None], keys_of(x[:, None]), one, one, one == 0, np.full(1, np.inf))
         return super().moves(x)
 
     def describe(self) -> dict[str, Any]:
@@ -209,6 +220,12 @@ class Cost(Rewards):
 
     def _per_time(self, x: Array) -> Floats:
         return sizes("per_time", self.per_time, x)
+
+    def cycles(self) -> tuple[Rewards, ...]:
+        """A cycle's cost, and the event that it is the last, as in a `Renewal`."""
+        start = self.chain.start[None]
+        cycle = Cost(self.chain, either("until", self.until, start), self.cost, self.per_time)
+        return cycle, Reaching(self.chain, self.until, start)
 
     def describe(self) -> dict[str, Any]:
         given = {"until": self.until, "cost": self.cost, "per_time": self.per_time}
@@ -235,3 +252,43 @@ class Renewal(ChainSubject):
 
     def title(self) -> str:
         return "time to failure"
+
+
+class Mission(ChainSubject):
+    """The ``event`` that a chain in continuous time reaches its target, within a ``time``."""
+
+    def __init__(self, event: Reaching, time: float) -> None:
+        super().__init__(event.chain)
+        self.event, self.time = event, time
+
+    def parts(self) -> tuple[Rewards, ...]:
+        return (Clocked(self.event),)
+
+    def cycles(self) -> tuple[Rewards, ...]:
+        return (Excursion(self),)
+
+    def describe(self) -> dict[str, Any]:
+        return self.event.describe() | {"within": self.time}
+
+    def title(self) -> str:
+        return f"{self.event.title()} within {self.time:g}"
+
+
+class Clocked(Reaching):
+    """An event whose fingerprint holds the chain's speed too."""
+
+    def __init__(self, event: Reaching) -> None:
+        super().__init__(event.chain, event.target, event.before)
+
+    def behaviour(self, x: Array) -> Fingerprint:
+        return super().behaviour(x) | {"total rate": self.moves(x).rate[:, None]}
+
+
+class Excursion(Reaching):
+    """The event that a ``mission``'s chain reaches the target before it is back at its start."""
+
+    def __init__(self, mission: Mission) -> None:
+        event = mission.event
+        before = either("before", event.before, event.chain.start[None])
+        super().__init__(event.chain, event.target, before, log_guess=event.log_guess)
+        self.mission = mission

@@ -24,6 +24,11 @@ _ROUNDING = 1e-6
 class Transitions(ABC):
     """The moves from any state."""
 
+    #: No more states than this can be reached.
+    most_states: float = math.inf
+    #: Whether the chain is known to move in whole steps.
+    is_stepwise = False
+
     @abstractmethod
     def __call__(self, x: Array) -> tuple[Array, Floats]:
         """``(n, m, k)`` successors and their ``(n, m)`` rates. Those of rate 0 are ignored."""
@@ -149,6 +154,7 @@ class Matrix(Transitions):
             ) from None
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
             raise ValueError(f"transitions must be a square matrix, not of shape {matrix.shape}")
+        self.is_stepwise = bool(matrix.nnz) and not (matrix.diagonal() < 0).any()
         self.matrix = _rates(matrix)
         if start.shape != (1,) or start.dtype.kind != "i":
             raise ValueError(f"With a matrix, start must be a row number, not {start.tolist()}")

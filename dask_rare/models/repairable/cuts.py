@@ -6,7 +6,7 @@ from dask_rare.arrays import Array, Floats
 from dask_rare.models.repairable.rates import Rates
 from dask_rare.models.repairable.search import Rule, find_cuts
 
-_MOST_CUTS = 128  # the likeliest are kept, since every state is measured against each
+_MOST_CUTS = 128  # the likeliest are kept, and one for each type: a state is measured against all
 #: The cost, as minus the logarithm of a probability, of a failure that cannot happen.
 _IMPOSSIBLE = 1e4
 
@@ -25,7 +25,9 @@ class Cuts:
     def __init__(self, rates: Rates, is_down: Rule) -> None:
         self.rates = rates
         self._keep(*find_cuts(rates, is_down))
-        kept = np.argsort(self.distances(0 * rates.counts[None])[0], kind="stable")[:_MOST_CUTS]
+        order = np.argsort(self.distances(0 * rates.counts[None])[0], kind="stable")
+        first_with_type = self.members.any(axis=1)[order].argmax(axis=0)
+        kept = order[np.union1d(np.arange(min(len(order), _MOST_CUTS)), first_with_type)]
         classes = (self.needs[kept] > 0).sum(axis=1).max()
         self._keep(self.members[kept, :classes], self.needs[kept, :classes])
 
@@ -38,7 +40,10 @@ class Cuts:
         others = rates.group_repairs.rates.sum() + flows.sum() + shocks.rates.sum()
         step_size = (repair * needs).sum(axis=1) / needs.sum(axis=1) + (others or 1.0)
         #: How many of each class each kind of failure takes.
-        self.covers = members @ rates.damage.T
+        self.covers = np.concatenate([members, members @ shocks.members.T], axis=2)
+        #: Whether each kind of repair sets each cut back.
+        types = members.any(axis=1)
+        self.undone = np.hstack([types, types @ rates.group_repairs.members.T > 0])
         covered = np.minimum(self.covers[:, :, len(flows) :], needs[:, :, None])
         shared = costs_of(shocks.rates / step_size[:, None]) / np.maximum(covered.sum(axis=1), 1)
         by_shock = np.where(covered > 0, shared[:, None], np.inf).min(axis=2, initial=np.inf)

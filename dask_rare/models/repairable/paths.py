@@ -53,7 +53,7 @@ class LikeliestPath:
         products of those repairs' rate over the useful failures' rate.
         """
         rates, found = self.rates, np.full(len(x), -np.inf)
-        matters = self.cuts.members.sum(axis=1)[cut] @ rates.mending.T > 0
+        matters = self.cuts.undone[cut]
         live, log_odds, log_total = np.arange(len(x)), np.zeros(len(x)), np.zeros(len(x))
         while len(live):
             failures, repairs = rates.failures(x), rates.repairs(x)

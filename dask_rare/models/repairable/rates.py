@@ -1,5 +1,6 @@
 """The moves of a repairable system, whose state is the number of failed components of each type."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,7 @@ class Rates(Transitions):
     crews: int | None
 
     def __post_init__(self) -> None:
+        self.most_states = math.prod((self.counts + 1).tolist())
         single = np.eye(len(self.counts), dtype=np.int64)
         #: What each kind of failure adds to a state, if enough components work.
         self.damage = np.concatenate([single, self.shocks.members])

@@ -58,7 +58,9 @@ def _search(rates: Rates, is_down: Rule, rng: np.random.Generator) -> Array:
     # A type that is repaired early is seldom in the cut, so half the orders put rare ones first.
     bias = rng.uniform(-1, 1, (len(x), 1)).clip(min=0) * _log_rates(rates)
     rows = np.arange(len(x))
-    for kinds in np.argsort(rng.gumbel(size=x.shape) + bias).T:
+    turns = rng.gumbel(size=x.shape) + bias
+    turns[rows[::2], rows[::2] // 2 % len(worst)] = np.inf  # each type comes last in some search
+    for kinds in np.argsort(turns).T:
         up = np.full(len(x), -1)
         while len(tried := np.flatnonzero(x[rows, kinds] - up > 1)):
             trial, middle = x[tried], (up + x[rows, kinds])[tried] // 2

@@ -8,7 +8,7 @@ import numpy as np
 from dask_rare import checks
 from dask_rare.arrays import Array
 from dask_rare.models.chains.chain import MarkovChain
-from dask_rare.models.chains.questions import Reaching, Renewal, inside
+from dask_rare.models.chains.questions import Mission, Reaching, Renewal, inside
 from dask_rare.models.repairable.paths import LikeliestPath
 from dask_rare.models.repairable.rates import Groups, Rates
 
@@ -87,8 +87,14 @@ class RepairableSystem(MarkovChain):
             return self.down(x)
         return self.down(**dict(zip(self.names, x.T, strict=True)))
 
-    def goes_down(self) -> Reaching:
+    def goes_down(self, *, within: float | None = None) -> Reaching | Mission:
         """The event that, after a first failure, the system is down before all works again.
+
+        Parameters
+        ----------
+        within : float, optional
+            A mission time. The event is then that the system is down at some moment before it,
+            however often it is fully repaired on the way.
 
         Returns
         -------
@@ -102,7 +108,15 @@ class RepairableSystem(MarkovChain):
         >>> station = dr.RepairableSystem(pumps, down=lambda pump: pump == 2)
         >>> f"{dr.estimate(station.goes_down(), seed=1, progress=False).value:.3g}"
         '1e-06'
+        >>> f"{dr.estimate(station.goes_down(within=1000), seed=1, progress=False).value:.3g}"
+        '2e-09'
         """
+        if within is None:
+            return self._down_in_a_cycle()
+        ever = Reaching(self, self._is_down, None, "the system goes down", self._likeliest_path)
+        return self._timed(ever, within)
+
+    def _down_in_a_cycle(self) -> Reaching:
         title = "the system goes down in one cycle"
         return Reaching(self, self._is_down, self.start[None], title, self._likeliest_path)
 
@@ -126,7 +140,7 @@ class RepairableSystem(MarkovChain):
         '5e+11'
         """
         cycle = self.cost(per_time=1.0, until=lambda x: self._is_down(x) | ~x.any(axis=1))
-        return Renewal(cycle, self.goes_down())
+        return Renewal(cycle, self._down_in_a_cycle())
 
     def __repr__(self) -> str:
         counts = self._rates.counts

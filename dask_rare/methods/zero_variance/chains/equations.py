@@ -2,19 +2,20 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph, linalg
+from scipy.sparse import csgraph
 
 from dask_rare.arrays import Array, Floats
 from dask_rare.methods.zero_variance import tuning
-from dask_rare.models.chains.transitions import is_size
+from dask_rare.methods.zero_variance.chains.elimination import Elimination, Unaffordable
 
 _CONVERGED = 1e-14
-_ROUNDING = 4 * float(np.finfo(float).eps)
+ROUNDING = 4 * float(np.finfo(float).eps)
 #: Below this a float has lost digits, or soon will.
-_TINY = 1e-290
+TINY = 1e-290
 
 
 def log(values: Array) -> Floats:
@@ -39,15 +40,17 @@ def leads_to(moves: sparse.csr_array, ends: Array) -> Array:
 
 
 class Equations:
-    """The equations of the substochastic matrix ``moves``, all of whose states are transient.
+    """The equations of a transient chain that makes ``moves``, or else ``ends``.
 
     Fixed-point iteration sums over paths by their length, which is quick where paths are short.
-    Where they are long, as on chains of one or two dimensions, LU factorisation takes over if it
-    can be afforded.
+    Where they are long, as on chains of one or two dimensions, elimination takes over if it can be
+    afforded. ``pause`` is called often, and may end the work.
     """
 
-    def __init__(self, moves: sparse.csr_array) -> None:
-        self.moves, self._factors = moves, None
+    def __init__(self, moves: sparse.csr_array, ends: Floats, pause: Callable[[], None]) -> None:
+        self.moves, self._ends, self._pause = moves, ends, pause
+        self._factors: Elimination | None = None
+        self._is_eliminated = True  # so far, every value has come from elimination
         rank = np.argsort(csgraph.reverse_cuthill_mckee(moves))
         entries = moves.tocoo()
         band = np.abs(rank[entries.row] - rank[entries.col]).max(initial=0)
@@ -56,27 +59,31 @@ class Equations:
             self._eliminate()
 
     def _eliminate(self) -> None:
-        """Factorise without pivoting, so that only the diagonal ever sees a subtraction."""
         self._work = math.inf
-        system = sparse.csc_array(sparse.eye_array(self.moves.shape[0]) - self.moves)
-        with contextlib.suppress(RuntimeError):  # singular after rounding
-            options = {"SymmetricMode": True}
-            self._factors = linalg.splu(system, "MMD_AT_PLUS_A", 0.0, options=options)
+        with contextlib.suppress(Unaffordable), np.errstate(all="ignore"):
+            factors = Elimination(self.moves, self._ends, self._pause)
+            self._steps = factors.solve(np.ones(len(self._ends)))
+            if (self._steps < 0.5 / TINY).all():  # or else paths are too long for floats
+                self._factors = factors
 
     def _solve(self, source: Floats) -> Floats:
-        if self._factors is not None and is_size(values := self._factors.solve(source)).all():
-            return values
-        values = source
+        """The values, with 0 for those that underflow may have spoilt."""
+        if self._factors:
+            values = self._factors.solve(source)
+            # Each step of a path may have lost a move of about the smallest float's probability.
+            return np.where(values > TINY * self._steps * values.max(), values, 0.0)
+        values, is_converged = source, False
         iterations = min(int(tuning.LITTLE_WORK / (self.moves.nnz + 1)), tuning.MAX_ITERATIONS)
         for _ in range(iterations // tuning.CHECK_EVERY + 1):
+            self._pause()
             for _ in range(tuning.CHECK_EVERY):
                 values, before = source + self.moves @ values, values
-            if (values - before <= _CONVERGED * values).all():
-                return values
-        if self._work > tuning.MAX_WORK:
-            return values
-        self._eliminate()
-        return self._solve(source)
+            if is_converged := bool((values - before <= _CONVERGED * values).all()):
+                break
+        if not is_converged and self._work <= tuning.MAX_WORK:
+            self._eliminate()
+            return self._solve(source)
+        return np.where(values > TINY, values, 0.0)
 
     def solve(self, log_source: Floats) -> Floats:
         """The values' logarithms. Those below the range of floats are solved for on a new scale."""
@@ -84,11 +91,22 @@ class Equations:
         equations, left, source = self, np.arange(len(found)), log_source
         while (top := source.max(initial=-np.inf)) > -np.inf:
             if len(left) < len(found):
-                equations = Equations(self.moves[left][:, left])
+                rows = self.moves[left]
+                ends = self._ends[left] + rows @ (found > -np.inf)
+                equations = Equations(rows[:, left], ends, self._pause)
             values = equations._solve(np.exp(source - top))
-            found[left] = top + log(np.where(values > _TINY, values, 0.0))
-            left = left[values <= _TINY]
+            self._is_eliminated &= equations._factors is not None
+            found[left] = top + log(values)
+            left = left[values == 0]
             source = self._applied(log_source, found)[left]
+        return found
+
+    def solve_all(self, *log_sources: Floats) -> list[Floats]:
+        """`solve` for each. If one needs elimination, the earlier ones get its accuracy too."""
+        had_factors, found = bool(self._factors), [self.solve(x) for x in log_sources]
+        if self._factors and not had_factors:
+            self._is_eliminated = True
+            return [self.solve(x) for x in log_sources]
         return found
 
     def _applied(self, log_source: Floats, log_values: Floats) -> Floats:
@@ -98,12 +116,18 @@ class Equations:
         return np.logaddexp(log_source, log_sums(entries.row, logs, len(log_source)))
 
     def error(self, log_source: Floats, log_values: Floats) -> float:
-        """A bound on the relative error of the first value: the residuals, summed along paths."""
+        """A bound on the relative error of the first value: the residuals, summed along paths.
+
+        After elimination it does not depend on the paths. By the matrix-tree theorem a value is a
+        ratio of sums of products with one move from each state, so rounding counts twice a state.
+        """
         if not (held := log_values > -np.inf)[0]:
             return 0.0
+        if self._factors and self._is_eliminated:
+            return ROUNDING * (2 * len(held) + abs(float(log_values[0])))
         gaps = np.zeros(len(held))
         gaps[held] = np.abs(self._applied(log_source, log_values)[held] - log_values[held])
-        gaps[held] += _ROUNDING * (1 + np.abs(log_values[held]))
+        gaps[held] += ROUNDING * (1 + np.abs(log_values[held]))
         log_errors = self.solve(log_residuals := log_values + log(gaps))
         # The bound needs this solution to be good too, which a truncated iteration is not.
         missing = np.expm1(self._applied(log_residuals, log_errors)[held] - log_errors[held])

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,9 +17,15 @@ from dask_rare.errors import CheckpointError, ModelError
 from dask_rare.methods.zero_variance import tuning
 from dask_rare.methods.zero_variance.chains.equations import log
 from dask_rare.methods.zero_variance.chains.paths import Paths
+from dask_rare.methods.zero_variance.chains.region import no_guess
 from dask_rare.methods.zero_variance.chains.sums import PathSums, expectation
-from dask_rare.methods.zero_variance.chains.value_function import ValueFunction, approximate
-from dask_rare.models.chains.questions import ChainSubject, LogGuess, sizes
+from dask_rare.methods.zero_variance.chains.timed_paths import TimedPaths
+from dask_rare.methods.zero_variance.chains.value_function import (
+    ValueFunction,
+    approximate,
+    returns,
+)
+from dask_rare.models.chains.questions import ChainSubject, Cost, Excursion, LogGuess, inside, sizes
 from dask_rare.models.subject import Question
 from dask_rare.records import record
 from dask_rare.results.estimates import Bound, Estimate, Student
@@ -36,7 +43,8 @@ GuessCheck = tuple[Array, Floats] | None
 class ChainState:
     """The sums for each part of the subject, and the steps that all paths took.
 
-    A mean time to failure has two parts, a cost and a probability. Other questions have one.
+    A mean time to failure has two parts, a cost and a probability. Other questions have one,
+    unless they are found ``by_cycles``. One that needs no paths has only a ``solution``.
     """
 
     all_sums: tuple[PathSums, ...] = ()
@@ -44,6 +52,8 @@ class ChainState:
     probes: GuessCheck = None
     sample: Sample | None = None
     levels: tuple[dict[str, Any], ...] = ()
+    by_cycles: bool = False
+    solution: Estimate | None = None
 
     @property
     def paths(self) -> int:
@@ -68,6 +78,8 @@ class ChainSampler(Method):
         The most states on which values are solved for: 20,000 with a guess, and 100,000 without.
     """
 
+    SOLVED: ClassVar[str] = "the chain was solved, and only rounding is left"
+
     n: int | None = None
     guess: Guess = None
     states: int | None = None
@@ -90,8 +102,10 @@ class ChainSampler(Method):
         found = _estimate(run, state.all_sums)
         size, calls = self._next_size(run, state, found), run.calls
         blocks, batch = run.sizes(size, run.subject.width), []
-        for sums, (part, guess, is_last) in zip(state.all_sums, self._parts(run), strict=True):
-            reports = part.collect(_walk, blocks, sums, guess, is_last, state.probes)
+        parts = self._parts(run, state.by_cycles)
+        for sums, (part, guess, is_last) in zip(state.all_sums, parts, strict=True):
+            is_asked = is_last and not state.by_cycles
+            reports = part.collect(_walk, blocks, sums, guess, is_asked, state.probes)
             batch.append(replace(sums, draws=merged(draws for draws, _ in reports)))
         sample = None
         if run.question.kind == "probability":
@@ -100,28 +114,50 @@ class ChainSampler(Method):
         pairs = zip(state.all_sums, batch, strict=True)
         all_sums = tuple(replace(old, draws=old.draws.merge(new.draws)) for old, new in pairs)
         levels = (*state.levels, entry | _estimate(run, batch).figures())
-        return ChainState(all_sums, state.steps + run.calls - calls, state.probes, sample, levels)
+        steps = state.steps + run.calls - calls
+        return replace(state, all_sums=all_sums, steps=steps, sample=sample, levels=levels)
 
-    def _parts(self, run: Run) -> list[tuple[Run, Guess, bool]]:
+    def _parts(self, run: Run, by_cycles: bool) -> list[tuple[Run, Guess, bool]]:
         """The run on each part, its guess, and whether it is the last part."""
-        last = len(run.subject.parts()) - 1
-        earlier = [(run.viewing(index), None, False) for index in range(last)]
-        return [*earlier, (run.viewing(last), self.guess, True)]
+        last = len(run.subject.cycles() if by_cycles else run.subject.parts()) - 1
+        earlier = [(run.viewing((by_cycles, index)), None, False) for index in range(last)]
+        return [*earlier, (run.viewing((by_cycles, last)), self.guess, True)]
 
     def _approximated(self, run: Run) -> ChainState:
-        run.reserve(len(parts := self._parts(run)))
-        all_sums, calls = [], run.calls
-        allowed = max(run.remaining / (tuning.BUDGET_DIVISOR * len(parts)), 1)
-        for part, guess, is_last in parts:
-            is_guessed = guess is not None or part.subject.log_guess is not None
-            usual = tuning.GUESSED_STATES if is_guessed else tuning.UNGUESSED_STATES
-            most = int(min(self.states or usual, allowed))
-            ((approx, probes),) = part.collect(_approximate, [1], guess, is_last, most)
-            all_sums.append(PathSums(approx, is_guessed))
-        if len(all_sums) > 1 and all_sums[-1].is_zero:
+        """Survey the chain. An unsolved cost whose paths keep coming back is cut into cycles."""
+        calls = run.calls
+        state, needs_cycles = self._surveyed(run, by_cycles=False)
+        if needs_cycles:
+            state, _ = self._surveyed(run, by_cycles=True)
+            if state.probes and (state.probes[1] > 1).any():
+                raise ModelError(
+                    "The chain returns to its start too often for whole paths, so its cost is "
+                    "found by cycles. The guess must then be a probability: that of reaching "
+                    "`until` before the start."
+                )
+        if len(state.all_sums) > 1 and state.all_sums[-1].is_zero:
             raise ModelError("The system can never be down, so its time to failure is infinite.")
         entry = {"round": 0, "states": run.calls - calls, "counted": False}
-        return ChainState(tuple(all_sums), probes=probes, levels=(entry,))
+        return replace(state, levels=(entry,))
+
+    def _surveyed(self, run: Run, *, by_cycles: bool) -> tuple[ChainState, bool]:
+        """The parts' value functions, and whether cycles would do better."""
+        run.reserve(len(parts := self._parts(run, by_cycles)))
+        all_sums = []
+        allowed = max(run.remaining / (tuning.BUDGET_DIVISOR * len(parts)), 1)
+        unguessed = int(min(self.states or tuning.UNGUESSED_STATES, allowed))
+        for part, guess, is_last in parts:
+            is_guessed = guess is not None or part.subject.log_guess is not None
+            fits = run.subject.chain.transitions.most_states <= unguessed
+            most = unguessed
+            if is_guessed and not (fits or self.states):
+                most = min(most, tuning.GUESSED_STATES)
+            is_asked = is_last and not by_cycles
+            ((approx, probes, needs_cycles),) = part.collect(
+                _approximate, [1], guess, is_asked, most, fits
+            )
+            all_sums.append(PathSums(approx, is_guessed))
+        return ChainState(tuple(all_sums), probes=probes, by_cycles=by_cycles), needs_cycles
 
     def _size(self, run: Run) -> int | None:
         return planning.size(run, self.n, tuning.DEFAULT_DRAWS)
@@ -152,6 +188,7 @@ class ChainSampler(Method):
             "states": state.levels[0]["states"],
             "solved": state.is_solved,
             "paths": state.paths,
+            **({"regenerative": True} if len(state.all_sums) > 1 else {}),
             "steps_per_path": state.steps / max(state.paths, 1),
             **({} if state.is_solved else draws.details()),
         }
@@ -159,7 +196,7 @@ class ChainSampler(Method):
         warnings = tuple(dict.fromkeys(x for sums in judged for x in sums.warnings(run)))
         obstacle = planning.obstacle(run, draws, found)
         if state.is_solved or not draws.hits:
-            obstacle = "the chain was solved, and only rounding is left"
+            obstacle = self.SOLVED
         return Summary(
             found, settled, state.levels, state.sample, warnings, details, obstacle=obstacle
         )
@@ -179,9 +216,18 @@ def _estimate(run: Run, all_sums: Sequence[PathSums]) -> Estimate:
     return all_sums[0].probability() if all_sums else Bound()
 
 
+def _in_tiles(task: Task, x: Array) -> Floats:
+    """The chain's own guess, which can take long."""
+    found = []
+    for tile in np.array_split(x, x.size // tuning.GUESS_TILE + 1):
+        task.pause()
+        found.append(task.subject.log_guess(tile))
+    return np.concatenate(found)
+
+
 def _log_guess(task: Task, guess: Guess, *, warns: bool) -> LogGuess:
     if guess is None:
-        return task.subject.log_guess or (lambda x: np.full(len(x), -np.inf))
+        return partial(_in_tiles, task) if task.subject.log_guess else no_guess
 
     def log_guess(x: Array) -> Floats:
         values = sizes("guess", guess, x)
@@ -197,21 +243,28 @@ def _log_guess(task: Task, guess: Guess, *, warns: bool) -> LogGuess:
 
 
 def _approximate(
-    task: Task, guess: Guess, is_last: bool, most: int
-) -> tuple[ValueFunction, GuessCheck]:
-    approx, graph = approximate(task, _log_guess(task, guess, warns=False), most)
-    states = graph.states
-    if is_last:
+    task: Task, guess: Guess, is_asked: bool, most: int, fits: bool
+) -> tuple[ValueFunction, GuessCheck, bool]:
+    """Survey a part, which ``is_asked`` if the user gave it. If it ``fits``, it needs no guess."""
+    log_guess = no_guess if fits and not guess else _log_guess(task, guess, warns=False)
+    approx, graph = approximate(task, log_guess, most)
+    states, needs_cycles, subject = graph.states, False, task.subject
+    if is_asked:
         rewarded, stopping = states[graph.reward > 0], states[graph.stops]
-        task.keep_fingerprint(task.subject.fingerprinted(states, rewarded, stopping))
+        task.keep_fingerprint(subject.fingerprinted(states, rewarded, stopping))
+        may_cycle = isinstance(subject, Cost) and not inside("until", subject.until, states[:1])[0]
+        if may_cycle and not approx.is_solved and approx.log_start > -np.inf:
+            needs_cycles = returns(graph, task.pause) >= tuning.MANY_RETURNS
+        if needs_cycles and guess:  # a guess of the cost serves as long as whole paths end
+            needs_cycles = not Paths(task, approx, log_guess, tuning.MIN_DEFENSIVE).ends()
     if guess is None:
-        return approx, None
+        return approx, None, needs_cycles
     probes = states[1 :: -(-len(states) // tuning.GUESS_CHECKS)].copy()
-    return approx, (probes, sizes("guess", guess, probes))
+    return approx, (probes, sizes("guess", guess, probes)), needs_cycles
 
 
 def _walk(
-    task: Task, sums: PathSums, guess: Guess, is_last: bool, probes: GuessCheck
+    task: Task, sums: PathSums, guess: Guess, is_asked: bool, probes: GuessCheck
 ) -> tuple[Draws, Sample | None]:
     if guess is not None and probes is not None:
         states, before = probes
@@ -221,10 +274,11 @@ def _walk(
                 "another checkpoint."
             )
     approx = sums.guide
-    paths = Paths(task, approx, _log_guess(task, guess, warns=not approx.is_solved), sums.defensive)
+    kind = TimedPaths if isinstance(task.subject, Excursion) else Paths
+    paths = kind(task, approx, _log_guess(task, guess, warns=not approx.is_solved), sums.defensive)
     paths.walk()
     draws, hit = Draws.of(task.size, paths.log_terms), paths.log_terms > -np.inf
-    if is_last and task.wants_fingerprint and not approx.is_solved:
+    if is_asked and task.wants_fingerprint and not approx.is_solved:
         task.keep_fingerprint(task.subject.fingerprinted(paths.previous))
     if paths.is_cut or not draws.hits or task.subject.kind != "probability":
         return draws, None

@@ -48,9 +48,15 @@ class Paths:
         values = self.task.size * self.approx.most_moves * self.task.subject.width
         tiles = min(-(-values // tuning.TILE_VALUES), self.task.size)
         for rows in np.array_split(np.arange(self.task.size), tiles):
-            self._walk(rows)
+            if len(left := self._walk(rows)):
+                raise self._endless(left[0])
 
-    def _walk(self, live: Array) -> None:
+    def ends(self) -> bool:
+        """Walk, and say whether every path has ended within the chain's ``max_steps``."""
+        return not len(self._walk(np.arange(self.task.size)))
+
+    def _walk(self, live: Array) -> Array:
+        """Gives the paths that have not ended."""
         most = self.task.subject.chain.max_steps
         for step in range(1, most + 1):
             live, log_values = self._move(live, step)
@@ -60,9 +66,13 @@ class Paths:
                 self._add_rewards(live, np.fmax(log_values, -np.inf))
                 live, self.is_cut = live[:0], True
             if not len(live):
-                return
-        raise ModelError(
-            f"A path has not ended after {most:,} steps, at x = {shown(self.states[live[0]])}. "
+                break
+        return live
+
+    def _endless(self, row: int) -> ModelError:
+        most = self.task.subject.chain.max_steps
+        return ModelError(
+            f"A path has not ended after {most:,} steps, at x = {shown(self.states[row])}. "
             "If the chain can wander for ever, give or widen the set where it stops (before or "
             "until), or give a guess that leads to the target. If paths are just long, raise the "
             "chain's max_steps."
@@ -74,10 +84,11 @@ class Paths:
         task.charge(len(live))
         keys, first, rows = np.unique(keys_of(x), return_index=True, return_inverse=True)
         moves = task.subject.moves(x[first])  # once for all the paths in a state
+        self._stay(live, moves.rate[rows], step)
         log_values = _values_after(moves, keys, self.approx, self.log_guess)
         chances = _transition_laws(moves, log_values, self.approx, step)
         posterior = self._posterior[live]
-        picks = _draw(chances[rows, _draw(posterior, task.rng)], task.rng)
+        picks = draw(chances[rows, draw(posterior, task.rng)], task.rng)
         posterior *= chances[rows, :, picks]
         moved = (mixed := posterior.sum(axis=1)) > 0
         live, picked = live[moved], (rows[moved], picks[moved])
@@ -88,6 +99,9 @@ class Paths:
         self._add_rewards(live, log(moves.reward[picked]))
         goes_on = log_values[picked] != -np.inf
         return live[goes_on], log_values[picked][goes_on]
+
+    def _stay(self, live: Array, rates: Floats, step: int) -> None:
+        """Spend time in the present states, which are left at these ``rates``, if time matters."""
 
     def _add_rewards(self, live: Array, log_rewards: Floats) -> None:
         log_terms = np.logaddexp(self.log_terms[live], self._log_weights[live] + log_rewards)
@@ -145,7 +159,7 @@ def _normalised(weights: Floats) -> Floats:
     return weights / np.where(totals > 0, totals, 1.0)
 
 
-def _draw(chances: Floats, rng: np.random.Generator) -> Array:
+def draw(chances: Floats, rng: np.random.Generator) -> Array:
     """Draw a column for each row. One of probability 0 is drawn only if all are 0."""
     totals = np.cumsum(chances, axis=1)
     return (totals < ((1 - rng.random(len(totals))) * totals[:, -1])[:, None]).sum(axis=1)

@@ -13,6 +13,10 @@ from dask_rare.models.chains.questions import LogGuess
 from dask_rare.models.chains.transitions import keys_of
 
 
+def no_guess(x: Array) -> Floats:
+    return np.full(len(x), -np.inf)
+
+
 def find(known: Array, keys: Array) -> tuple[Array, Array]:
     """Where each of ``keys`` stands among the sorted ``known``, and whether it is there at all."""
     if not len(known):
@@ -25,18 +29,24 @@ def find(known: Array, keys: Array) -> tuple[Array, Array]:
 class Graph:
     """A region's states in the order found, from the start, and the transitions between them.
 
-    ``reward`` is each state's expected one-step reward, and ``stops`` marks those at which the
-    chain can end. For each move out of the region, ``exits`` has the state that it leaves,
-    ``log_chance`` its log-probability, and ``log_guess`` the guessed log-value of its successor.
+    ``reward`` is each state's expected one-step reward, ``stopping`` its probability of ending the
+    chain, and ``rate`` the total rate of its moves. For each move out of the region, ``exits`` has
+    the state that it leaves, ``log_chance`` its log-probability, and ``log_guess`` the guessed log-
+    value of its successor.
     """
 
     states: Array
     moves: sparse.csr_array
     reward: Floats
-    stops: Array
+    stopping: Floats
+    rate: Floats
     exits: Array
     log_chance: Floats
     log_guess: Floats
+
+    @property
+    def stops(self) -> Array:
+        return self.stopping > 0
 
     def leaving(self, log_values: Floats | float) -> Floats:
         """For each state, the log of the sum over its exits of probability times value."""
@@ -67,9 +77,10 @@ class Region:
         self.task.charge(len(x))
         moves = self.task.subject.moves(x)
         on, rows = moves.goes_on, np.nonzero(moves.goes_on)[0]
-        stops = ((moves.chance > 0) & ~on).any(axis=1) | ~on.any(axis=1)
+        stopping = np.where(on.any(axis=1), moves.chance.sum(axis=1, where=~on), 1.0)
         reward = (moves.chance * moves.reward).sum(axis=1)
-        self._parts.append((x, reward, stops, self.size + rows, moves.keys[on], moves.chance[on]))
+        onward = self.size + rows, moves.keys[on], moves.chance[on]
+        self._parts.append((x, reward, stopping, moves.rate, *onward))
         self._seen.update(self._keys[taken].tolist())
         self.size, self.rounds = self.size + len(x), self.rounds + 1
         self.values += moves.successors.size
@@ -104,11 +115,12 @@ class Region:
 
     def graph(self) -> Graph:
         columns = map(np.concatenate, zip(*self._parts, strict=True))
-        states, reward, stops, rows, keys, chance = columns
+        states, reward, stopping, rate, rows, keys, chance = columns
         order = np.argsort(own := keys_of(states))
         places, within = find(own[order], keys)
         pairs = rows[within].astype(np.int32), order[places[within]].astype(np.int32)
         moves = sparse.csr_array((chance[within], pairs), shape=(self.size, self.size))
         moves.eliminate_zeros()
         log_guess = self._log_guess[find(self._keys, keys[~within])[0]]
-        return Graph(states, moves, reward, stops, rows[~within], log(chance[~within]), log_guess)
+        exits = rows[~within], log(chance[~within]), log_guess
+        return Graph(states, moves, reward, stopping, rate, *exits)

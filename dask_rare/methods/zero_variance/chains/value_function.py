@@ -6,6 +6,7 @@ A state's value is the probability of the event, or the expected cost to come, f
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,18 +63,27 @@ def approximate(task: Task, log_guess: LogGuess, most: int) -> tuple[ValueFuncti
         is_last = region.is_closed or region.size >= most or region.values >= tuning.MAX_VALUES
         if is_last or region.size >= due:
             graph = region.graph()
-            approx, is_enough = _solved(graph, task.subject.kind, region.most_moves)
+            approx, is_enough = _solved(graph, task.subject.kind, region.most_moves, task.pause)
             if is_last or is_enough or region.rounds >= task.subject.chain.max_steps:
                 return approx, graph
             due = tuning.SOLVE_GROWTH * region.size
 
 
-def _solved(graph: Graph, kind: str, most_moves: int) -> tuple[ValueFunction, bool]:
+def returns(graph: Graph, pause: Callable[[], None]) -> float:
+    """The expected visits to the start before the chain stops or leaves the region."""
+    log_source = np.where(np.arange(len(graph.states)) == 0, 0.0, -np.inf)
+    moves, ends = _useful_moves(graph, np.maximum(log(graph.reward), graph.leaving(0.0)))
+    return math.exp(Equations(moves, ends, pause).solve(log_source)[0])
+
+
+def _solved(
+    graph: Graph, kind: str, most_moves: int, pause: Callable[[], None]
+) -> tuple[ValueFunction, bool]:
     """The value function on a region, and whether what lies outside is negligible."""
     log_reward, log_exits = log(graph.reward), graph.leaving(0.0)
-    equations = Equations(_useful_moves(graph, np.maximum(log_reward, log_exits)))
-    within, leak = equations.solve(log_reward), equations.solve(log_exits)
-    guessed, is_guessed = equations.solve(graph.leaving(graph.log_guess)), graph.log_guess > -np.inf
+    equations = Equations(*_useful_moves(graph, np.maximum(log_reward, log_exits)), pause)
+    log_guessed, is_guessed = graph.leaving(graph.log_guess), graph.log_guess > -np.inf
+    within, leak, guessed = equations.solve_all(log_reward, log_exits, log_guessed)
     values = np.logaddexp(within, guessed)
     is_unreached = values[0] == -np.inf
     ceiling = 0.0 if kind == "probability" or is_unreached else values.max()
@@ -102,8 +112,11 @@ def _solved(graph: Graph, kind: str, most_moves: int) -> tuple[ValueFunction, bo
     return approx, bool(outside <= math.log(tuning.NEGLIGIBLE[kind]) or is_remote)
 
 
-def _useful_moves(graph: Graph, log_source: Floats) -> sparse.csr_array:
-    """The transitions, without those from states of value 0. Refuses an endless cost."""
+def _useful_moves(graph: Graph, log_source: Floats) -> tuple[sparse.csr_array, Floats]:
+    """The moves, but none from states of value 0, and what is left of each state's probability.
+
+    Refuses an endless cost.
+    """
     alive = leads_to(graph.moves, log_source > -np.inf)
     ends = graph.stops | ~alive
     ends[graph.exits] = True
@@ -111,4 +124,4 @@ def _useful_moves(graph: Graph, log_source: Floats) -> sparse.csr_array:
         raise endless_cost(graph.states[trapped.argmax()])
     moves = sparse.csr_array(sparse.diags_array(alive.astype(float)) @ graph.moves)
     moves.eliminate_zeros()
-    return moves
+    return moves, np.where(alive, graph.stopping + np.exp(graph.leaving(0.0)), 1.0)
