@@ -112,3 +112,18 @@ def rails(count, length, along, across):
                 links.append(((step, rail - 1), (step, rail)))
                 failure.append(across)
     return links, failure, ["s", "t"]
+
+
+def all_one_way_states(links, failure, weak, terminals, *, directed):
+    """As `all_states`, from the first terminal, with a column too for each ``weak`` node."""
+    failure = np.append(np.broadcast_to(failure, len(links)), list(weak.values()))
+    failed = (np.arange(2 ** len(failure))[:, None] >> np.arange(len(failure)) & 1).astype(bool)
+    is_up = defaultdict(lambda: True, zip(weak, ~failed[:, len(links) :].T, strict=True))
+    wet = defaultdict(lambda: np.zeros(len(failed), dtype=bool))
+    wet[terminals[0]] |= is_up[terminals[0]]
+    for _ in {node for link in links for node in link}:
+        for link, is_down in zip(links, failed.T, strict=False):
+            for a, b in [link] if directed else [link, link[::-1]]:
+                wet[b] |= wet[a] & ~is_down & is_up[b]
+    apart = failed[~np.all([wet[terminal] for terminal in terminals], axis=0)]
+    return apart, np.where(apart, failure, 1 - failure).prod(axis=1)

@@ -50,7 +50,6 @@ def test_the_examples_are_the_graphs_of_networkx():
 @pytest.mark.parametrize(
     ("links", "failure", "error", "words"),
     [
-        (nx.DiGraph(PATH), 0.1, ValueError, "undirected"),
         (5, 0.1, TypeError, "links must be"),
         ([], 0.1, ValueError, "at least one link"),
         (["ab"], 0.1, ValueError, "pairs of nodes"),
@@ -105,7 +104,7 @@ def test_events_are_not_combined_or_taken_for_true():
 
 SCRIPT = """
 import itertools
-from dask_rare.models.network import Network
+from dask_rare.models.networks.network import Network
 nodes = ["a", "b", 1, "1", (1, "x"), frozenset("pqr"), None, 2.5]
 network = Network({frozenset(pair) for pair in itertools.combinations(nodes, 2)}, 0.2)
 event = network.disconnected(*{"a", None, frozenset("pqr")})

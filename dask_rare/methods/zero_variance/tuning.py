@@ -57,3 +57,11 @@ MIN_WIDENING = 2  # wider replicates replace all earlier ones, so a smaller fact
 ROUND_DIVISOR = 2  # a round adds about half the draws so far, which bounds what a kill loses
 FINEST_UNIT = 1 / 64  # of a link's cost: rounding blurs the priorities a little, and adds no bias
 LINKS_AT_ONCE = 2**15  # in one maximum flow: shares SciPy's overhead between many small graphs
+
+# Networks with every node a terminal: recursive contraction
+MANY_LINKS = 64  # up to here particle systems take a fraction of a second, and are more precise
+COPIES = 2  # of a graph at each step: more would add variance, and not save work
+FIRST_CONTRACTIONS = 200  # a cut that holds most of the probability survives in dozens of them
+CONTRACTED_LINKS = 2**15  # in the replicates of one batch, all of whose steps stay in memory
+LEAST_REDUCTION = 0.05  # of the links: a pass of reductions that removes fewer is the last
+TRACED = 2  # sample points for each draw, since tracing one back costs about as much as a draw

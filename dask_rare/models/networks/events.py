@@ -23,6 +23,17 @@ def components(ends: Array, nodes: int) -> Array:
     return csgraph.connected_components(adjacency(ends, nodes), directed=False)[1]
 
 
+def reached(arcs: Array, works: Array, source: int, nodes: int) -> Array:
+    """For each row of ``works``, a mask of the nodes that those ``arcs`` reach from ``source``."""
+    rows, used = np.nonzero(works)
+    root = nodes * len(works)
+    starts = np.column_stack([np.full(len(works), root), source + nodes * np.arange(len(works))])
+    graph = adjacency(np.vstack([arcs[used] + nodes * rows[:, None], starts]), root + 1)
+    found = np.zeros(root + 1, dtype=bool)
+    found[csgraph.breadth_first_order(graph, root, return_predecessors=False)] = True
+    return found[:-1].reshape(-1, nodes)
+
+
 @dataclass(frozen=True, eq=False)
 class LinkStates:
     """The law of the links, as plain Monte Carlo draws from it: 1 for failed and 0 for working."""
@@ -86,3 +97,32 @@ class Disconnection(Standalone):
     def recheck(self, evidence: Fingerprint, meter: Meter) -> Fingerprint:
         """Nothing: a network runs none of the user's code."""
         return {}
+
+
+class Unreachable(Disconnection):
+    """Working arcs do not lead from ``source`` to all the nodes where ``is_terminal``.
+
+    ``ends`` has each arc's tail and head, and ``parts`` the column of the link or node that it
+    fails with. A two-way link has two arcs. A node that can fail is two nodes, an entrance and an
+    exit, with an arc between them.
+    """
+
+    def __init__(
+        self,
+        arcs: tuple[Array, Array],
+        failure: Floats,
+        source: int,
+        is_terminal: Array,
+        names: tuple[str, ...],
+        title: str,
+    ) -> None:
+        super().__init__(arcs[0], failure, is_terminal, names, title)
+        self.parts, self.source, self.width = arcs[1], source, len(failure)
+
+    def score(self, points: Floats, meter: Meter) -> Floats:
+        meter.charge(len(points))
+        found = reached(self.ends, points[:, self.parts] == 0, self.source, len(self.is_terminal))
+        return 1.0 - found[:, self.is_terminal].all(axis=1)
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"event": "unreachable", "source": self.source}

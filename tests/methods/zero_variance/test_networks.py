@@ -147,7 +147,9 @@ def test_a_starved_run_recovers_when_its_budget_is_raised(tmp_path):
 
 def test_a_time_limit_ends_a_sweep_under_way():
     with pytest.warns(dr.RareWarning, match="budget ended"):
-        result = dr.estimate(grid(30, 30).disconnected(), dr.ZeroVariance(), max_time=0.3)
+        result = dr.estimate(
+            grid(30, 30).disconnected((0, 0), (29, 29)), dr.ZeroVariance(), max_time=0.3
+        )
     assert (result.status, result.confidence_interval()) == ("budget", (0, 1))
 
 

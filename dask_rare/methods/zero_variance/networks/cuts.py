@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 
 from dask_rare.arrays import Array
 from dask_rare.methods.zero_variance import tuning
-from dask_rare.methods.zero_variance.networks.frontier import States
+from dask_rare.methods.zero_variance.networks.frontier import States, advance
 from dask_rare.methods.zero_variance.networks.plan import Plan
 
 _UNLIMITED = 2**29  # SciPy's flows are 32-bit integers
@@ -31,6 +31,12 @@ class Cuts:
         # No state has touched the cut between a terminal not yet reached and all earlier nodes.
         nodes = np.arange(len(plan.is_terminal))[None]
         self.untouched = self._flows(0, nodes, nodes, 0 * self.sinks, self.sinks, _UNLIMITED)
+
+    def first(self) -> States:
+        return States.loose()
+
+    def advance(self, link: int, states: States) -> tuple[States, Array]:
+        return advance(self.plan, link, states)
 
     def cheapest(self, drawn: int, states: States) -> Array:
         """The cost of each state's minimum cut after ``drawn`` links: 0 if it is disconnected."""
@@ -80,23 +86,27 @@ class Cuts:
             is_source = ranks[rows[some], lowest:] < sinks[some, None]
             numbers = np.where(is_source, 0, fused[rows[some], lowest:] - lowest + 1)
             graphs = numbers[:, ends - lowest]
-            flows[some] = _side_by_side(graphs, costs, sinks[some] - lowest + 1, limits[some])
+            flows[some] = side_by_side(graphs, costs, sinks[some] - lowest + 1, limits[some])
         return flows
 
 
-def _side_by_side(graphs: Array, costs: Array, sinks: Array, limits: Array) -> Array:
+def side_by_side(
+    graphs: Array, costs: Array, sinks: Array, limits: Array, *, two_way: bool = True
+) -> Array:
     """Maximum flows from node 0 of many small graphs, as one flow through all of them."""
     nodes = max(graphs.max(), sinks.max()) + 1
     sources = 2 + nodes * np.arange(len(graphs))
     is_link = graphs[..., 0] != graphs[..., 1]
     one, other = ((graphs[..., end] + sources[:, None])[is_link] for end in (0, 1))
     costs = np.broadcast_to(costs, is_link.shape)[is_link]
+    if two_way:
+        one, other, costs = np.append(one, other), np.append(other, one), np.tile(costs, 2)
     # Nothing beyond what a sink can take is let in, so that a finished graph is not searched again.
-    intake = np.bincount(np.concatenate([one, other]), np.tile(costs, 2), sources[-1] + nodes)
+    intake = np.bincount(other, costs, sources[-1] + nodes)
     limits = np.minimum(limits, intake[sources + sinks])
-    tails = np.concatenate([one, other, 0 * sources, sources + sinks], dtype=np.int32)
-    heads = np.concatenate([other, one, sources, 0 * sources + 1], dtype=np.int32)
-    capacities = np.concatenate([costs, costs, limits, limits]).astype(np.int32)
+    tails = np.concatenate([one, 0 * sources, sources + sinks], dtype=np.int32)
+    heads = np.concatenate([other, sources, 0 * sources + 1], dtype=np.int32)
+    capacities = np.concatenate([costs, limits, limits]).astype(np.int32)
     whole = sparse.csr_array((capacities, (tails, heads)), shape=(len(intake), len(intake)))
     flow = csgraph.maximum_flow(whole, 0, 1).flow
     outflow, first_row = np.zeros(len(intake), dtype=int), slice(*flow.indptr[:2])

@@ -6,12 +6,14 @@ the replicate's width. Replicates run side by side only to share the work on the
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dask_rare.arrays import Array, Floats
 from dask_rare.methods.zero_variance.networks.cuts import Cuts
-from dask_rare.methods.zero_variance.networks.frontier import APART, States, advance
+from dask_rare.methods.zero_variance.networks.frontier import APART
+from dask_rare.methods.zero_variance.networks.reachability import ArcCuts
 from dask_rare.methods.zero_variance.networks.thinning import flattening_powers, thin
 from dask_rare.results.sample import systematic
 
@@ -48,24 +50,25 @@ def _merged(branches: Array, keys: Array, log_weights: Floats) -> tuple[Array, F
 class ParticleSystems:
     """Run replicates of these ``widths``. ``is_exact`` says that no state was ever dropped."""
 
-    def __init__(self, cuts: Cuts, widths: Array, rng: np.random.Generator) -> None:
+    def __init__(self, cuts: Cuts | ArcCuts, widths: Array, rng: np.random.Generator) -> None:
         self._cuts, self._widths, self._rng = cuts, widths, rng
         self.log_totals, self.is_exact = np.full(len(widths), -np.inf), True
-        self._powers, self._states = flattening_powers(cuts.plan.failure), States.loose()
+        self._powers = flattening_powers(cuts.plan.failure)
+        self._states: Any = cuts.first()
         # By particle: its replicate, the index of its state, and its weight.
         self._replicates, self._numbers = np.arange(len(widths)), np.zeros(len(widths), dtype=int)
         self._log_weights = np.zeros(len(widths))
         # By link: the disconnected branches and their weights; the merger and the survivors.
         self._ends: list[tuple[Array, Floats]] = []
         self._ancestry: list[tuple[_Merger, Array]] = []
-        for link in range(len(cuts.plan.ends)):
+        for link in range(len(cuts.plan.failure)):
             cuts.pause()
             if len(self._replicates):
                 self._draw(link)
 
     def _draw(self, link: int) -> None:
         plan = self._cuts.plan
-        states, fates = advance(plan, link, self._states)
+        states, fates = self._cuts.advance(link, self._states)
         costs = self._cuts.cheapest(link + 1, states)
         fates[np.isin(fates, np.flatnonzero(costs == 0))] = APART
 

@@ -1,6 +1,7 @@
 """Which links of a network need drawing, and in what order."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csgraph
@@ -23,6 +24,15 @@ class Plan:
     is_terminal: Array
     columns: Array
 
+    @property
+    def is_certain(self) -> bool:
+        """With no links left, whether the event happens."""
+        return bool(self.is_terminal.sum() > 1)
+
+    @property
+    def widest(self) -> int:
+        return max(len(self.frontier(drawn)) for drawn in range(len(self.ends)))
+
     def reached(self, drawn: int) -> int:
         """How many nodes the first ``drawn`` links touch."""
         return int(self.ends[drawn - 1, 1]) + 1 if drawn else 0
@@ -33,8 +43,11 @@ class Plan:
         return waiting[waiting < self.reached(drawn)]
 
 
-def plan_of(event: Disconnection) -> Plan:
-    """Contract links that never fail; drop those that always do, loops and irrelevant parts."""
+def plan_of(event: Disconnection, *, ordered: bool = True) -> Plan:
+    """Contract links that never fail; drop those that always do, loops and irrelevant parts.
+
+    Unless it is ``ordered``, which takes long on a large graph, the frontier may be wide.
+    """
     fused = components(event.ends[event.failure == 0], len(event.is_terminal))
     ends, terminals = fused[event.ends], np.unique(fused[event.is_terminal])
     is_open = (event.failure < 1) & (ends[:, 0] != ends[:, 1])
@@ -43,7 +56,9 @@ def plan_of(event: Disconnection) -> Plan:
         none = np.empty(0, dtype=int)
         return Plan(ends[none], event.failure[none], np.ones(len(terminals), dtype=bool), none)
     columns = np.flatnonzero(is_open & (parts[ends[:, 0]] == parts[terminals[0]]))
-    order = _node_order(ends[columns], len(fused), int(terminals[0]))
+    order: Any = np.unique(ends[columns])
+    if ordered:
+        order = _node_order(ends[columns], len(fused), int(terminals[0]))
     ranks = np.zeros(len(fused), dtype=int)
     ranks[order] = np.arange(len(order))
     ends = np.sort(ranks[ends[columns]], axis=1)
