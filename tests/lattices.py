@@ -13,6 +13,17 @@ def gaussian_step(x, t, rng):
     return x + rng.standard_normal(x.shape)
 
 
+def one_step(state, t, rng):
+    """A walk downhill as a costly simulator would make it, with more in its state."""
+    move = 1 if rng.random() < 0.3 else -1
+    return state | {"height": state["height"] + move, "field": np.roll(state["field"], move)}
+
+
+def simulator(step=one_step, **options):
+    start = {"height": 0, "field": np.eye(2, 3, dtype=np.float32)}
+    return dr.Process(start, step, lambda state, t: state["height"], vectorized=False, **options)
+
+
 def walk(jumps, start=0, score=position, **options):
     """A random walk that jumps by each key of ``jumps`` with that probability."""
     sizes, edges = np.array(list(jumps)), np.cumsum(list(jumps.values()))[:-1]

@@ -1,5 +1,6 @@
 """Call a score: look in the log, try, try again, write the call down, and explain a failure."""
 
+import itertools
 import math
 import threading
 import time
@@ -91,7 +92,7 @@ class Caller:
         is_program = isinstance(model.score, Command)  # which has a process of its own anyway
         child = None
         if site and model.isolated and not is_program:
-            child = self._unless_ended(site.child, self._request.solver, self._solver)
+            child = self._unless_ended(site.child, self._request.solver, model.score)
         output, error, started = None, None, time.monotonic()
         if site:
             site.under_way[threading.get_ident()] = started
@@ -127,8 +128,7 @@ class Caller:
                 self._meter(0)
 
     def _pause(self, tried: int) -> None:
-        seconds = min(_FIRST_PAUSE * 2.0 ** min(tried, 20), _LONGEST_PAUSE)
-        (self._site.closed if self._site else threading.Event()).wait(seconds)
+        _wait(self._site, tried)
         self._meter(0)
 
     def _at_point(self, row: int, point: Floats) -> Any:
@@ -250,6 +250,46 @@ class Caller:
                 context += f" {model._scalar_advice}"
         frames = error.frames if isinstance(error, Failure) else usercode.user_frames(error)  # type: ignore[arg-type]
         return ModelError(f"The score {_clause(error)}\n{context}", frames)
+
+
+def _wait(site: Site | None, tried: int) -> None:
+    seconds = min(_FIRST_PAUSE * 2.0 ** min(tried, 20), _LONGEST_PAUSE)
+    (site.closed if site else threading.Event()).wait(seconds)
+
+
+def simulate(
+    process: Any, arguments: Callable[[], Any], charge: Callable[[int], None], site: Site, step: int
+) -> Any:
+    """One step of a process that is not vectorised, with its retries and its child process."""
+    charge(1)
+    for tried in itertools.count():
+        given, child = arguments(), None
+        site.under_way[threading.get_ident()] = time.monotonic()
+        try:
+            child = site.child(0, process.step) if process.isolated else None
+            output = child.call(given, {}, process.timeout) if child else process.step(*given)
+        except (Exception, SystemExit) as error:
+            if site.closed.is_set():  # a child that was killed because the run ended
+                charge(0)
+            if isinstance(error, Unusable) or usercode.is_from_signal(error):
+                raise
+            site.count(step, 0, 1)
+            if tried == process.retries:
+                frames = error.frames if isinstance(error, Failure) else usercode.user_frames(error)
+                where = f"at t = {given[1]}" + f", in the last of {tried + 1} tries" * bool(tried)
+                advice = "If that may pass, give Process retries."
+                raise ModelError(
+                    f"step {_clause(error)}\nIt did so {where}. {advice}", frames
+                ) from error
+        else:
+            site.count(step, 1)
+            return output
+        finally:
+            del site.under_way[threading.get_ident()]
+            if child:
+                site.give_back(0, child)
+        _wait(site, tried)
+        charge(0)
 
 
 def unknown_rows(x: Floats, known: Floats) -> tuple[Array, Array]:

@@ -231,9 +231,12 @@ class Run:
         offset = self.rng().random() if offset is None else offset
         return resampling.resample(population, weigh, totals, sizes, offset, self.scheduler.persist)
 
-    def subsample(self, population: Population, most: int) -> Block:
-        """At most ``most`` particles, evenly spread over the population, on the driver."""
-        parts = self.collect(_subsample, population, min(most, len(population)))
+    def subsample(self, population: Population, most: int, names: Sequence[str] = ()) -> Block:
+        """At most ``most`` particles, evenly spread over the population, on the driver.
+
+        They have only the fields ``names``, if any are given.
+        """
+        parts = self.collect(_subsample, population, min(most, len(population)), names)
         return Block(**{name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
     def _next_position(self) -> tuple[int, ...]:
@@ -316,6 +319,6 @@ def _bracket(task: Task, block: Block, name: str, low: float, high: float) -> se
     return selection.sketch(block[name], low, high, selection.MOST_GATHERED)
 
 
-def _subsample(task: Task, block: Block, most: int) -> dict[str, Array]:
+def _subsample(task: Task, block: Block, most: int, names: Sequence[str]) -> dict[str, Array]:
     rows = task.rng.choice(len(block), task.share(most), replace=False, shuffle=False)
-    return block.take(np.sort(rows)).fields
+    return {name: block[name].take(np.sort(rows), axis=0) for name in names or block.fields}

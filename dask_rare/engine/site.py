@@ -4,7 +4,7 @@ import threading
 import time
 import uuid
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
@@ -57,7 +57,7 @@ class Site:
                 self._memories[index] = Memory(place, solver, self.run)
             return self._memories[index]
 
-    def child(self, index: int, solver: Solver) -> Child:
+    def child(self, index: int, score: Callable[..., object]) -> Child:
         """An idle child for a solver, or a new one. `give_back` keeps it for the next call."""
         with self._lock:
             while self._idle[index]:
@@ -65,7 +65,7 @@ class Site:
                     return child
                 child.end()
             if index not in self._scores:
-                self._scores[index] = Payload(solver.model.score).packed()
+                self._scores[index] = Payload(score).packed()
         return Child(self._scores[index])
 
     def give_back(self, index: int, child: Child) -> None:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,7 +12,7 @@ import numpy as np
 
 from dask_rare.arrays import Array, Floats
 from dask_rare.engine import site
-from dask_rare.engine.calls import Answer, Caller
+from dask_rare.engine.calls import Answer, Caller, simulate
 from dask_rare.engine.payload import Payload, travels
 from dask_rare.errors import ModelError
 from dask_rare.models.failures import Failures
@@ -209,6 +210,11 @@ class Task:
             self.usage.made += answer.made
             self.usage.call_seconds += answer.seconds
         return answer
+
+    def simulate(self, process: Any, arguments: Callable[[], Any]) -> Any:
+        """``process.step(*arguments())``, for one trajectory of a costly simulator."""
+        assert self._site is not None
+        return simulate(process, arguments, self.charge, self._site, self._launch.position[1])
 
     def warn(self, message: str) -> None:
         self.usage.warnings.add(message)

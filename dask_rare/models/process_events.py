@@ -1,6 +1,8 @@
 """An event of a process, which calls the user's functions and checks what they return."""
 
 import math
+from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +16,9 @@ from dask_rare.models.subject import FINGERPRINT_VALUES, Fingerprint, Meter, Sta
 
 if TYPE_CHECKING:
     from dask_rare.models.process import Process
+
+#: A process of one score, a relation and a threshold.
+Condition = tuple["Process", str, float]
 
 _RETRY = object()
 _TYPE_WORDS = ("integer", "cast", "input types")
@@ -66,6 +71,16 @@ def _call(what: str, function: Any, x: Array, *more: Any) -> Any:
         raise usercode.raised(what, error, _TYPE_ADVICE if of_type else "") from error
 
 
+def highest_margin(conditions: Sequence[Condition], scores: Sequence[Floats]) -> Floats:
+    """By how much the best of the ``scores`` meets its condition: 0 or more just if one does."""
+    bounds = [least_score(relation, threshold) for _, relation, threshold in conditions]
+    with np.errstate(over="ignore"):
+        margins = [
+            signed(x, sign) - target for x, (sign, target) in zip(scores, bounds, strict=True)
+        ]
+    return np.max(margins, axis=0)
+
+
 class ProcessEvent(Standalone):
     """``process <relation> threshold``, at some step or, if ``final``, at the horizon.
 
@@ -73,17 +88,32 @@ class ProcessEvent(Standalone):
     """
 
     _no_combining = (
-        "Events of a process do not combine with | or &. Put the condition in its score: "
-        "the larger of two margins for either, the smaller for both."
+        "Events of a process do not combine with &, nor with those of another process. Put the "
+        "condition in its score: the smaller of two margins for both."
     )
 
     def __init__(self, process: "Process", relation: str, threshold: float, *, final: bool) -> None:
         self.process, self.final = process, final
         self.relation, self.threshold = relation, threshold
         self.sign, self.target = least_score(relation, threshold)
+        #: The comparisons whose union this is.
+        self.conditions: tuple[Condition, ...] = ((process, relation, threshold),)
         first = self._draw(2, np.random.default_rng(0))
         self.width, self._dtype = first.shape[1], first.dtype
         self._fingerprint_rows = max(FINGERPRINT_VALUES // max(self.width, 2), 1)
+
+    def __or__(self, other: Any) -> "ProcessEvent":  # type: ignore[override]
+        whole = self.process.whole
+        if not isinstance(other, ProcessEvent) or other.process.whole is not whole:
+            raise TypeError(self._no_combining)
+        if other.final != self.final:
+            raise TypeError("Events joined by | must all be at the horizon, or all at some step.")
+        return whole._any_of(self.conditions + other.conditions, final=self.final)
+
+    @cached_property
+    def parts(self) -> tuple["ProcessEvent", ...]:
+        """An event for each condition."""
+        return tuple(ProcessEvent(*condition, final=self.final) for condition in self.conditions)
 
     def starts(self, n: int, rng: np.random.Generator) -> Floats:
         """``n`` states at step 0. Populations store every kind of state as floats."""
@@ -188,8 +218,12 @@ class ProcessEvent(Standalone):
 
     def describe(self) -> dict[str, Any]:
         when = "the horizon" if self.final else "some step"
+        tests = " or ".join(
+            f"score{'' if one.output is None else [one.output]} {relation} {threshold!r}"
+            for one, relation, threshold in self.conditions
+        )
         return {
-            "event": f"score {self.relation} {self.threshold!r} at {when}",
+            "event": f"{tests} at {when}",
             "horizon": self.process.horizon,
             "start": f"{self.width} of {self._dtype.name}",
             "stop": "given" if self.process.stop else None,

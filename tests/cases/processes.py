@@ -4,7 +4,7 @@ from scipy import stats
 
 import dask_rare as dr
 from tests.harness import Case
-from tests.lattices import gaussian_step, hitting_law, position, walk
+from tests.lattices import gaussian_step, hitting_law, position, simulator, walk
 
 DOWNHILL = {1: 0.3, -1: 0.7}
 ruin = walk(DOWNHILL, start=1, stop=lambda x, t: x[:, 0] == 0) >= 7
@@ -25,7 +25,13 @@ def case(name, event, method, truth, **options):
     return Case(name, partial(dr.estimate, event, method, **options), truth, 0.3, 700)
 
 
+either = dr.Process([0, 0], gaussian_step, lambda x, t: x, horizon=3).final
+either_truth = 1 - stats.norm.cdf(6 / 3**0.5) ** 2
+costly = partial(dr.estimate, simulator(horizon=4) >= 3, dr.PathSplitting(200, levels=[1, 2]))
+
 CASES = [
+    Case("simulator", costly, hitting_law(DOWNHILL, 3, 4).sum(), 0.3, 70),
+    case("several-scores", (either[0] > 6) | (either[1] < -6), None, either_truth, rel_error=0.15),
     case("path-splitting", ruin, dr.PathSplitting(1500, keep=0.15, paths=3), ruin_truth),
     case("i2s", in_time, dr.PathSplitting(1500, levels=[2, 4], favour=0.5), in_time_truth),
     case("process-auto", guided, None, in_time_truth, rel_error=0.1),

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 from dask_rare.engine.method import Choice, Method
 from dask_rare.engine.run import Goal
 from dask_rare.methods.auto import tuning
+from dask_rare.methods.auto.processes import Ensembles
 from dask_rare.methods.auto.quantile import QuantileSearch
 from dask_rare.methods.auto.stages import AdaptiveMixture
 from dask_rare.methods.conditioned_walk.method import ConditionedWalk, suits
-from dask_rare.methods.interacting_particles.method import InteractingParticles
 from dask_rare.methods.monte_carlo import MonteCarlo
-from dask_rare.methods.path_splitting import PathSplitting
 from dask_rare.methods.variance_minimization import VarianceMinimization
 from dask_rare.methods.zero_variance import ZeroVariance
 from dask_rare.models.process_events import ProcessEvent
@@ -39,8 +38,8 @@ class Auto(Choice):
     show it. Splitting or plain Monte Carlo takes over if the event is common, the inputs are a
     `Density`, or the weights stay too uneven.
 
-    Other questions go to `ZeroVariance` (chains and networks), `PathSplitting` or
-    `InteractingParticles` (processes), `ConditionedWalk` (sample means) and `VarianceMinimization`
+    Other questions go to `ZeroVariance` (chains and networks), weighted ensembles
+    (processes), `ConditionedWalk` (sample means) and `VarianceMinimization`
     (expectations).
 
     References
@@ -79,8 +78,7 @@ def _automatic(question: Question) -> Choice:
     if ZeroVariance.fits(question):
         return ZeroVariance()
     if isinstance(subject, ProcessEvent):
-        method = InteractingParticles if subject.final else PathSplitting
-        return method(n=None, paths=tuning.WHOLE_PATHS)
+        return Ensembles()
     if suits(question):
         return ConditionedWalk()
     if question.kind == "expectation":  # the fit falls back on plain draws where they do as well

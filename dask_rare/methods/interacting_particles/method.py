@@ -16,8 +16,10 @@ from dask_rare.engine.task import Block, Task
 from dask_rare.methods.interacting_particles import potentials, strengths, tuning
 from dask_rare.methods.interacting_particles.strengths import Tilt
 from dask_rare.models.process_events import ProcessEvent
+from dask_rare.models.process_simulator import STATE
 from dask_rare.models.subject import Question
 from dask_rare.results.estimates import Estimate
+from dask_rare.sampling.particles import placement
 from dask_rare.sampling.particles.method import ParticleMethod, Replicate
 from dask_rare.sampling.particles.propagation import PathLevel
 from dask_rare.sampling.particles.system import ParticleSystem, Passage, advance
@@ -93,9 +95,10 @@ class InteractingParticles(ParticleMethod):
 
     def _plan(self, run: Run, n: int, last: Tilt | None) -> Tilt:
         process, width = run.subject.process, run.subject.width
-        times = strengths.selection_times(process.horizon)
+        times = placement.selection_times(process.horizon)
         guided, given = process.importance is not None, self.potential is not None
         fits = bool(times) and not (guided or given) and 1 < width <= tuning.MOST_COLUMNS
+        fits &= run.subject.vectorized
         tilt = strengths.untuned(times, guided=guided)
         return last or replace(tilt, tuned=given, fits_importance=fits)
 
@@ -117,6 +120,7 @@ class InteractingParticles(ParticleMethod):
         """A segment of a pilot round, whose best particles set the strengths for the next."""
         tilt: Tilt = replicate.plan
         count = strengths.pilot_size(replicate.system.n, run.subject.process.horizon, run.remaining)
+        count = count if run.subject.vectorized else min(count, replicate.system.n)
         pilot = tilt.pilot or ParticleSystem(count, int(run.rng().integers(2**52)))
         trial, passage = self._move(run, Replicate(pilot, replace(tilt, pilot=None)))
         if passage is None:
@@ -180,7 +184,8 @@ def _score_ends(task: Task, fields: dict[str, Array]) -> None:
 def _ends(run: Run, system: ParticleSystem) -> Block:
     """A sample of the particles at the horizon."""
     assert system.population is not None
-    return run.subsample(system.population, tuning.MOST_GATHERED)
+    names = [name for name in system.population.schema if not name.startswith(STATE)]
+    return run.subsample(system.population, tuning.MOST_GATHERED, names)
 
 
 def _enclosing(run: Run, system: ParticleSystem, ends: Block) -> Estimate | None:

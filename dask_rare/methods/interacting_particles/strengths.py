@@ -43,14 +43,6 @@ class Tilt:
     coefficients: Floats | None = None
 
 
-def selection_times(horizon: int) -> tuple[int, ...]:
-    """Evenly spread, and closer near the end, which is all that counts if the process forgets."""
-    left, times, widest = 0, [], horizon // tuning.SELECTIONS
-    while (left := left + max(min(left // tuning.END_DIVISOR, widest), 1)) < horizon:
-        times.append(horizon - left)
-    return tuple(reversed(times))
-
-
 def normal_scores(values: Floats, log_weights: Floats) -> tuple[Floats, Floats]:
     """Some of the values, rising, and their normal scores. The weights are probabilities."""
     distinct, which = np.unique(values, return_inverse=True)

@@ -1,8 +1,6 @@
 """The tuning constants of `InteractingParticles`."""
 
 # Selection
-SELECTIONS = 32  # about this many times, evenly spread: each is a barrier and adds variance
-END_DIVISOR = 5  # near the end, gaps are a fifth of the time left, in case the process forgets
 ESS_SHARE = 0.7  # resample only if the effective sample size is below this share: it adds noise
 MOST_GATHERED = 4096  # particles that the driver ranks, whatever the population's size
 KNOTS, KNOT_RANGE = 64, 3.0  # the map to normal scores, at even normal quantiles to cover the tails

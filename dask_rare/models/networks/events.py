@@ -122,7 +122,7 @@ class Unreachable(Disconnection):
     def score(self, points: Floats, meter: Meter) -> Floats:
         meter.charge(len(points))
         found = reached(self.ends, points[:, self.parts] == 0, self.source, len(self.is_terminal))
-        return 1.0 - found[:, self.is_terminal].all(axis=1)
+        return np.where(found[:, self.is_terminal].all(axis=1), 0.0, 1.0)
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"event": "unreachable", "source": self.source}

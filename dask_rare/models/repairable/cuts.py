@@ -26,7 +26,7 @@ class Cuts:
         self.rates = rates
         self._keep(*find_cuts(rates, is_down))
         order = np.argsort(self.distances(0 * rates.counts[None])[0], kind="stable")
-        first_with_type = self.members.any(axis=1)[order].argmax(axis=0)
+        first_with_type = (self.members.sum(axis=1) > 0)[order].argmax(axis=0)
         kept = order[np.union1d(np.arange(min(len(order), _MOST_CUTS)), first_with_type)]
         classes = (self.needs[kept] > 0).sum(axis=1).max()
         self._keep(self.members[kept, :classes], self.needs[kept, :classes])

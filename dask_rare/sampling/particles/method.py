@@ -54,7 +54,7 @@ class Replicate:
         if self.system.independent:
             return replace(self, outcome=Binomial(0, self.system.n), reason=reason)
         misses = int(genealogy.ancestors(self.outer)) if self.outer else 0
-        return replace(self, outcome=Bound(_skewed(self.outer), misses), reason=reason)
+        return replace(self, outcome=Bound(skewed(self.outer), misses), reason=reason)
 
 
 @record("process")
@@ -137,13 +137,13 @@ class ParticleMethod(Method):
 
     def summarise(self, run: Run, state: ProcessState) -> Summary:
         rounds, entries, replicate = state.rounds, state.entries, state.replicate
-        found = _skewed(rounds.estimate)
+        found = skewed(rounds.estimate)
         if replicate and not rounds:
-            found, entries = Bound(_skewed(replicate.outer)), replicate.entries
+            found, entries = Bound(skewed(replicate.outer)), replicate.entries
         settled = bool(rounds) and not (replicate and replicate.system.trace)
         if self.n is None and settled:
             settled = replicate is None and sizing.is_over(run, rounds, found)
-        sample, paths = _given_the_event(state)
+        sample, paths = given_the_event(rounds, state.whole)
         warnings, details = _warnings(state, found), self._details(run, state, found)
         levels = (*entries, *rounds.records)
         return Summary(found, settled, levels, sample, warnings, details, paths=paths)
@@ -160,12 +160,14 @@ class ParticleMethod(Method):
         return details
 
 
-def _given_the_event(state: ProcessState) -> tuple[Sample | None, Paths | None]:
+def given_the_event(
+    rounds: Replicates, whole: tuple[Floats, tuple[int, ...]] | None
+) -> tuple[Sample | None, Paths | None]:
     """The sample of the states at which the event occurs, and the paths that lead there."""
-    if not (hits := state.rounds.sample):
+    if not (hits := rounds.sample):
         return None, None
     states = hits.points[:, 1:].copy()
-    paths = Paths(hits.points[:, 0].astype(int), states, hits.weights, *state.whole or ())
+    paths = Paths(hits.points[:, 0].astype(int), states, hits.weights, *whole or ())
     return Sample(states, hits.log_weights), paths
 
 
@@ -183,5 +185,5 @@ def _warnings(state: ProcessState, found: Estimate) -> tuple[str | Diagnosis, ..
     return messages + (_NOT_REPEATABLE,) * (state.traced and state.whole is None)
 
 
-def _skewed(found: Any) -> Any:
+def skewed(found: Any) -> Any:
     return allowances.skewed(found) if isinstance(found, LogStudent) else found

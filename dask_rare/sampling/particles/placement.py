@@ -1,4 +1,4 @@
-"""Place the next few levels at quantiles of the highest scores that a pilot's particles reach."""
+"""Place levels at quantiles of the scores that a pilot's particles reach, or place them in time."""
 
 import math
 
@@ -53,3 +53,11 @@ def _above(values: Floats, value: float) -> float:
     """The next finite value up, or else the next float, which a larger population may reach."""
     higher = values[(values > value) & (values < np.inf)]
     return float(higher.min()) if len(higher) else math.nextafter(value, math.inf)
+
+
+def selection_times(horizon: int) -> tuple[int, ...]:
+    """Evenly spread, and closer near the end, which is all that counts if the process forgets."""
+    left, times, widest = 0, [], horizon // tuning.SELECTIONS
+    while (left := left + max(min(left // tuning.END_DIVISOR, widest), 1)) < horizon:
+        times.append(horizon - left)
+    return tuple(reversed(times))

@@ -8,6 +8,7 @@ import numpy as np
 from dask_rare.arrays import Array, Floats
 from dask_rare.engine.task import Task
 from dask_rare.models.process_events import ProcessEvent, evaluate
+from dask_rare.models.process_simulator import SimulatorEvent
 from dask_rare.models.subject import Fingerprint
 from dask_rare.records import record
 from dask_rare.sampling.particles import tuning
@@ -31,6 +32,11 @@ class PathLevel:
     @property
     def last(self) -> bool:
         return self == PathLevel()
+
+
+def segment_steps(event: ProcessEvent) -> int:
+    """The most steps between two checkpoints."""
+    return tuning.SEGMENT if event.vectorized else tuning.COSTLY_SEGMENT
 
 
 def append_columns(fields: dict[str, Array], name: str, new: Array) -> None:
@@ -80,6 +86,7 @@ class Walk:
         self.x, self.t, self.fate = fields["x"], fields["t"], fields["fate"]
         self.event: ProcessEvent = task.subject
         self.process = self.event.process
+        self.fields = fields
         self.watched: Array | None = None
         self.seen: list[Floats] = []
 
@@ -90,8 +97,10 @@ class Walk:
         event, live = self.event, _Live(self.event, self.x, self.t, rows)
         evidence: Fingerprint = {}
         taken = 0
-        while self._drop_finished(live) and taken < tuning.SEGMENT:
-            if self.task.wants_fingerprint and not taken:
+        while self._drop_finished(live) and taken < segment_steps(event):
+            if isinstance(event, SimulatorEvent):
+                live.x = event.advance(self.fields, live.rows, live.t, rng, self.task)
+            elif self.task.wants_fingerprint and not taken:
                 live.x, evidence = event.fingerprinted_step(live.x, live.t, rng, self.task)
             else:
                 live.x = event.step(live.x, live.t, rng, self.task)
@@ -147,5 +156,5 @@ class Walk:
         self.fate[rows] = np.where(hit if self.level.last else hit | going, PASSED, LOST)
         if self.peaks is not None:
             self.peaks[rows[hit]] = np.inf
-        if self.task.wants_fingerprint:
+        if self.task.wants_fingerprint and event.vectorized:
             self.task.keep_fingerprint(evidence | event.fingerprinted_ends(x, t))

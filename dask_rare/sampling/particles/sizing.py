@@ -21,6 +21,9 @@ from dask_rare.stats.genealogy import ancestors
 
 def first_size(run: Run) -> int:
     life = run.subject.process.horizon or tuning.USUAL_LIFE
+    if not run.subject.vectorized:
+        paid = run.remaining / (tuning.COSTLY_ROUNDS * life)
+        return int(min(max(paid, tuning.LEAST), tuning.COSTLY_FIRST))
     return int(min(max(run.remaining / (tuning.FIRST_ROUNDS * life), tuning.LEAST), tuning.FIRST))
 
 
@@ -44,6 +47,8 @@ def is_over(run: Run, past: Replicates, found: Estimate) -> bool:
         return True
     if found.seen():
         return bool(run.goal.rel_error) or not run.goal.has_budget
+    if not run.subject.vectorized:
+        return len(past) >= tuning.COSTLY_SEARCH
     spent = np.maximum(past.calls, tuning.LEAST_COST * np.array(past.sizes)).sum()
     return past.particles >= tuning.FIRST and spent >= tuning.SEARCH_CALLS
 

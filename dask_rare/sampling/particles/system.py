@@ -21,6 +21,7 @@ from dask_rare.engine.resampling import log_total
 from dask_rare.engine.run import Run
 from dask_rare.engine.task import Block, Task, stream
 from dask_rare.errors import ModelError
+from dask_rare.models.process_simulator import STATE
 from dask_rare.records import record
 from dask_rare.results.estimates import Binomial, Estimate
 from dask_rare.results.sample import Sample
@@ -94,6 +95,8 @@ def block_sizes(run: Run, n: int, *, is_pilot: bool) -> tuple[int, ...]:
     are small, because the whole population waits for it.
     """
     event = run.subject
+    if not event.vectorized:
+        return split(n, min(run.chunks or -(-n // tuning.MOST_COSTLY_BLOCKS), n))
     rows = tuning.BLOCK_ROWS * (2 if event.final or event.process.horizon is None else 1)
     rows = tuning.PILOT_ROWS if is_pilot else rows
     wanted = -(-n // min(max(tuning.BLOCK_VALUES // event.width, tuning.LEAST_BLOCK), rows))
@@ -127,7 +130,7 @@ def advance(
         trace=system.trace and system.trace.extended(system.stage, seen),
     )
     if any(running):
-        walked = system.walked + tuning.SEGMENT
+        walked = system.walked + propagation.segment_steps(run.subject)
         if run.subject.process.horizon is None and walked >= tuning.PATIENCE:
             raise ModelError(
                 f"The process seems never to stop: {sum(running):,} particles are still running "
@@ -149,8 +152,13 @@ def _passage(system: ParticleSystem, counts: list[Count], reports: list[Any]) ->
 
 
 def _start(task: Task, segment: _Segment) -> Block:
+    event, rng = task.subject, stream(*segment.position, task.index, 0)
+    if task.wants_fingerprint and not event.vectorized:
+        task.keep_fingerprint(event.recheck({}, task))
     first = Block(
-        x=task.subject.starts(task.size, stream(*segment.position, task.index, 0)),
+        **(
+            {"x": event.starts(task.size, rng)} if event.vectorized else event.begin(task.size, rng)
+        ),
         t=np.zeros(task.size, dtype=np.int64),
         fate=np.full(task.size, RUNNING),
         family=genealogy.eve_indices(task.start, task.size, task.total),
@@ -161,8 +169,9 @@ def _start(task: Task, segment: _Segment) -> Block:
 
 def _propagate(task: Task, block: Block, segment: _Segment) -> Block:
     fields = dict(block.fields) if segment.position[2] else _renewed(task, block, segment)
-    for name in {"x", "t", "fate", "peaks"} & fields.keys():
-        fields[name] = fields[name].copy()
+    for name, values in fields.items():
+        if name in ("x", "t", "fate", "peaks") or name.startswith(STATE):
+            fields[name] = values.copy()
     walk = Walk(task, segment.level, fields)
     if segment.watched is not None:
         rows = np.arange(task.size)

@@ -16,11 +16,21 @@ MOST_BLOCKS = 512  # bounds the tasks of one step
 SEGMENT = 2000  # the most steps between two checkpoints, and so the most that a kill loses
 PATIENCE = 100_000  # with no horizon, this many steps towards one level suggest a faulty stop
 
+# Costly simulators
+COSTLY_FIRST, COSTLY_ROUNDS = 200, 8  # a first round's trajectories; it gets 1/8 of the budget
+COSTLY_SEARCH = 3  # rounds after which an unseen event is given up
+COSTLY_SEGMENT = 16  # steps between checkpoints: a kill loses little, and tasks outweigh the saving
+MOST_COSTLY_BLOCKS = 10_000  # a trajectory a task, up to what fills any cluster
+
 # Pilots that place levels
 PILOT_DIVISOR = 8  # a pilot is this much smaller than the population, to add little to its cost
 USUAL_PILOT, PILOT_N = 200, (8, 4096)  # enough for a quantile; bounded, as the driver sorts them
 LEAST_PASSING = 24  # a pilot places no further level from fewer particles: it would be too noisy
 SCORE_SHARE = 1 / 6  # of the survivors go by the score, in case the importance function misleads
+
+# Selections on the way to a horizon
+SELECTIONS = 32  # about this many times, evenly spread: each is a barrier and adds variance
+END_DIVISOR = 5  # near the end, gaps are a fifth of the time left, in case the process forgets
 
 # Whole paths
 ENOUGH_ANCESTORS = 50  # paths from fewer are much alike, so a later round is awaited

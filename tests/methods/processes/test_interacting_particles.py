@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import dask_rare as dr
-from dask_rare.methods.interacting_particles.strengths import selection_times
+from dask_rare.sampling.particles.placement import selection_times
 from tests.harness import Interruption, assert_agrees, interrupt_after
 from tests.lattices import gaussian_step, position, walk
 

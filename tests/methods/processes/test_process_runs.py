@@ -144,7 +144,7 @@ def test_same_paths_on_workers(two_workers):
 def test_long_stages_are_cut_into_segments_that_resume(final, monkeypatch, tmp_path):
     monkeypatch.setattr(tuning, "SEGMENT", 2)
     monkeypatch.setattr(
-        "dask_rare.methods.interacting_particles.strengths.selection_times", lambda horizon: (3,)
+        "dask_rare.sampling.particles.placement.selection_times", lambda horizon: (3,)
     )
     process = dr.Process(0, gaussian_step, position, horizon=6)
     event = (process.final if final else process) >= 5

@@ -68,6 +68,7 @@ class ParticleSystems:
 
     def _draw(self, link: int) -> None:
         plan = self._cuts.plan
+        states: Any
         states, fates = self._cuts.advance(link, self._states)
         costs = self._cuts.cheapest(link + 1, states)
         fates[np.isin(fates, np.flatnonzero(costs == 0))] = APART

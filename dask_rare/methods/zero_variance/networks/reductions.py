@@ -96,7 +96,7 @@ class Parallel:
         self._targets = np.full(len(one), -1)
         self._targets[real] = which
         ends = np.column_stack(np.divmod(keys, nodes))
-        costs = np.bincount(which, before.costs[real], len(keys))
+        costs: Array = np.bincount(which, before.costs[real], len(keys))
         is_linked = np.bincount(ends.ravel(), minlength=nodes) > 0
         numbers = np.cumsum(is_linked) - 1
         self.after = Graphs(numbers[ends], costs, before.owner[is_linked], before.count)
