@@ -65,18 +65,27 @@ def table_7(runs: int) -> None:
 def grids(runs: int) -> None:
     """Up to terms in the fourth power, the value is that of the cuts of two and three links."""
     header("Grid", "Terminals", "Value", "Expected", "Stated error", "Draws", "Seconds")
-    for side, terminals in ((10, "corners"), (10, "all"), (20, "corners")):
-        network = grid(side, side, 1e-4)
-        corners = [(0, 0), (side - 1, side - 1)] if terminals == "corners" else []
-        # A corner has one cut of two links and two of three; every other node of the rim, one.
-        expected = 2e-8 + 4e-12 if corners else 4e-8 + (8 + 4 * (side - 2)) * 1e-12
+    for side in (10, 20):
+        network, corners = grid(side, side, 1e-4), [(0, 0), (side - 1, side - 1)]
+        expected = 2e-8 + 4e-12  # a corner has one cut of two links and two of three
         started = time.perf_counter()
         result = dr.estimate(
             network.disconnected(*corners), dr.ZeroVariance(), rel_error=0.01, seed=0
         )
         seconds = time.perf_counter() - started
         found = f"{result.value:.6e}", f"{expected:.6e}", f"{result.rel_error:.1e}"
-        row(f"{side} by {side}", terminals, *found, f"{result.calls:,}", f"{seconds:.1f}")
+        row(f"{side} by {side}", "corners", *found, f"{result.calls:,}", f"{seconds:.1f}")
+
+
+def whole(runs: int) -> None:
+    """All nodes of random graphs of degree 4. Nearly all the probability is that of lone nodes."""
+    header("Links", "Stated error", "Error", "Covered", "Seconds")
+    for nodes in (50, 500, 5000):
+        event = dr.Network(nx.random_regular_graph(4, nodes, seed=1), 0.01).disconnected()
+        started = time.process_time()
+        results = [dr.estimate(event, seed=seed) for seed in range(runs // 2)]
+        seconds = (time.process_time() - started) / len(results)
+        row(f"{2 * nodes:,}", *figures(results, nodes * 0.01**4), f"{seconds:.2f}")
 
 
 def random_graphs(runs: int) -> None:
@@ -107,7 +116,13 @@ def _by_size(name: str, problems: list, sizes: tuple[int, ...], repeats: int = 1
         row(name, len(results), f"{n:,}", *figures(results, truths), warned)
 
 
-PARTS = {"dodecahedron": table_7, "grids": grids, "random": random_graphs, "rails": rails}
+PARTS = {
+    "dodecahedron": table_7,
+    "grids": grids,
+    "whole": whole,
+    "random": random_graphs,
+    "rails": rails,
+}
 
 
 def main() -> None:

@@ -23,6 +23,7 @@ from dask_rare.results.estimates import LogStudent, OpenAbove
 from dask_rare.sampling.ensemble import allocation, tuning
 from dask_rare.sampling.ensemble.allocation import Allocation, Lessons
 from dask_rare.sampling.ensemble.ensemble import Ensemble, Orders, Report
+from dask_rare.sampling.ensemble.slivers import Sliver
 from dask_rare.sampling.ensemble.stretching import EVERY
 from dask_rare.sampling.particles import sizing
 from dask_rare.sampling.particles import tuning as particles
@@ -45,6 +46,16 @@ _LOOSE = (
     "be far too low and the interval is open above. To have such draws weighed, take them for all "
     "rows at once and in their order, with size=len(x), and mask them afterwards."
 )
+_MOVING = (
+    "step has a rare outcome in the middle of a uniform draw, at a place that moves with the "
+    "state, so the value may be far too low and the interval is open above. Test for that outcome "
+    "first, as u < chance."
+)
+_NOT_FROM_RNG = (
+    "start and step must take all their random numbers from rng. As it is, a rare draw may have "
+    "been missed, so the interval is open above."
+)
+_LOST = "Only a pilot reached the event. Give an importance function that shows the way to it."
 
 
 @record("ensembles")
@@ -68,6 +79,7 @@ class EnsembleState:
     lessons: Lessons | None = None
     forecasts: Floats | None = None
     loose: tuple[str, ...] = ()
+    slivers: tuple[Sliver, ...] = ()
     probes: dict[str, Floats] = field(default_factory=dict)
     probed: int = 0
     replicates: Replicates = field(default_factory=Replicates)
@@ -105,7 +117,8 @@ class Ensembles(Method):
             run.reserve(0 if n >= particles.LEAST else math.inf)
         assert state.lessons is not None
         paths = WHOLE_PATHS * (state.whole_ancestors < particles.ENOUGH_ANCESTORS)
-        orders = Orders(_allocation(state).taught(run.subject, state.lessons), state.loose, paths)
+        plan = _allocation(state).taught(run.subject, state.lessons)
+        orders = Orders(plan, state.loose, state.slivers, paths, shows_levels=not state.replicates)
         sizes = _sizes(run, state, n)
         reports = run.collect(_run_block, sizes, orders)
         if failures := [one for one in reports if isinstance(one, str)]:
@@ -117,24 +130,25 @@ class Ensembles(Method):
             return _classic(run).summarise(run, state)
         if state.inner:
             summary = _classic(run).summarise(run, state.inner)
-            doubts = [_UNGUARDED.format(state.handover)] * bool(state.handover)
-            doubts *= summary.estimate.seen()
+            doubts = [_UNGUARDED.format(state.handover)]
+            doubts *= bool(state.handover) and summary.estimate.seen()
             return replace(summary, warnings=(*summary.warnings, *doubts))
         rounds = state.replicates
         found = skewed(rounds.estimate)
         details = {
             "chosen": "weighted ensemble",
             "reason": _REASON,
-            "rounds": sum(entry.get("counted", True) for entry in state.levels),
+            "rounds": sum(x.get("counted", "level" not in x) for x in state.levels),
             "replicates": len(rounds),
             "particles": rounds.particles,
         }
         warnings: tuple[Any, ...] = genealogy.diagnoses(found, particles.FEW_ANCESTORS)
         if isinstance(found, LogStudent):
             details["effective_ancestors"] = round(genealogy.ancestors(found))
-            if names := _unseen_draws(state, found.point()):
-                found, warnings = OpenAbove(**vars(found)), (*warnings, _LOOSE.format(names[0]))
+            if doubts := _unweighed(state, found.point()):
+                found, warnings = OpenAbove(**vars(found)), (*warnings, *doubts)
         settled = bool(rounds) and sizing.is_over(run, rounds, found)
+        warnings += (_LOST,) * (settled and not found.seen())
         sample, paths = given_the_event(rounds, state.whole)
         return Summary(found, settled, state.levels, sample, warnings, details, paths=paths)
 
@@ -146,6 +160,10 @@ def _classic(run: Run) -> ParticleMethod:
 
 def _handed_over(state: EnsembleState, why: str) -> EnsembleState:
     return replace(state, handover=why, inner=ProcessState(), lessons=None, replicates=Replicates())
+
+
+def _next_round(state: EnsembleState) -> int:
+    return state.levels[-1]["round"] + 1 if state.levels else 0
 
 
 def _allocation(state: EnsembleState) -> Allocation:
@@ -169,23 +187,25 @@ def _pilot(run: Run, state: EnsembleState) -> EnsembleState:
     n = int(min(wanted, calls / (event.process.horizon if is_timed else tuning.LEAST_LIFE**2)))
     if n < tuning.LEAST_PILOT:
         return _handed_over(state, "needs more calls")
-    (report,) = run.collect(_run_block, [n], Orders(_allocation(state), state.loose, 0, calls))
+    (report,) = run.collect(
+        _run_block, [n], Orders(_allocation(state), state.loose, state.slivers, 0, calls)
+    )
     if isinstance(report, str):
         return _handed_over(state, report)
-    entry = {"round": len(state.levels), "particles": n}
+    entry = {"round": _next_round(state), "particles": n}
     entry |= {"counted": False, **report.estimate.figures()}
     was_misled = EVERY in report.loose and EVERY not in state.loose
     state = replace(state, size=n, loose=tuple(sorted(report.loose)), levels=(*state.levels, entry))
     state = replace(state, cost=max(report.calls / n, 1.0), steps=report.steps)
     is_blind = state.forecasts is None and report.forecasts is not None
-    state = replace(state, forecasts=report.forecasts)
+    state = replace(state, forecasts=report.forecasts, slivers=report.slivers)
     if was_misled:  # its weights were wrong
         return state
     if (value := report.estimate.point()) >= tuning.COMMON:
         return _handed_over(state, "")
     if is_blind:  # the next shows which depths of the forecasts matter
         return replace(state, floor=value or state.floor)
-    if value:
+    if report.lessons:
         ancestors = genealogy.ancestors(report.estimate)
         lessons = report.lessons.plus(report.lessons, ancestors - 1)
         return replace(state, floor=value, lessons=lessons)
@@ -215,7 +235,7 @@ def _with_round(
         rounds = rounds.add(run, n, report.calls, report.estimate, report.hits)
     own = Replicates(sizes, sizes, tuple(report.estimate for report in reports)).estimate
     for n, report in zip(sizes, reports, strict=True):
-        if report.estimate.seen():
+        if report.lessons:
             share = n * report.estimate.point() / (sum(sizes) * own.point())
             lessons = lessons.plus(report.lessons, share * genealogy.ancestors(own))
     probes = {
@@ -223,7 +243,8 @@ def _with_round(
     }
     if first.whole and (count := genealogy.ancestors(first.estimate)) > state.whole_ancestors:
         state = replace(state, whole=first.whole, whole_ancestors=count)
-    entry = {"round": len(state.levels), "particles": sum(sizes), **own.figures()}
+    entry = {"round": _next_round(state), "particles": sum(sizes), **own.figures()}
+    shown = ({"round": entry["round"], **level} for level in first.levels)
     return replace(
         state,
         floor=rounds.estimate.point() or state.floor,
@@ -232,14 +253,16 @@ def _with_round(
         probes=state.probes | probes,
         probed=state.probed + sizes[0] * bool(probes),
         replicates=rounds,
-        levels=(*state.levels, entry),
+        levels=(*state.levels, *shown, entry),
     )
 
 
-def _unseen_draws(state: EnsembleState, value: float) -> list[str]:
-    """The kinds of draw that matter, by their probes, at values that have hardly come up."""
-    return [
-        name
+def _unweighed(state: EnsembleState, value: float) -> list[str]:
+    """Warnings of rare draws that are not stretched, and may matter."""
+    found = [_MOVING] * (len(state.slivers) > tuning.MOST_SLIVERS)
+    found += [_NOT_FROM_RNG] * (EVERY in state.loose and not state.probes)
+    return found + [
+        _LOOSE.format(name)
         for name, sums in state.probes.items()
         if (
             (sums[..., 0] / state.probed > tuning.PROBE_SHARE * value)

@@ -1,12 +1,13 @@
 """Checks on how the user's code uses its random numbers, on which the stretched weights rest."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from dask_rare.arrays import Array, Floats
 from dask_rare.engine.task import Task
-from dask_rare.sampling.ensemble import tuning
+from dask_rare.sampling.ensemble import slivers, tuning
 from dask_rare.sampling.ensemble.stretching import EVERY, Stretched
 
 #: The tail probabilities of the probes: a power of ten each.
@@ -24,6 +25,23 @@ def keeps_rows(
         twin.checked = seed, first
         outcomes.append(use(twin)[:half])
     return np.array_equal(outcomes[0], outcomes[1])
+
+
+def scan(task: Task, x: Array, now: int) -> list[slivers.Sliver]:
+    """The slivers of a step from the state ``x``."""
+    seed, rows = int(task.rng.integers(2**52)), tuning.CHECKED_ROWS
+
+    twins: list[Stretched] = []
+
+    def outcomes(call: int, draws: Floats) -> Array:
+        twins[:] = [twin := Stretched(np.random.default_rng(seed), set())]
+        twin.begin(rows, 0.0, tuning.TAIL)
+        twin.scanned = call, draws
+        return task.subject.step(np.tile(x, (rows, 1)), np.full(rows, now), twin, task)
+
+    outcomes(0, np.empty(0))  # no call has this number, so it only shows which are uniform
+    calls = twins[0].uniform_calls[: tuning.LEARNT_CALLS]
+    return [(call, *ends) for call in calls for ends in slivers.find(partial(outcomes, call))]
 
 
 def probe(

@@ -7,6 +7,7 @@ So the estimate is unbiased however those means were chosen.
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from dask_rare.engine.task import Task
 from dask_rare.errors import ModelError
 from dask_rare.results.estimates import Bound, Estimate
 from dask_rare.results.sample import Sample, pooled
-from dask_rare.sampling.ensemble import allocation, audit, forecasts, tuning
+from dask_rare.sampling.ensemble import allocation, audit, forecasts, passages, slivers, tuning
 from dask_rare.sampling.ensemble.allocation import Allocation, Lessons, Snapshot
 from dask_rare.sampling.ensemble.ancestry import Tree
 from dask_rare.sampling.ensemble.stretching import CELLS, EVERY, Stretched, cell_weights
@@ -29,8 +30,10 @@ class Orders:
 
     allocation: Allocation
     loose: tuple[str, ...]
+    slivers: tuple[slivers.Sliver, ...]
     paths: int = 0
     pilot_calls: float = 0.0
+    shows_levels: bool = False
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,9 @@ class Report:
     best_score: float
     loose: set[str]
     probes: dict[str, Floats]
-    lessons: Lessons
+    slivers: tuple[slivers.Sliver, ...]
+    levels: tuple[dict[str, Any], ...]
+    lessons: Lessons | None
     forecasts: Floats | None
     hits: Sample | None
     whole: tuple[Floats, tuple[int, ...]] | None
@@ -71,6 +76,8 @@ class Ensemble:
         self._extreme = np.zeros(task.size, dtype=np.int64)
         self._extremes: list[tuple[Array, Floats]] = [(self._extreme[:0], np.empty(0))]
         self._forecasts: Floats | None = None
+        self._passages: passages.Passages | None = None
+        self._source.slivers = list(orders.slivers)
         # By particle: its family, its ancestor's row in the last snapshot, and its row in the tree.
         self._family = genealogy.eve_indices(0, task.size, task.size)
         self._ancestor = self._row = np.arange(task.size)
@@ -110,6 +117,8 @@ class Ensemble:
         self.x, self.weights = self.x.take(rows, axis=0), self.weights[rows]
         self._family, self._ancestor = self._family[rows], self._ancestor[rows]
         self._extreme = self._extreme[rows]
+        if self._passages:
+            self._passages.passed = self._passages.passed[rows]
         if self._tree:
             self._row = self._row[rows]
         return len(rows) > 0
@@ -124,6 +133,11 @@ class Ensemble:
         if is_over or not event.final:
             scores = event.score(self.x, t)
             self._best = max(self._best, top := float(scores.max()))
+            if self.orders.shows_levels and not self.task.index:
+                self._passages = self._passages or passages.Passages(
+                    scores, self.weights, event.target
+                )
+                self._passages.note(scores, self.weights, self._family)
             if event.final and self.orders.pilot_calls and allocation.has_forecast(event):
                 last = Snapshot(self._ancestor, t, scores, self.x, self.weights, scores)
                 self._forecasts = forecasts.of_final_score(self._snapshots, last, scores)
@@ -216,6 +230,8 @@ class Ensemble:
             uses += [lambda rng: event.starts(len(rows), rng)] * (slot == 0)
             if not all(audit.keeps_rows(use, len(rows), source.loose, task.rng) for use in uses):
                 source.loose.add(EVERY)
+        if self.orders.pilot_calls and not slot % tuning.SCAN_EVERY:
+            self._scan(x[task.rng.integers(len(x))])
         if source.loose and not self.orders.pilot_calls:
             ends = np.append(self._times, self._horizon or PATIENCE)
             scale = (ends[slot + 1] - ends[slot]) * len(self.x) / len(rows)
@@ -230,18 +246,24 @@ class Ensemble:
                 evidence | event.fingerprinted_ends(moved, self._clock(len(x)) + 1)
             )
 
+    def _scan(self, x: Array) -> None:
+        known = self._source.slivers
+        if len(known) <= tuning.MOST_SLIVERS and not {"random", EVERY} & self._source.loose:
+            for one in audit.scan(self.task, x, self._now):
+                known += [one] * slivers.are_new(known, one)
+
     def _report(self) -> Report:
-        task, total = self.task, float(self._by_family.sum())
+        task, lessons = self.task, None
         found: Estimate = Bound()
         if hits := pooled(self._hits, task.rng):
-            (families,) = self._by_family.nonzero()
-            by_ancestor = genealogy.AncestorWeights(families, self._by_family[families])
-            found = genealogy.estimate(math.log(total), [by_ancestor], task.size)
+            found = passages.total(self._by_family, task.size)
             hits = task.sample(hits.points, hits.log_weights, physical=True)
             if kept := task.usage.fingerprint:
                 t, x = hits.points[:, 0].astype(np.int64), self.event.typed(hits.points[:, 1:])
                 task.keep_fingerprint(kept | self.event.fingerprinted_ends(x, t))
-        draws = cell_weights(*map(np.concatenate, zip(*self._extremes, strict=True)))
+        if hits and task.index < tuning.TEACHING:
+            draws = cell_weights(*map(np.concatenate, zip(*self._extremes, strict=True)))
+            lessons = allocation.lessons_of(self.event, len(self._times), self._snapshots, draws)
         return Report(
             found,
             task.usage.calls,
@@ -249,7 +271,9 @@ class Ensemble:
             self._best,
             self._source.loose,
             self._probes,
-            allocation.lessons_of(self.event, len(self._times), self._snapshots, draws),
+            tuple(self._source.slivers),
+            self._passages.records(self.event.sign, task.size) if self._passages else (),
+            lessons,
             self._forecasts,
             hits,
             self._tree.whole() if self._tree and hits else None,

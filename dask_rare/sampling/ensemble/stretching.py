@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from dask_rare.arrays import Array, Floats
-from dask_rare.sampling.ensemble import laws, tuning
+from dask_rare.sampling.ensemble import laws, slivers, tuning
 
 #: Among the kinds of draw that are not to be stretched, it stands for every kind.
 EVERY = "*"
@@ -38,6 +38,8 @@ class Stretched(np.random.Generator):
         The methods whose numbers cannot be told apart by row. They are drawn as they are.
     used : set of str
         All methods that have been called.
+    slivers : list
+        Ranges of uniform draws that are stretched as if they lay in the lower tail.
     cells, depths : arrays
         By row: the cell of each call as the digits of one number, and the sum of their bins.
     """
@@ -52,6 +54,7 @@ class Stretched(np.random.Generator):
         super().__init__(np.random.SFC64(rng.integers(2**63)))
         self._own, self.loose, self.used = rng, loose, set[str]()
         self._calls, self._usual_calls = 0, 2
+        self.slivers: list[slivers.Sliver] = []
         self._bin_width, self._learnt = bin_width, learnt
         self.begin(0, 0.0, tuning.TAIL)
 
@@ -67,6 +70,10 @@ class Stretched(np.random.Generator):
         self.forced: tuple[str, float, bool] | None = None
         #: In a check: a seed from which each call starts, and the first row that is stretched.
         self.checked: tuple[int, int] | None = None
+        #: In a scan: a call, and its uniform draws by row. Other calls give all rows the same.
+        self.scanned: tuple[int, Floats] | None = None
+        #: The calls since `begin` that gave each row uniform draws.
+        self.uniform_calls: list[int] = []
 
     def _draw(self, name: str, native: Callable[[], Any], law_of: Callable[[Any], laws.Law]) -> Any:
         self._calls += 1
@@ -80,13 +87,21 @@ class Stretched(np.random.Generator):
         if not shape or not drawn.size or not drawn.flags.c_contiguous:
             return drawn
         flat = drawn.reshape(-1)
-        if self.forced and self.forced[0] == name:
+        is_uniform = name == "random" and rows in shape and drawn.dtype == float
+        self.uniform_calls += [self._calls] * is_uniform
+        if self.scanned:
+            if rows in shape:
+                by_row, (call, draws) = np.moveaxis(drawn, shape.index(rows), -1), self.scanned
+                by_row[...] = draws if is_uniform and call == self._calls else by_row[..., :1]
+        elif self.forced and self.forced[0] == name:
             tails, is_upper = (np.full(len(flat), x) for x in self.forced[1:])
             _put(flat, np.arange(len(flat)), law_of(shape), tails, is_upper)
         elif (
             rows >= tuning.LEAST_ROWS and shape.count(rows) == 1 and not {name, EVERY} & self.loose
         ):
             self._stretch(flat, law_of(shape), math.prod(shape[shape.index(rows) + 1 :]))
+            if is_uniform and (own := [one for one in self.slivers if one[0] == self._calls]):
+                flat[:] = slivers.rearranged(flat, own)
         return drawn
 
     def _chances(self, least: float, law: laws.Law) -> Floats:
@@ -127,6 +142,10 @@ class Stretched(np.random.Generator):
     def ratios(self) -> Floats:
         """Each row's likelihood ratio."""
         return 1 / (1 - self._share + self._share * self._densities)
+
+    def spawn(self, n_children: int) -> list[np.random.Generator]:
+        """Plain generators, whose draws are not stretched."""
+        return [_Base(bits) for bits in self.bit_generator.spawn(n_children)]
 
     def random(self, *given: Any, **named: Any) -> Any:
         return self._standard("random", laws.UNIFORM, given, named)

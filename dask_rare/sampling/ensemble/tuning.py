@@ -18,6 +18,9 @@ FIRST_PROBE, PROBE_TAILS = (
     14,
 )  # from 1e-4, which any run meets, to 1e-14, where SciPy's quantiles of counts end
 PROBE_SHARE, PROBE_SEEN = 0.02, 5  # warn of draws that add this share and came up fewer times
+MOST_OUTCOMES = 24  # of one uniform draw: with more, it is not searched for slivers
+SLIVER_MARGIN = 30  # a sliver within so many of its widths from an end is found by the tail there
+MOST_SLIVERS, SCAN_EVERY = 6, 4  # more show that they move with the state; at every 4th table time
 
 # Features and allocation
 MOST_COORDINATES = 12  # each costs a sort at every selection, and thins the defensive share
@@ -48,4 +51,6 @@ REPLICATES, LEAST_REPLICATE = (
     2048,
 )  # in a round if they can be this large; their spread is a check
 SMALLEST_REPLICATE = 256  # whatever chunks says: a smaller one cannot cover the depths
+TEACHING = 16  # replicates of a round whose lessons travel to the driver: more would add little
+SHOWN_LEVELS = 8  # thresholds in result.levels: enough to draw the tail
 FINGERPRINT_ROWS = 512  # enough copies of a state to notice noise that they share

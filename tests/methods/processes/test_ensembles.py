@@ -51,6 +51,10 @@ KNOWN = {
     ),
     "two scores": ((named["a"].final >= 38) | (named.final["b"] <= -18), WORSE),
     "a rare burst": (dr.Process(np.array([1]), burst, position, stop=empty) >= 30, 2.5012e-8),
+    "a burst in the middle of a draw": (
+        walk({1: 0.3 - 1e-8, 30: 1e-8, -1: 0.7}, start=1, stop=empty) >= 30,
+        2.5012e-8,
+    ),
     "lognormal claims": (dr.Process(0, claims, position, horizon=50) >= 190, 1.8747e-8),
     "a rare start": (
         dr.Process(lambda n, rng: rng.pareto(2, n), lambda x, t, rng: x, position, horizon=1) > 1e5,
@@ -112,6 +116,32 @@ def test_a_rare_draw_that_cannot_be_weighed_leaves_the_interval_open():
     with pytest.warns(dr.RareWarning, match="rng.*exponential"):
         result = dr.estimate(event, rel_error=0.2, seed=0)
     assert result.confidence_interval()[1] == 1
+
+
+def test_a_rare_outcome_that_moves_with_the_state_leaves_the_interval_open():
+    def step(x, t, rng):
+        u, up = rng.random(x.shape), 0.3 + 1e-3 * t[:, None]
+        return x + np.where(u < up, 1, np.where(u < up + 1e-8, 30, -1))
+
+    with pytest.warns(dr.RareWarning, match="middle of a uniform draw"):
+        result = dr.estimate(dr.Process(0, step, position, horizon=40) > 15, rel_error=0.3, seed=0)
+    assert result.confidence_interval()[1] == 1
+
+
+def test_a_step_with_its_own_random_numbers_is_reported():
+    own = np.random.default_rng(0)
+    process = dr.Process(0, lambda x, t, rng: gaussian_step(x, t, own), position, horizon=4)
+    with pytest.warns(dr.RareWarning, match="from rng"):
+        dr.estimate(process > 7, rel_error=0.3, seed=0)
+
+
+def test_the_levels_are_the_probabilities_of_lower_thresholds():
+    result = dr.estimate(walk({-1: 0.3, 1: 0.7}, horizon=40) <= -16, rel_error=0.3, seed=0)
+    shown = [entry for entry in result.levels if "level" in entry]
+    assert [entry["threshold"] for entry in shown] == list(range(-2, -17, -2))
+    for entry in shown:
+        truth = hitting_law({1: 0.3, -1: 0.7}, -int(entry["threshold"]), 40).sum()
+        assert abs(np.log(entry["value"] / truth)) < 4 * entry["rel_error"] < 2
 
 
 def test_harmless_draws_that_cannot_be_weighed_bring_no_warning():
