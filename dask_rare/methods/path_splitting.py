@@ -50,6 +50,7 @@ class PathSplitting(ParticleMethod):
 
     Particles run until they reach the next level or end, and those that reach it are copied to fill
     the population again. The estimate is unbiased, and its error comes from the genealogy.
+    Unlike `Auto`, it can miss a route that starts behind, or one very rare draw.
 
     Parameters
     ----------

@@ -184,7 +184,8 @@ def _pilot(run: Run, state: EnsembleState) -> EnsembleState:
     event, calls = run.subject, min(tuning.PILOT_SHARE * run.remaining, tuning.PILOT_CALLS)
     wanted = max(tuning.PILOT, tuning.PILOT_PER_FEATURE * (3 + 2 * allocation.coordinates(event)))
     is_timed = event.process.horizon and (event.final or not event.process.stop)
-    n = int(min(wanted, calls / (event.process.horizon if is_timed else tuning.LEAST_LIFE**2)))
+    life = event.process.horizon if is_timed else tuning.LEAST_LIFE**2
+    n = int(min(wanted, (1 - tuning.AUDIT_SHARE) * calls / life))
     if n < tuning.LEAST_PILOT:
         return _handed_over(state, "needs more calls")
     (report,) = run.collect(

@@ -39,7 +39,8 @@ class InteractingParticles(ParticleMethod):
 
     At some tens of steps, particles are copied in proportion to the growth of ``exp(potential)``
     since the last selection, and weighted to make up for it. The estimate is unbiased, and its
-    error comes from the genealogy.
+    error comes from the genealogy. Unlike `Auto`, it can miss a route that starts behind, or one
+    very rare draw.
 
     Parameters
     ----------

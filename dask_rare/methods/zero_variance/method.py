@@ -48,6 +48,9 @@ class ZeroVariance(Choice):
 
         sum over disconnected branches of  probability / product of inclusion probabilities
 
+    A large network that must stay in one piece is contracted recursively instead. A chain with a
+    mission time is solved by uniformization, if it is small enough.
+
     References
     ----------
     .. [1] P. L'Ecuyer and B. Tuffin (2011), "Approximating zero-variance importance sampling in a

@@ -75,6 +75,7 @@ class Ensemble:
         # By particle: the depths and the cells of its most extreme step, as one number.
         self._extreme = np.zeros(task.size, dtype=np.int64)
         self._extremes: list[tuple[Array, Floats]] = [(self._extreme[:0], np.empty(0))]
+        self._audit_calls = 0
         self._forecasts: Floats | None = None
         self._passages: passages.Passages | None = None
         self._source.slivers = list(orders.slivers)
@@ -225,13 +226,11 @@ class Ensemble:
             return
         rows = np.sort(task.rng.permutation(len(self.x))[: tuning.CHECKED_ROWS])
         x, t = self.x[rows], self._clock(len(rows))
-        if self.orders.pilot_calls and EVERY not in source.loose and len(rows) >= tuning.LEAST_ROWS:
-            uses = [lambda rng: event.step(x.copy(), t, rng, task)]
-            uses += [lambda rng: event.starts(len(rows), rng)] * (slot == 0)
-            if not all(audit.keeps_rows(use, len(rows), source.loose, task.rng) for use in uses):
-                source.loose.add(EVERY)
-        if self.orders.pilot_calls and not slot % tuning.SCAN_EVERY:
-            self._scan(x[task.rng.integers(len(x))])
+        is_due = slot < 2 or not slot % tuning.AUDIT_EVERY
+        if is_due and self._audit_calls < tuning.AUDIT_SHARE * self.orders.pilot_calls:
+            before = task.usage.calls
+            self._audit(x, t)
+            self._audit_calls += task.usage.calls - before
         if source.loose and not self.orders.pilot_calls:
             ends = np.append(self._times, self._horizon or PATIENCE)
             scale = (ends[slot + 1] - ends[slot]) * len(self.x) / len(rows)
@@ -246,10 +245,16 @@ class Ensemble:
                 evidence | event.fingerprinted_ends(moved, self._clock(len(x)) + 1)
             )
 
-    def _scan(self, x: Array) -> None:
-        known = self._source.slivers
-        if len(known) <= tuning.MOST_SLIVERS and not {"random", EVERY} & self._source.loose:
-            for one in audit.scan(self.task, x, self._now):
+    def _audit(self, x: Array, t: Array) -> None:
+        task, event, source = self.task, self.event, self._source
+        if EVERY not in source.loose and len(x) >= tuning.LEAST_ROWS:
+            uses = [lambda rng: event.step(x.copy(), t, rng, task)]
+            uses += [lambda rng: event.starts(len(x), rng)] * (self._now == 0)
+            if not all(audit.keeps_rows(use, len(x), source.loose, task.rng) for use in uses):
+                source.loose.add(EVERY)
+        known = source.slivers
+        if len(known) <= tuning.MOST_SLIVERS and not {"random", EVERY} & source.loose:
+            for one in audit.scan(task, x[task.rng.integers(len(x))], self._now):
                 known += [one] * slivers.are_new(known, one)
 
     def _report(self) -> Report:

@@ -20,10 +20,14 @@ FIRST_PROBE, PROBE_TAILS = (
 PROBE_SHARE, PROBE_SEEN = 0.02, 5  # warn of draws that add this share and came up fewer times
 MOST_OUTCOMES = 24  # of one uniform draw: with more, it is not searched for slivers
 SLIVER_MARGIN = 30  # a sliver within so many of its widths from an end is found by the tail there
-MOST_SLIVERS, SCAN_EVERY = 6, 4  # more show that they move with the state; at every 4th table time
+MOST_SLIVERS = 6  # more show that they move with the state
+AUDIT_EVERY, AUDIT_SHARE = (
+    4,
+    0.2,
+)  # a pilot checks at every 4th table time, for a fifth of its calls
 
 # Features and allocation
-MOST_COORDINATES = 12  # each costs a sort at every selection, and thins the defensive share
+MOST_COORDINATES = 24  # each costs a sort at every selection, and thins the defensive share
 MOST_FORECAST = 64  # columns in a linear forecast: a few hundred ancestors cannot fit more
 DEFENSIVE = 1 / 3  # of the particles, spread evenly over every feature's depths
 DEPTH_BINS = 32  # over the first pilot's depths, but none narrower than 1
