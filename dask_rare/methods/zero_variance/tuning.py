@@ -22,6 +22,7 @@ GUESS_CHECKS = 16  # states at which the guess is stored, for a resumed run to r
 # Chains: the linear equations
 LITTLE_WORK, MAX_WORK = 2e8, 5e10  # to eliminate a band: cheap enough to do at once; a last resort
 MAX_ITERATIONS, CHECK_EVERY = 2000, 8  # then eliminate; a check costs about as much as a step
+LU_WORK, SHORT_PATHS = 5e9, 1e4  # SuperLU cannot be paused, so under a second; it loses 4 digits
 DENSE_SHARE = 0.1  # with this share of all possible moves, dense products beat sparse ones
 DENSE_BLOCK = 64  # states removed at once from a dense chain: enough for fast matrix products
 MAX_FILL = 2**23  # moves kept during elimination: bounds memory, and the time between pauses

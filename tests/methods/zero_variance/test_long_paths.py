@@ -9,6 +9,7 @@ from scipy import sparse, stats
 import dask_rare as dr
 from dask_rare.methods.zero_variance.chains import ChainSampler
 from dask_rare.methods.zero_variance.chains.elimination import Elimination
+from dask_rare.methods.zero_variance.chains.equations import Equations
 from dask_rare.methods.zero_variance.chains.mission import MissionSampler
 from tests.chains import birth_death_within, eliminate, ladder
 from tests.harness import assert_agrees, assert_covers, covers
@@ -88,6 +89,18 @@ def test_two_hundred_mirrored_pairs():
     """Each pair is a way down of its own, and the guess must know them all."""
     result = dr.expectation(pairs(200, 1e-5).time_to_failure(), dr.ZeroVariance(300), seed=1)
     assert_agrees(result, (1 + 3e-5) / 2e-10 / 200, 0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ending", [1e-3, 1e-30])
+def test_a_wide_chain_is_solved_whether_or_not_its_paths_are_short(ending):
+    """A walk on a square that may end at any step, so its mean length is known."""
+    line = sparse.diags_array([0.25, 0.25], offsets=[-1, 1], shape=(130, 130))
+    moves = sparse.kronsum(line, line)
+    moves = sparse.csr_array((1 - ending) * (moves / moves.sum(axis=1)[:, None]))
+    equations = Equations(moves, np.full(130**2, ending), lambda: None)
+    (logs,) = equations.solve_all(np.zeros(130**2))
+    assert np.abs(logs + np.log(ending)).max() < equations.error(np.zeros(130**2), logs) < 1e-9
 
 
 def test_a_pause_can_end_an_elimination():

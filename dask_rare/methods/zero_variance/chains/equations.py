@@ -3,10 +3,11 @@
 import contextlib
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
+from scipy.sparse import csgraph, linalg
 
 from dask_rare.arrays import Array, Floats
 from dask_rare.methods.zero_variance import tuning
@@ -49,8 +50,8 @@ class Equations:
 
     def __init__(self, moves: sparse.csr_array, ends: Floats, pause: Callable[[], None]) -> None:
         self.moves, self._ends, self._pause = moves, ends, pause
-        self._factors: Elimination | None = None
-        self._is_eliminated = True  # so far, every value has come from elimination
+        self._factors: Any = None
+        self._is_eliminated = True  # so far, no value has come from a subtraction or an iteration
         rank = np.argsort(csgraph.reverse_cuthill_mckee(moves))
         entries = moves.tocoo()
         band = np.abs(rank[entries.row] - rank[entries.col]).max(initial=0)
@@ -59,12 +60,29 @@ class Equations:
             self._eliminate()
 
     def _eliminate(self) -> None:
-        self._work = math.inf
+        work, self._work = self._work, math.inf
+        if tuning.LITTLE_WORK < work <= tuning.LU_WORK and self._factorise():
+            return
         with contextlib.suppress(Unaffordable), np.errstate(all="ignore"):
             factors = Elimination(self.moves, self._ends, self._pause)
             self._steps = factors.solve(np.ones(len(self._ends)))
             if (self._steps < 0.5 / TINY).all():  # or else paths are too long for floats
                 self._factors = factors
+
+    def _factorise(self) -> bool:
+        """Use SuperLU, which is faster, if paths are too short for its subtractions to matter."""
+        ones = np.ones(len(self._ends))
+        system = sparse.csc_array(sparse.eye_array(len(ones)) - self.moves)
+        try:
+            factors = linalg.splu(system, "COLAMD", 0.0, options={"SymmetricMode": True})
+        except RuntimeError:  # singular after rounding
+            return False
+        steps = factors.solve(ones)
+        is_short = (np.abs(steps) <= tuning.SHORT_PATHS).all()
+        # With any row exchange, tiny values would be lost among the large ones.
+        if is_short and np.array_equal(factors.perm_r, factors.perm_c):
+            self._factors, self._steps = factors, steps
+        return self._factors is not None
 
     def _solve(self, source: Floats) -> Floats:
         """The values, with 0 for those that underflow may have spoilt."""
@@ -95,7 +113,7 @@ class Equations:
                 ends = self._ends[left] + rows @ (found > -np.inf)
                 equations = Equations(rows[:, left], ends, self._pause)
             values = equations._solve(np.exp(source - top))
-            self._is_eliminated &= equations._factors is not None
+            self._is_eliminated &= isinstance(equations._factors, Elimination)
             found[left] = top + log(values)
             left = left[values == 0]
             source = self._applied(log_source, found)[left]
@@ -123,7 +141,7 @@ class Equations:
         """
         if not (held := log_values > -np.inf)[0]:
             return 0.0
-        if self._factors and self._is_eliminated:
+        if isinstance(self._factors, Elimination) and self._is_eliminated:
             return ROUNDING * (2 * len(held) + abs(float(log_values[0])))
         gaps = np.zeros(len(held))
         gaps[held] = np.abs(self._applied(log_source, log_values)[held] - log_values[held])
