@@ -1,6 +1,7 @@
 import signal
 
 import dask
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
@@ -60,3 +61,8 @@ def s3_options():
     s3fs.S3FileSystem(**options).mkdir("runs")
     yield options
     server.stop()
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)

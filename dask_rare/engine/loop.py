@@ -208,8 +208,8 @@ class _Loop:
             summary, forecast = stopping.with_cost(
                 summary, run.goal, run.calls, run.subject.vectorized
             )
-            if forecast and not any(x.startswith(stopping.COSTLY) for x in run.advice):
-                run.advice.append(forecast)
+            if forecast and stopping.COSTLY not in self.announced:  # once, and not in the result
+                self.announced.add(stopping.COSTLY)
                 warnings.warn(forecast, RareWarning, stacklevel=7)
         status, why = stopping.verdict(summary, run.goal, spent)
         ledger, kind = run.ledger, run.question.kind

@@ -34,13 +34,13 @@ def shortfall(found: Estimate, target: float, warnings: Iterable[object] = ()) -
 def with_cost(summary: Summary, goal: Goal, calls: int, vectorized: bool) -> tuple[Summary, str]:
     """The summary, with an obstacle if a default goal costs too much; and a forecast to warn of."""
     found, target = summary.estimate, goal.rel_error
-    if goal.has_budget or summary.obstacle or not (target and summary.settled and found.seen()):
+    if goal.has_budget or summary.obstacle or not (target and found.seen()):
         return summary, ""
     needed = calls * min(found.relative_error() / target, 1e6) ** 2
     cost = f"would take about {float(f'{needed:.2g}'):,.0f} calls"
-    if goal.is_default and needed > max(SANE_CALLS[vectorized], 2 * calls):
+    if goal.is_default and summary.settled and needed > max(SANE_CALLS[vectorized], 2 * calls):
         return replace(summary, obstacle=f"that {cost}. Give rel_error or max_calls to go on"), ""
-    is_surprising = not goal.is_default and needed > max(
+    is_surprising = summary.settled and not goal.is_default and needed > max(
         SURPRISING * calls, SANE_CALLS[vectorized] / 10
     )
     forecast = f"{COSTLY}={target:g} {cost}, after {calls:,} so far. The run goes on."

@@ -50,7 +50,6 @@ def test_the_examples_are_the_graphs_of_networkx():
 @pytest.mark.parametrize(
     ("links", "failure", "error", "words"),
     [
-        (nx.DiGraph(PATH), 0.1, ValueError, "undirected"),
         (5, 0.1, TypeError, "links must be"),
         ([], 0.1, ValueError, "at least one link"),
         (["ab"], 0.1, ValueError, "pairs of nodes"),

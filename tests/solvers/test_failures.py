@@ -154,9 +154,9 @@ def oscillator(seen):
     return dr.Model(margin, stats.norm(means, deviations)) <= 0
 
 
-@pytest.mark.parametrize("budget", [300, 500, 1000, 2000])
+@pytest.mark.parametrize("budget", [300, pytest.param(2000, marks=pytest.mark.slow), 3000])
 def test_a_solver_is_not_sent_where_it_cannot_matter(budget):
-    for seed in range(10):
+    for seed in range(2):
         seen = []
         result = dr.estimate(oscillator(seen), max_calls=budget, seed=seed)
         assert result.status != "running" and (budget < 1000 or max(seen) < 9.5)

@@ -19,6 +19,9 @@ OLD = json.loads((FOLDER / "format-1" / "records.json").read_text())
 CURVE = {"sign": 1.0, "scores": np.r_[0.0, 1], "logs": np.r_[-9.0, -10], "errors": np.r_[0.1, 0.2]}
 #: What the upgrade needs to find in a record's fields. Any other field gets an empty dict.
 CONTENTS = {
+    "auto": {"explored": {"hits": np.ones((2, 3))}},
+    "auto_exploration": {"last": {"points": ()}},
+    "auto_weighing": {"unexplained": 0.1},
     "calibration": {"pilot": {"seeds": range(3)}},
     "chain_open_above": {"unseen": 0.1, "inner": {"log_value": 0, "rel_error": 0}},
     "curve_tally": {"cost": 2.0, "sizes": (5,)},
@@ -28,7 +31,9 @@ CONTENTS = {
     "splitting": {"rounds": {"estimates": ()}, "n": 0},
 }
 #: Those that their holders take apart.
-ABSORBED = {"process_round", "rounds"}
+ABSORBED = {"process_round", "rounds"} | {
+    f"auto_{name}" for name in ("climber", "leads", "plane", "search", "tracer")
+}
 
 
 def old(name, **fields):
@@ -42,6 +47,8 @@ def upgraded(tree):
 @pytest.mark.parametrize("name", sorted(set(OLD) - ABSORBED))
 def test_every_old_record_has_the_fields_of_a_new_one(name):
     fields = upgrade._to_2(name, {key: {} for key in OLD[name].split()} | CONTENTS.get(name, {}))
+    if name == "auto_weighing":  # its holder takes the search from it
+        del fields["search"]
     now = record_fields()[fields.pop("$record")]
     assert {key for key, is_needed in now.items() if is_needed} <= set(fields) <= set(now)
 

@@ -17,7 +17,7 @@ from dask_rare.methods.auto.draws import Batch, weigh
 from dask_rare.methods.auto.pilot import scale_of
 from dask_rare.proposals import refining
 from dask_rare.proposals.defences import with_defence
-from dask_rare.proposals.gaussian import Mixture
+from dask_rare.proposals.gaussian import Gaussian, Mixture
 from dask_rare.proposals.refining import Mode, log_total, refine
 from dask_rare.records import record
 from dask_rare.results.sample import Sample, pooled
@@ -84,7 +84,7 @@ def advance(run: Run, state: Adaptation, search: ModeSearch) -> tuple[Adaptation
     )
     proven = state.last.ess > tuning.PROVEN_ESS and work_of(state.last) < tuning.PROVEN_WORK
     most_hits = 0 if (state.estimating and proven) or size == run.remaining else _most_fitted(state)
-    batch = weigh(run, mixture, size, limit, most_hits, control and control.emulator(run))
+    batch = weigh(run, mixture, size, limit, most_hits, control.emulator(run) if control else None)
     after = replace(state, last=batch.draws, levels=(*state.levels, _entry(state, batch)))
     if state.estimating:
         sample = pooled([state.sample, batch.sample], run.rng())
@@ -95,6 +95,9 @@ def advance(run: Run, state: Adaptation, search: ModeSearch) -> tuple[Adaptation
     if len(batch.hits):
         log_mass = batch.draws.probability().log_point()
         after = replace(after, modes=refine(state.modes, mixture, batch.hits, log_mass, run.rng()))
+    if not (batch.draws.hits or state.levels):  # the first fits were too narrow
+        round_ones = (Mode(Gaussian.shifted(x), log_total(state.modes)) for x in search.design_points)
+        after = replace(after, modes=(*state.modes, *round_ones))
     if _should_start(run, after, state.last):
         after = _start_estimating(run, after)
     return after, batch.heaviest if _is_alarming(batch.draws) else None

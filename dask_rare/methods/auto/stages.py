@@ -74,9 +74,9 @@ class AdaptiveMixture(Method):
             return searched
         if state.pilot is None and _needs_pilot(run, state):
             state = replace(state, pilot=Pilot.begin(run))
-        if state.pilot and state.pilot.subsets.outcome is None:
-            if state.stuck or run.calls < tuning.PILOT_END * (run.calls + run.remaining):
-                return _piloted(run, state, state.pilot.advance(run))
+        has_room = state.stuck or run.calls < tuning.PILOT_END * (run.calls + run.remaining)
+        if state.pilot and state.pilot.subsets.outcome is None and has_room:
+            return _piloted(run, state, state.pilot.advance(run))
         if reason := _why_fall_back(run, state):
             return _fall_back(run, state, reason)
         state = _with_modes(run, state, state.search.modes[state.taken :])
@@ -130,7 +130,9 @@ def _searched(run: Run, state: Stages) -> Stages | None:
         return None
     before, draws = run.calls, min(tuning.EXPLORING_SHARE * scale_of(run), tuning.MOST_EXPLORING)
     search = multistart.advance(run, state.search, _search_calls(run, state), draws)
-    return search and replace(state, search=search, searched=state.searched + run.calls - before)
+    if search is None:
+        return None
+    return replace(state, search=search, searched=state.searched + run.calls - before)
 
 
 def _needs_pilot(run: Run, state: Stages) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 from dask_rare import checks
 from dask_rare.engine.method import Choice, Method
 from dask_rare.methods.zero_variance.chains import ChainSampler
+from dask_rare.methods.zero_variance.chains.mission import MissionSampler
 from dask_rare.methods.zero_variance.networks.method import NetworkSampler
 from dask_rare.models.subject import Question
 
@@ -46,6 +47,9 @@ class ZeroVariance(Choice):
     estimate is the mean over independent particle systems of::
 
         sum over disconnected branches of  probability / product of inclusion probabilities
+
+    A large network that must stay in one piece is contracted recursively instead. A chain with a
+    mission time is solved by uniformization, if it is small enough.
 
     References
     ----------
@@ -89,6 +93,8 @@ class ZeroVariance(Choice):
         return NetworkSampler.fits(question) or ChainSampler.fits(question)
 
     def resolve(self, question: Question) -> Method:
+        if MissionSampler.fits(question):
+            return MissionSampler(self.n, self.guess)
         if ChainSampler.fits(question):
             return ChainSampler(self.n, self.guess)
         if self.guess is not None:

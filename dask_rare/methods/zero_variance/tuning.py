@@ -15,12 +15,23 @@ FIRST_SOLVE, SOLVE_GROWTH = 64, 2  # solved at doubling sizes, so the last solve
 NEGLIGIBLE = {"probability": 1e-10, "expectation": 1e-50}
 REMOTE = 1e-40  # or when the guess gives the rest this share, as on the far side of a drift
 SOLVED = 1e-6  # a value with this relative error needs no defensive mixture
+MANY_RETURNS = 10  # to the start: from here on, a cost is cheaper to find by regeneration
+GUESS_TILE = 2**16  # numbers in the states guessed at once, between which max_time is checked
 GUESS_CHECKS = 16  # states at which the guess is stored, for a resumed run to recognise it
 
 # Chains: the linear equations
-LITTLE_WORK, MAX_WORK = 2e8, 5e10  # operations for LU: cheap enough to do at once; a last resort
-MAX_ITERATIONS, CHECK_EVERY = 2000, 8  # then LU takes over; a check costs about as much as a step
+LITTLE_WORK, MAX_WORK = 2e8, 5e10  # to eliminate a band: cheap enough to do at once; a last resort
+MAX_ITERATIONS, CHECK_EVERY = 2000, 8  # then eliminate; a check costs about as much as a step
+LU_WORK, SHORT_PATHS = 5e9, 1e4  # SuperLU cannot be paused, so under a second; it loses 4 digits
+DENSE_SHARE = 0.1  # with this share of all possible moves, dense products beat sparse ones
+DENSE_BLOCK = 64  # states removed at once from a dense chain: enough for fast matrix products
+MAX_FILL = 2**23  # moves kept during elimination: bounds memory, and the time between pauses
 LOG_MAX_ERROR = -2  # the error bound is of first order, so it is not trusted above exp(-2)
+
+# Chains: uniformization, in units of one move in a sparse product
+MAX_TRANSIENT_WORK = 4e9  # a few seconds; beyond it, paths are drawn instead
+MAX_ROUNDING = 0.01  # reached at 1e13 jumps, which no simulation could follow either
+STEP_OVERHEAD, DENSE_SPEED = 5000, 16  # Python's cost for a product; how much faster a dense one is
 
 # Chains: the paths
 FIRST_PATHS = 128  # a small first batch shows how long paths are, and finds any that never end
@@ -47,3 +58,11 @@ MIN_WIDENING = 2  # wider replicates replace all earlier ones, so a smaller fact
 ROUND_DIVISOR = 2  # a round adds about half the draws so far, which bounds what a kill loses
 FINEST_UNIT = 1 / 64  # of a link's cost: rounding blurs the priorities a little, and adds no bias
 LINKS_AT_ONCE = 2**15  # in one maximum flow: shares SciPy's overhead between many small graphs
+
+# Networks with every node a terminal: recursive contraction
+MANY_LINKS = 64  # up to here particle systems take a fraction of a second, and are more precise
+COPIES = 2  # of a graph at each step: more would add variance, and not save work
+FIRST_CONTRACTIONS = 200  # a cut that holds most of the probability survives in dozens of them
+CONTRACTED_LINKS = 2**15  # in the replicates of one batch, all of whose steps stay in memory
+LEAST_REDUCTION = 0.05  # of the links: a pass of reductions that removes fewer is the last
+TRACED = 2  # sample points for each draw, since tracing one back costs about as much as a draw

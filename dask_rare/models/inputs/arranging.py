@@ -24,7 +24,7 @@ def read_entries(given: Any, argument: str) -> Entries:
     """Errors name ``argument``. Only here, at the top, does a number count standard normals."""
     if isinstance(given, Real):
         return Entries([builtin("norm")] * checks.whole(argument, given, 1, checks.MOST_INPUTS))
-    if isinstance(given, Mapping | list | tuple) and given:
+    if isinstance(given, Mapping | list | tuple | range) and given:
         checks.whole(f"the length of {argument}", len(given), 1, checks.MOST_INPUTS)
     if getattr(given, "dtype", None) == np.dtype(object) and hasattr(given, "items"):
         given = dict(given.items()) if all(isinstance(x, str) for x in given.index) else [*given]

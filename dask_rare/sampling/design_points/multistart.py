@@ -63,7 +63,8 @@ class ModeSearch:
 
     @classmethod
     def begin(cls, dim: int) -> "ModeSearch":
-        return cls(*[np.empty((0, dim))] * 5)
+        none = np.empty((0, dim))
+        return cls(none, none, none, none, none)
 
     @property
     def images(self) -> Floats:
@@ -132,7 +133,7 @@ class ModeSearch:
         for mode in self.modes:
             if isinstance(shell := mode.component, Shell):
                 known |= squared_norms(points @ shell.basis.T) > (shell.radius - slack) ** 2
-        return known
+        return np.asarray(known)
 
     def power(self, log_value: float) -> float:
         """The chance that a half-space with a tenth of the value would have been hit.
@@ -199,8 +200,7 @@ def searched(
         is_near = (
             squared_norms(np.vstack([known[0].design_points, state.images]) - point) < 1
         ).any()
-        is_near = is_near or (is_known and is_known(point))
-        return bool(is_near or special.log_ndtr(-np.linalg.norm(point)) < floor)
+        return bool(is_near or (is_known and is_known(point)) or special.log_ndtr(-np.linalg.norm(point)) < floor)
 
     def one(start: Floats, margin: float) -> Asking[None]:
         search = Search(gradients, reach, is_futile)
@@ -342,7 +342,7 @@ def _held(state: ModeSearch, size: int, rng: np.random.Generator) -> Floats:
     span, scales = state.span, rng.choice(tuning.SCALES[2:-1], (size, 1)) * state.beta
     directed = [x for x in state.modes if not isinstance(x.component, Shell)]
     anchor = -sum((x.component.centre for x in directed), np.zeros(span.shape[1])) @ span.T @ span
-    anchor *= min(1.0, 2 * state.beta / max(np.linalg.norm(anchor), 1e-9)) / 2
+    anchor *= min(1.0, 2 * state.beta / max(float(np.linalg.norm(anchor)), 1e-9)) / 2
     while state.explains(2 * anchor[None])[0] and np.linalg.norm(anchor) > 0.1:
         anchor /= 2
     moves = scales * rng.standard_normal((size, span.shape[1]))

@@ -70,11 +70,14 @@ class Search:
                 normals, offsets = normals[-1:], offsets[-1:]
                 nearest = normal * min(distance, self.limit), offsets
             points = site + np.outer(tuning.CLIMB_STRIDES, nearest[0])
+            if len(normals) > 1:  # a step to a corner ends on a kink, which has no gradient
+                points += tuning.UNTIE * self.gradients.rng.standard_normal(points.shape)
             margins = yield (points := points.clip(-self.limit, self.limit))
             if (margins >= 0).any():
-                return points[best := (margins >= 0).argmax()], margins[best]
+                best = int((margins >= 0).argmax())
+                return points[best], margins[best]
             # At a kink no stride may gain, and the face beyond it is then the one to learn.
-            best = margins.argmax() if margins.max() > margin else 2
+            best = int(margins.argmax()) if margins.max() > margin else 2
             if np.linalg.norm(points[best] - site) < step:
                 return None
             site, margin = points[best], margins[best]
@@ -101,7 +104,7 @@ class Search:
                 break
             if not is_exact and len(normals) and normals[-1] @ normal > tuning.SAME_ROUGH_FACE:
                 normal = unit_rows((count * normals[-1] + normal)[None])[0]  # noise averages out
-                offset = normal @ site
+                offset = float(normal @ site)
             # A half-space that leaves out a hit was the tangent of a limit state that curves away.
             holds = (normals @ np.array([site, best]).T).min(axis=1) > offsets - tuning.INSET
             normals = np.vstack([normals[holds & is_exact], normal])
@@ -109,7 +112,7 @@ class Search:
             inset = np.clip((normals @ inside - offsets) / 2, 0, tuning.INSET)
             if not (nearest := nearest_point(normals, offsets + inset)):
                 break
-            aim, beta = nearest[0], np.linalg.norm(nearest[0])
+            aim, beta = nearest[0], float(np.linalg.norm(nearest[0]))
             # A step that gained much may gain as much again.
             if (is_exact or count) and self.is_futile(
                 aim * (1 - np.clip(before / max(beta, 1e-9) - 1, 0, 0.5))
@@ -155,15 +158,15 @@ class Search:
         if step:
             gradient = yield from self.gradients.at(site, margin, step)
             slope = float(np.linalg.norm(gradient))
-            if slope and margin < 2 * slope * max(np.linalg.norm(gap), step):
-                return gradient / slope, (gradient @ site - margin) / slope, True
+            if slope and margin < 2 * slope * max(float(np.linalg.norm(gap)), step):
+                return gradient / slope, float(gradient @ site - margin) / slope, True
         # The score jumps here. If a discrete input is the cause, moving that alone leaves the event.
         left = np.flatnonzero((yield site - np.diag(gap)) < 0)
         if len(left) == 1:
             normal = np.sign(gap) * (np.arange(len(site)) == left[0])
-            return normal, normal @ site, True
+            return normal, float(normal @ site), True
         normal = yield from self.gradients.by_regression(site)
-        return normal, normal @ site, False
+        return normal, float(normal @ site), False
 
 
 def _is_confirmed(aim: Floats, miss: Floats, missed_by: float, hit: Floats, margin: float) -> bool:

@@ -96,7 +96,7 @@ def _fitted(search: Search, found: Outcome, basis: Floats) -> Asking[tuple[Mode,
     if margins[0] >= 0 > margins[1]:
         miss = hit + 2 * inward
         for _ in range(2):  # a thin band needs a finer bracket than a limit state does
-            miss, far, margin = yield from crossing(miss, margins[1], hit, margins[0])
+            miss, far, _ = yield from crossing(miss, margins[1], hit, margins[0])
         depths *= np.linalg.norm((far + miss) / 2 - hit) / np.linalg.norm(2 * inward)
     centre = hit + to_point @ depths
     flat = basis - basis @ to_point @ faces
@@ -122,7 +122,8 @@ def _fitted(search: Search, found: Outcome, basis: Floats) -> Asking[tuple[Mode,
 
 def _faces(found: Outcome) -> tuple[Floats, Floats]:
     """The normals of the faces that meet at the design point, and their Lagrange multipliers."""
-    nearest, faces = nearest_point(found.normals, found.offsets), []
+    nearest = nearest_point(found.normals, found.offsets)
+    faces: list[Floats] = []
     for index in np.argsort(-nearest[1]) if nearest else ():
         normal, rate = found.normals[index], nearest[1][index]  # type: ignore[index]
         same = [i for i, face in enumerate(faces) if face @ normal > 0.6 * np.linalg.norm(face)]

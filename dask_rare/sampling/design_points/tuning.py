@@ -5,7 +5,7 @@ STEPS = (1e-5, 2e-3, 5e-2)  # for exact output, about seven printed digits, and 
 ODD_RATIO, STRAIGHT = 2.618, 0.03  # rounded output seldom rises in just this ratio by chance
 NEW_DIRECTION = 0.01  # a smaller part of a unit gradient is not worth an axis
 CLOUD_PER_INPUT, LEAST_CLOUD = 3, 40  # draws for a regression, where differences do not serve
-JITTER = 0.05  # the origin is often on a kink of a maximum, an absolute value or a norm
+JITTER, UNTIE = 0.05, 0.003  # off the kink of a maximum or a norm: at the origin, and at a corner
 
 # The iteration
 MOST_CLIMBS, MOST_STEPS, MOST_ROUGH_STEPS = 14, 14, 3  # a corner takes a step for each face

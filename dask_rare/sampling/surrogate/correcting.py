@@ -96,7 +96,7 @@ def corrected(own: Draws, called: Subsample, hits: Array, foreseen: Array) -> Es
     reach = max(called.certainties[terms != 0].max(initial=0.0), tuning.OPTIMISM)
     beyond = np.abs(np.log(np.maximum(called.certainties, 1e-300) / reach)).argmin()
     unseen = allowances.unseen_disagreements(
-        min(called.typical[beyond], called.sizes.max()), np.count_nonzero(terms)
+        min(called.typical[beyond], called.sizes.max()), int(np.count_nonzero(terms))
     )
     variance = base_error**2 + squares.sum()
     df = (variance + unseen**2) ** 2 / max(float(squares @ squares), 1e-300)

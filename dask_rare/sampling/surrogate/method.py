@@ -62,7 +62,9 @@ class SurrogateSampler(Method):
         calls = left - (1 - tuning.LEARNING_SHARE) * state.stage
         if searched := audit.followed_up(run, state, emulator, calls):
             return searched
-        if (size := min(state.batch, _learning_end(run, state) - run.calls)) >= state.batch / 2 > 0:
+        size = min(state.batch, _learning_end(run, state) - run.calls)
+        is_learnt = max(before.doubt, state.doubt) < tuning.SURE and len(state.rounds) > tuning.LEAST_ROUNDS
+        if size >= state.batch / 2 > 0 and not (is_learnt and not _audit_size(run, state)):
             return _learnt(run, state, emulator, region, drawn, int(size))
         return _corrected(run, state, emulator, region, max(left, 1))
 
@@ -127,7 +129,8 @@ def _designed(run: Run, state: SurrogateState, left: int) -> SurrogateState:
 
 def _fitted(run: Run, state: SurrogateState) -> tuple[SurrogateState, Emulator, Region]:
     taught = state.taught
-    emulator = Emulator(run.subject, taught.points, taught.parts, state.levels, state.parameters)
+    steps = 0 if state.doubt < tuning.SURE else tuning.STEPS
+    emulator = Emulator(run.subject, taught.points, taught.parts, state.levels, state.parameters, steps)
     if run.question.probability:
         state = replace(state, levels=locating.quantile(run, emulator))
     region = locating.locate(run, emulator, taught.points[emulator.mean(taught.points) >= 0])
@@ -154,7 +157,7 @@ def _learnt(
     )
     near = choosing.near_the_limit_state(run, emulator, drawn, size - len(far))
     search, wide = state.search, near[:0]
-    if owed := min(_audit_size(run, state), int(run.remaining - size) // 2):
+    if owed := min(_audit_size(run, state), int(min(run.remaining - size, state.stage)) // 2):
         search, wide = audit.draws(run, state, emulator, owed)
     calls = Calls.made(run, np.vstack([near, far, wide]))
     new, held = calls[:size], state.held + calls[size:]
@@ -177,7 +180,8 @@ def _corrected(
     blocks = run.collect(correcting.predicted, many, emulator, mixture, limit, knots)
     own = list(map(merged, zip(*blocks, strict=True)))
     calls, means = Calls.made(run, drawn.points(run, called.rows)), drawn.means[called.rows]
-    target, changes = event.target, {}
+    target: float = event.target
+    changes: dict[str, Any] = {}
     if run.question.probability:
         scores = emulator.margins[0].scores_at(knots)
         curve = correcting.curve(
@@ -185,10 +189,8 @@ def _corrected(
         )
         target = quantiles.of(run, curve).signed() if curve else float(state.levels[0])
         changes = {"curve": curve or state.curve}
-        own, means = (
-            own[(index := min(np.searchsorted(scores, target), len(own) - 1)) :],
-            means - knots[index],
-        )
+        index = min(int(np.searchsorted(scores, target)), len(own) - 1)
+        own, means = own[index:], means - knots[index]
     hits, foreseen = calls.scores >= target, means >= 0
     found = correcting.corrected(own[0], called, hits, foreseen)
     details = {

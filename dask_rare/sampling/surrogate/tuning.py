@@ -7,6 +7,7 @@ DESIGN_SHARE, MOST_DESIGN_SHARE = 0.2, 0.35  # of a stage, for the first design
 DESIGN_PER_INPUT, MOST_DESIGN = 2, 80  # enough for a slope; more is better spent near the event
 LEARNING_SHARE, MOST_LEARNT = 0.7, 600  # the rest corrects; a fit costs the cube of its points
 ROUNDS, LEAST_ROUND = 7, 8  # of learning in a stage: few, so that each is wide
+SURE, LEAST_ROUNDS = 0.002, 3  # two fits with so little doubt end the learning, after these
 LEAST_CALLS = 12  # with fewer there is nothing to learn from and nothing to correct with
 EXPLORING_SHARE = 0.25  # of a round, for modes that the surrogate does not suspect
 

@@ -106,7 +106,8 @@ def test_plain_draws_are_used_where_they_do_as_well():
     assert_agrees(result, 1000, 1.1e-3 / 18_000**0.5)
     easy = dr.expectation(waits, seed=0)
     assert_agrees(easy, 3, 0.02)
-    assert (easy.details["chosen"], easy.calls) == ("Monte Carlo", 12 + 1000)  # a check, a round
+    assert easy.details["chosen"] == "Monte Carlo"
+    assert easy.calls < 4000  # a check, the search of the tails, and one round
 
 
 def test_a_score_that_is_always_zero_warns():

@@ -33,7 +33,7 @@ def test_every_example_needs_far_fewer_calls_than_splitting(name):
 
 
 def test_a_budget_alone_is_spent_and_the_counted_batches_make_the_value():
-    result = dr.estimate(static.plane().event, max_calls=4000, seed=0)
+    result = dr.estimate(static.plane(101).event, max_calls=4000, seed=0)
     assert_agrees(result, 1e-6, 0.05)
     assert result.calls == 4000
     values, draws = zip(
@@ -90,7 +90,7 @@ def test_a_boolean_score_is_enough(threshold):
 
 
 def test_a_very_rare_event_fits_a_very_small_budget():
-    result = dr.estimate(dr.Model(first, 3) > 13.3, max_calls=2000, seed=0)
+    result = dr.estimate(dr.Model(first, 3) > 13.3, max_calls=300, seed=0)
     assert_agrees(result, stats.norm.sf(13.3), 0.15)
 
 
@@ -110,7 +110,7 @@ def test_any_budget_is_kept(max_calls):
     assert result.confidence_interval(0.9999)[1] > stats.norm.sf(2.5)
 
 
-@pytest.mark.parametrize(("before", "after"), [(20_000, 40_000), (2000, 40_000)])
+@pytest.mark.parametrize(("before", "after"), [(20_000, 40_000), (500, 40_000)])
 def test_a_larger_budget_resumes(before, after, tmp_path):
     problem = static.oblique_planes(10, (4.0, 4.2, 4.4))
     ask = partial(dr.estimate, problem.event, seed=0, checkpoint=tmp_path)

@@ -9,9 +9,6 @@ from dask_rare.sampling.design_points.limit_state import nearest_point, rising_d
 from dask_rare.stats.geometry import effective_sample_size
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
 
 
 def unit(rng, dim):
