@@ -9,6 +9,7 @@ from dask_rare.methods.conditioned_walk import ConditionedWalk
 from dask_rare.methods.cross_entropy import CrossEntropy
 from dask_rare.methods.directional import Directional
 from dask_rare.methods.directional_stratification import DirectionalStratification
+from dask_rare.methods.form import FORM, SORM
 from dask_rare.methods.importance_sampling import ImportanceSampling
 from dask_rare.methods.interacting_particles import InteractingParticles
 from dask_rare.methods.last_particle import LastParticle
@@ -42,6 +43,8 @@ from dask_rare.sampling.cross_entropy.family import Family
 __version__ = "0.1.0"
 
 __all__ = [
+    "FORM",
+    "SORM",
     "Auto",
     "CheckpointError",
     "Chib",

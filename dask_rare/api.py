@@ -22,13 +22,14 @@ from dask_rare.models.repairable.system import RepairableSystem
 from dask_rare.models.static import Output
 from dask_rare.models.subject import Question, Subject
 from dask_rare.results.result import Result
+from dask_rare.sampling.answers.explaining import explained
 from dask_rare.storage.checkpoint import Checkpoint
 from dask_rare.storage.log import read_logs
 
 Progress = bool | Callable[[Result], Any] | None
 
 #: The public methods, by name.
-METHODS: dict[str, type[Choice]] = {name: getattr(methods, name) for name in methods.__all__}
+METHODS: dict[str, type[Choice]] = {x: getattr(methods, x) for x in sorted(methods.__all__)}
 
 _ADVICE: tuple[tuple[type, str], ...] = (
     (Network, "Write estimate(network.disconnected(a, b))."),
@@ -163,6 +164,7 @@ def expectation(
     model: Model | Subject,
     method: Choice | None = None,
     *,
+    given: Event | None = None,
     rel_error: float | None = None,
     max_calls: int | None = None,
     max_time: float | None = None,
@@ -180,6 +182,10 @@ def expectation(
         `RepairableSystem.time_to_failure` returns.
     method : method, optional
         By default `Auto`. A method given a size runs once, unless ``rel_error`` asks for more.
+    given : event, optional
+        An event of models, for the mean in it: ``given=model > 3`` gives an expected shortfall.
+        The method is then `Auto`, `Surrogate`, `Splitting` or `MonteCarlo`, and
+        ``details["probability"]`` is the event's.
     rel_error : float, optional
         Go on until the standard error over the mean's absolute value is this small.
     max_calls, max_time, seed, chunks, checkpoint, progress : optional
@@ -203,7 +209,7 @@ def expectation(
         raise TypeError("model must be a Model, not an event: pass an event to estimate")
     if isinstance(model, Model) and model.on_failure != "raise":
         raise ValueError("on_failure must be 'raise' for an expectation, which has no event")
-    question = Question("expectation", subject)
+    question = Question("expectation", subject) if given is None else _given(model, given, method)
     goal = _goal(rel_error, max_calls, max_time)
     return _answer(question, method, goal, seed, chunks, checkpoint, progress)
 
@@ -274,6 +280,16 @@ def load_calls(log: Any) -> Any:
     return calls.frame(read_logs(log))
 
 
+def _given(model: Any, event: Any, method: Any) -> Question:
+    if not isinstance(event, Event):
+        name = type(event).__name__
+        raise TypeError(f"given must be an event of models, such as `model > 3`, not {name}")
+    if isinstance(method, Choice) and not method.marks_sample:
+        others = ", ".join(name for name, one in METHODS.items() if one.marks_sample)
+        raise TypeError(f"{type(method).__name__} gives no mean in an event. Use {others}.")
+    return Question("probability", event.averaging(_model(model)))
+
+
 def _model(model: Any) -> Model:
     if not isinstance(model, Model):
         raise _wrong_type("model must be a Model", model)
@@ -314,4 +330,6 @@ def _answer(
     with watched(progress, question, method, goal) as watch:
         options = {"seed": seed, "chunks": chunks, "checkpoint": checkpoint}
         tick = watch.tick if watch.screens else None
-        return solve(question, method, goal, show=watch.show, tick=tick, **options)
+        return solve(
+            question, method, goal, show=watch.show, tick=tick, explain=explained, **options
+        )

@@ -6,15 +6,15 @@ import re
 import time
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from html import escape
 from typing import Any
 
-from dask_rare.display import plots, report, tables
+from dask_rare.display import findings, plots, report, tables
 from dask_rare.display.spelling import html, printable, shown
 from dask_rare.results.result import Result
 
 _MOST_ROWS, _MOST_DRIVERS = 200, 20  # rows of levels and of inputs, so that the page stays readable
+_MOST_MODES = 6  # columns of design points
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 :root{color-scheme:light dark}
@@ -35,19 +35,21 @@ def page(result: Result, source: str) -> str:
     title = re.sub(r"(?<=://)[^/]*@|\?.*", "", source) if "://" in source else source  # secrets
     now = time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime())
     unfinished = " The run had not finished." * (result.status == "running")
-    facts = [*report.details(result), ("seed", str(result.seed))]
     parts = (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width,initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         f"<title>{escape(printable(title))}</title><style>{_STYLE}</style></head><body>",
         f"<h1>{html(title)}</h1><p>Reported by dask_rare on {now}.{unfinished}</p>",
-        report.card(result),
+        report.card(result, with_tables=False),
+        *_findings(result),
         *_pictures(result),
-        *_drivers(result),
+        *map(_section, findings.laws(result, _MOST_ROWS)),
+        "<h2>The run</h2>",
+        _table((), findings.provenance(result)),
         *_levels(result),
         "<h2>Details</h2>",
-        _table((), facts),
+        _table((), report.details(result)),
         "</body></html>\n",
     )
     return "\n".join(parts)
@@ -72,14 +74,17 @@ def _pictures(result: Result) -> Iterator[str]:
     yield "</div>"
 
 
-def _drivers(result: Result) -> Iterator[str]:
-    with suppress(tables.Lacking):
-        rows = list(zip(*tables.drivers(result).values(), strict=True))
-        yield "<h2>What drives the event</h2>"
-        yield "<p>How far each input's law in the event lies from its own, in standard deviations."
-        yield f"These are the first {_MOST_DRIVERS} of {len(rows):,}." * (len(rows) > _MOST_DRIVERS)
-        cells = [(x, f"{far:.2f}", f"{share:.1%}", way) for x, _, far, share, way in rows]
-        yield "</p>" + _table(("input", "shift", "share", "direction"), cells[:_MOST_DRIVERS])
+def _findings(result: Result) -> Iterator[str]:
+    yield from map(_section, findings.modes(result, _MOST_DRIVERS))
+    yield from map(_section, findings.comparisons(result, _MOST_DRIVERS))
+    yield from map(_section, findings.design_points(result, _MOST_DRIVERS, _MOST_MODES))
+    yield from map(_section, findings.drivers(result, _MOST_DRIVERS))
+
+
+def _section(section: findings.Section) -> str:
+    note = f"{section.note} {section.omitted}".strip()
+    heading = f"<h2>{section.title}</h2>" + f"<p>{html(note)}</p>" * bool(note)
+    return heading + _table(section.headings, section.rows)
 
 
 def _levels(result: Result) -> Iterator[str]:

@@ -8,8 +8,20 @@ from typing import TYPE_CHECKING
 
 from scipy import special
 
-from dask_rare.display.spelling import Spelling, brief, from_log, full, html, html_number, shown
+from dask_rare.display import findings
+from dask_rare.display.findings import Section
+from dask_rare.display.spelling import (
+    Spelling,
+    brief,
+    from_log,
+    full,
+    html,
+    html_number,
+    printable,
+    shown,
+)
 from dask_rare.results.context import log_interval
+from dask_rare.results.estimates import Approximation
 
 if TYPE_CHECKING:
     from dask_rare.results.result import Result
@@ -30,6 +42,14 @@ _CARD = (
 )
 _ROW = "display:flex;flex-wrap:wrap;align-items:baseline"
 _SMALL = "font-size:12px;opacity:.75"
+_CELL = "padding:1px 14px 1px 0;text-align:left;vertical-align:top;background:none;border:none"
+_CARD_ROWS, _TEXT_ROWS = 4, 10  # of each table, so that the answer stays in sight
+_NO_INTERVAL = "an approximation, with no interval"
+
+
+def is_approximate(result: Result) -> bool:
+    """Whether the value comes from a formula, and has no error bar."""
+    return isinstance(getattr(result._estimate, "inner", result._estimate), Approximation)
 
 
 def figures(result: Result, least: int, spell: Spelling = brief) -> tuple[str, str, str]:
@@ -76,20 +96,33 @@ def text(result: Result) -> str:
     value, low, high = figures(result, 5)
     facts = [
         (result.kind, "unknown" if value == "nan" else value),
-        ("95% interval", f"{low} to {high}"),
+        (
+            "95% interval",
+            f"none: {result.method} is an approximation"
+            if is_approximate(result)
+            else f"{low} to {high}",
+        ),
         ("relative error", _relative_error(result)),
         ("reliability index", _reliability(result)),
         ("question", subject(result)),
         ("status", result.status),
-        ("method", result.method),
-        *details(result),
-        ("model calls", f"{result.calls:,}"),
-        ("reused", f"{result.reused:,}" * bool(result.reused)),
-        ("seed", str(result.seed)),
         *(("warning", message) for message in result.warnings),
     ]
-    width = max(len(name) for name, _ in facts)
-    return "\n".join(f"{name:<{width}}  {value}" for name, value in facts if value)
+    parts = findings.modes, findings.comparisons, findings.drivers, findings.laws
+    sections = [_as_text(section) for part in parts for section in part(result, _TEXT_ROWS)]
+    groups = facts, findings.provenance(result), details(result)
+    width = max(len(name) for group in groups for name, _ in group)
+    first, *last = ("\n".join(f"{x:<{width}}  {y}" for x, y in group if y) for group in groups)
+    return "\n\n".join(filter(None, [first, *sections, *last]))
+
+
+def _as_text(section: Section) -> str:
+    rows = [[*map(printable, row)] for row in (section.headings, *section.rows) if row]
+    # A cell before an empty last one is a remark, which runs on and sets no width.
+    widths = [max(len(x[i]) for x in rows if x[-1] or i < len(x) - 2) for i in range(len(rows[0]))]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    lines = [line.replace("±", "+-") for line in (*lines, section.omitted) if line]
+    return "\n  ".join([section.title, *lines])
 
 
 def details(result: Result) -> list[tuple[str, str]]:
@@ -100,6 +133,8 @@ def details(result: Result) -> list[tuple[str, str]]:
 def _headline(result: Result) -> tuple[str, str]:
     """The large figure and the line beside it, as HTML. A bound never passes for a value."""
     value, low, high = map(html_number, figures(result, 3, full))
+    if is_approximate(result):
+        return value, _NO_INTERVAL
     ends = result.confidence_interval()
     interval = f"95% interval {_unbroken(low)} to {_unbroken(high)}"
     if result._estimate.seen() and not math.isnan(result.value):
@@ -120,8 +155,22 @@ def _box(style: str, *content: str) -> str:
     return f'<div style="{style}">{"".join(content)}</div>'
 
 
-def card(result: Result) -> str:
-    """The result as one HTML element."""
+def _small_table(section: Section) -> str:
+    def row(cells: tuple[str, ...], style: str) -> str:
+        line = "".join(f'<td style="{_CELL};{style}">{html(cell)}</td>' for cell in cells)
+        return f'<tr style="background:none">{line}</tr>'
+
+    rows = row(section.headings, _SMALL) + "".join(row(cells, "") for cells in section.rows)
+    style = "border-collapse:collapse;font-size:13px;margin:0;color:inherit;table-layout:auto"
+    table = f'<table style="{style}">{rows}</table>' + _box(_SMALL, section.omitted)
+    return _box("margin-top:10px;overflow-x:auto;overflow-wrap:normal", table)
+
+
+def card(result: Result, *, with_tables: bool = True) -> str:
+    """The result as one HTML element, with its first modes and drivers."""
+    sections = []
+    if with_tables and result._answers:
+        sections = [*findings.modes(result, _CARD_ROWS), *findings.drivers(result, _CARD_ROWS)]
     status, colour = STATUS[result.status]
     chosen = result.details.get("chosen") if result.method == "Auto" else None
     facts = {
@@ -129,6 +178,7 @@ def card(result: Result) -> str:
         "relative error": _relative_error(result),
         "model calls": f"{result.calls:,}",
         "reused": f"{result.reused:,}" * bool(result.reused),
+        "failed calls": f"{result.failures:,}" * bool(result.failures),
         "method": f"{result.method}: {chosen}" if chosen else result.method,
     }
     cells = (
@@ -152,5 +202,6 @@ def card(result: Result) -> str:
         ),
         _box(_ROW, *cells),
         *(_box(warning, "<b>Warning</b> ", html(message)) for message in result.warnings),
+        *map(_small_table, sections),
     )
     return f'<div class="tex2jax_ignore mathjax_ignore" style="{_CARD}">{"".join(content)}</div>'

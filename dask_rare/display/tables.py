@@ -11,8 +11,9 @@ import numpy as np
 
 from dask_rare import checks
 from dask_rare.display import drivers as measure
+from dask_rare.results.answers import Answers
 from dask_rare.results.context import log_interval
-from dask_rare.results.estimates import SMALLEST, LogStudent
+from dask_rare.results.estimates import SMALLEST, Approximation, LogStudent
 from dask_rare.results.margins import Margins
 from dask_rare.results.sample import Sample
 
@@ -63,6 +64,8 @@ def chosen_columns(result: Result, inputs: Any) -> list[int]:
 def require_sample(result: Result) -> Sample:
     if result._sample:
         return result._sample
+    if isinstance(result._estimate, Approximation):
+        raise Lacking(f"{result.method} draws no points of the event: see its modes, or use Auto.")
     if result.kind == "expectation":
         raise Lacking("An expectation has no event to take points from: estimate a probability.")
     if result._estimate.seen() and result.status != "running":
@@ -89,14 +92,61 @@ def drivers(result: Result) -> Columns:
     found = [measure.shift(x, weights, margins[i]) for i, x in enumerate(sample.points.T)]
     shifts, ways = map(np.array, zip(*found, strict=True))
     noise = measure.noise(sample, result.details.get("effective_ancestors", math.inf))
+    is_constant = np.array([np.ptp(margins[i].values) == 0 for i in range(len(shifts))])
+    shifts[is_constant] = 0.0
+    ways = np.where(is_constant, "constant", np.where(shifts > noise, ways, "unclear"))
     order = np.argsort(-shifts, kind="stable")
     return {
         "input": np.array(names(result), object)[order],
         "column": order,
         "shift": shifts[order],
         "share": shifts[order] ** 2 / (shifts @ shifts or 1.0),
-        "direction": np.where(shifts > noise, ways, "unclear")[order],
+        "direction": ways[order],
     }
+
+
+def _answers(result: Result, what: str) -> Answers:
+    if result._answers:
+        return result._answers
+    if result.status == "running":
+        raise Lacking(f"A run has {what} only once it has ended.")
+    raise Lacking(
+        f"This result has no {what}. They need an event of a Model, and a run of this version "
+        "that has kept points of it."
+    )
+
+
+def modes(result: Result) -> Columns:
+    """A row per failure mode, with a column for each input's value and for its importance."""
+    answers = _answers(result, "failure modes")
+    if (found := answers.modes) is None:
+        raise Lacking("A Density has no map to standard normals, and so no design points.")
+    columns: Columns = {"share": found.shares, "share_error": found.errors}
+    columns |= {"reliability_index": found.indices, "found_by": found.found_by}
+    for prefix, rows in (("design_point", found.physical), ("importance", found.importance)):
+        columns |= {f"{prefix}.{x}": y for x, y in zip(names(result), rows.T, strict=True)}
+    if found.comparisons is not None:
+        columns |= dict(zip(answers.comparisons, found.comparisons.T, strict=True))
+    return columns
+
+
+def sensitivity(result: Result) -> Columns:
+    """A row per input: the derivatives of the log-probability, or the reason that it has none."""
+    answers = _answers(result, "sensitivities")
+    if answers.sensitivity is None:
+        raise Lacking(f"{result.method} gives importance factors, in its modes. Auto gives these.")
+    headings = "by_mean", "by_std", "by_mean_error", "by_std_error"
+    figures = dict(zip(headings, answers.sensitivity.T, strict=True))
+    return {"input": names(result), **figures, "reason": answers.reasons}
+
+
+def comparisons(result: Result) -> Columns:
+    """A row per comparison of a combined event: its probability given the event."""
+    answers = _answers(result, "shares of comparisons")
+    if answers.shares is None:
+        raise Lacking("Only a combined event has these, after Auto, Surrogate, Splitting or FORM.")
+    shares, errors = answers.shares.T
+    return {"comparison": answers.comparisons, "share": shares, "share_error": errors}
 
 
 def convergence(result: Result) -> Columns:
@@ -108,7 +158,12 @@ def convergence(result: Result) -> Columns:
 
 
 def levels(result: Result) -> list[dict[str, Any]]:
-    """The entries of ``result.levels``. A strict threshold of 0, the next float, is shown as 0."""
+    """The entries of ``result.levels``. A strict threshold of 0, the next float, is shown as 0.
+
+    The thresholds of a combined event are left out, since they are not in the user's units.
+    """
+    if result._asked.is_combined:
+        return [{key: x for key, x in one.items() if key != "threshold"} for one in result.levels]
     zero = {"threshold": 0.0}
     return [x | zero if x.get("threshold") in (SMALLEST, -SMALLEST) else x for x in result.levels]
 
@@ -169,6 +224,9 @@ _TABLES: dict[str, Callable[[Result], Any]] = {
     "drivers": drivers,
     "convergence": convergence,
     "tail": tail,
+    "modes": modes,
+    "sensitivity": sensitivity,
+    "comparisons": comparisons,
 }
 
 
@@ -184,4 +242,5 @@ def frame(result: Result, table: str, n: int | None) -> Any:
     columns = _TABLES[table](result)
     are_logs = table == "tail" or (table == "convergence" and result.kind == "probability")
     made = pandas.DataFrame(_with_values(columns) if are_logs else columns)
-    return made.set_index("input") if table == "drivers" else made
+    index = {"drivers": "input", "sensitivity": "input", "comparisons": "comparison"}.get(table)
+    return made.set_index(index) if index else made

@@ -10,7 +10,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from dask_rare import checks
-from dask_rare.engine import blas, failing, site, sources, stopping
+from dask_rare.engine import blas, failing, given, site, sources, stopping
 from dask_rare.engine.interrupts import interruptible
 from dask_rare.engine.journal import Journal
 from dask_rare.engine.logs import Logs
@@ -23,10 +23,13 @@ from dask_rare.errors import RareError, RareWarning
 from dask_rare.models import repeatable
 from dask_rare.models.static import Static
 from dask_rare.models.subject import Question
+from dask_rare.results.answers import Answers
 from dask_rare.results.context import Asked, extended
 from dask_rare.results.margins import Margins, margins_of
 from dask_rare.results.result import Result, Status
 from dask_rare.storage.arrays import Damaged
+
+Explain = Callable[[Question, Summary], Answers | None]
 
 _REPORT_SECONDS = 1.0
 _MOST_RECOVERIES = 3  # from damage found in mid-run, so that a failing store cannot loop for ever
@@ -42,10 +45,12 @@ def solve(
     checkpoint: Any,
     show: Callable[[Result], None],
     tick: Callable[[Activity], None] | None = None,
+    explain: Explain | None = None,
 ) -> Result:
     """Run ``method`` until ``goal``, resuming from ``checkpoint`` if it holds a run.
 
     ``show`` gets the result after every step, and ``tick`` the calls of a costly model between.
+    ``explain`` gives the answers of a run that has ended.
     """
     if sources.is_importing():
         raise RareError(
@@ -58,7 +63,7 @@ def solve(
     Scheduler().require_same_software()
     # A drawn seed stays below 2**53, so that every reader of JSON keeps it whole.
     run = Run(question, method.aim(goal), secrets.randbits(52) if seed is None else seed, chunks)
-    loop = _Loop(run, method, journal, show)
+    loop = _Loop(run, method, journal, show, explain)
     with (
         _with_solvers(run, partial(loop.report, tick) if tick else None),
         interruptible(run.token, journal.name if journal else None),
@@ -119,9 +124,14 @@ def _still_stands(old: Result, now: Result, goal: Goal) -> bool:
 
 class _Loop:
     def __init__(
-        self, run: Run, method: Choice, journal: Journal | None, show: Callable[[Result], None]
+        self,
+        run: Run,
+        method: Choice,
+        journal: Journal | None,
+        show: Callable[[Result], None],
+        explain: Explain | None,
     ) -> None:
-        self.run, self.journal, self.show = run, journal, show
+        self.run, self.journal, self.show, self.explain = run, journal, show, explain
         self.name, self.method = type(method).__name__, method.resolve(run.question)
         self.checks_score, self.searches = method.checks_score, method.searches
         self._sizes = {name: x for name in ("n", "pilot") if (x := getattr(method, name, None))}
@@ -204,6 +214,9 @@ class _Loop:
 
     def _result(self, state: Any, spent: str = "") -> Result:
         run, summary = self.run, self.method.summarise(self.run, state)
+        of_method, kind = summary, run.question.kind
+        if run.question.is_conditional:
+            summary, kind = given.mean_given(summary, run.subject.width), "expectation"
         if isinstance(run.subject, Static):  # a process's or a chain's calls are far cheaper steps
             summary, forecast = stopping.with_cost(
                 summary, run.goal, run.calls, run.subject.vectorized
@@ -212,10 +225,10 @@ class _Loop:
                 self.announced.add(stopping.COSTLY)
                 warnings.warn(forecast, RareWarning, stacklevel=7)
         status, why = stopping.verdict(summary, run.goal, spent)
-        ledger, kind = run.ledger, run.question.kind
+        ledger, explain = run.ledger, None if status == "running" else self.explain
         ledger.history = extended(ledger.history, ledger.steps, run.calls, summary.estimate, kind)
         failures = ledger.failures
-        run.calling.negligible = failing.negligible(run.question, summary, run.calling.negligible)
+        run.calling.negligible = failing.negligible(run.question, of_method, run.calling.negligible)
         run.calling.confirms = self.searches and failing.may_be_passing(failures)
         estimate = failing.allowing_for(failures, summary.estimate, kind)
         details = summary.details | estimate.details() | failing.details(failures, summary)
@@ -239,6 +252,7 @@ class _Loop:
             _asked=self._asked,
             _history=ledger.history,
             _margins=self._margins if summary.sample else None,
+            _answers=explain(run.question, of_method) if explain else None,
         )
 
     @cached_property

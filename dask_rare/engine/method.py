@@ -8,8 +8,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from dask_rare.arrays import Floats
 from dask_rare.engine.run import Goal, Run
 from dask_rare.models.subject import Question
+from dask_rare.results.answers import Answers
 from dask_rare.results.curve import TailCurve
 from dask_rare.results.estimates import Estimate
 from dask_rare.results.paths import Paths
@@ -26,6 +28,8 @@ class Summary:
     An ``obstacle`` is a clause that says why more work cannot help, and ends a settled run anyway.
     ``both_ways`` is the value with every failed point counted out of the event, and then in.
     ``log_guess`` is a rough log-probability from before there is an estimate. No result shows it.
+    The result's ``answers`` come from the sample, or from signed ``terms`` that stand in for it,
+    and from any ``design_points`` that a search found; unless the method gives them itself.
     """
 
     estimate: Estimate
@@ -39,6 +43,9 @@ class Summary:
     obstacle: str = ""
     both_ways: tuple[float, float] | None = None
     log_guess: float = -math.inf
+    design_points: Floats | None = None
+    terms: Sample | None = None
+    answers: Answers | None = None
 
 
 class Choice(ABC):
@@ -49,6 +56,9 @@ class Choice(ABC):
 
     #: Whether it moves towards the points that it finds in the event.
     searches: ClassVar[bool] = True
+
+    #: Whether its sample of an event has marks and families, which a mean given the event needs.
+    marks_sample: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,12 +13,14 @@ import numpy as np
 from dask_rare.arrays import Array, Floats
 from dask_rare.engine import blas, clock, site
 from dask_rare.engine.calls import Answer, Caller, simulate
+from dask_rare.engine.marks import Marks
 from dask_rare.engine.payload import Payload, travels
 from dask_rare.errors import ModelError
 from dask_rare.models.failures import Failures
 from dask_rare.models.scoring import Request
 from dask_rare.models.subject import Fingerprint
 from dask_rare.results.sample import Sample, capacity
+from dask_rare.stats.genealogy import MOST_FAMILIES
 
 _TILE_VALUES = 2**15  # few enough numbers to stay in the processor's cache
 _LEAST_TILE = 1024  # rows; with fewer, Python's cost for each call outweighs the cache
@@ -152,11 +154,27 @@ class Task:
 
     def score(self, points: Floats) -> Floats:
         """The subject's score at points of the inputs' working space."""
-        return self.subject.score(points, self)
+        if self.marks is None:
+            return self.subject.score(points, self)
+        return self._marked(self.marks, points, self.outputs(points))
 
     def score_physical(self, x: Floats) -> Floats:
         """The subject's score at rows in physical units."""
-        return self.subject.score_physical(x, self)
+        if self.marks is None:
+            return self.subject.score_physical(x, self)
+        return self._marked(self.marks, x, self.subject.outputs_physical(x, self))
+
+    @cached_property
+    def marks(self) -> Marks | None:
+        """The marks of this task's hits, where they are more than the score says."""
+        width = getattr(self.subject, "mark_width", 0)
+        return Marks(width) if width > 1 else None
+
+    def _marked(self, marks: Marks, points: Floats, outputs: Floats) -> Floats:
+        scores = self.subject.combine(outputs)
+        if (hits := scores >= self.subject.target).any():
+            marks.keep(points[hits], self.subject.marks(outputs[hits]))
+        return scores
 
     def outputs(self, points: Floats) -> Floats:
         """A column for each of ``subject.models``, of which ``subject.combine`` makes the score."""
@@ -165,11 +183,30 @@ class Task:
     def physical(self, points: Floats) -> Floats:
         return self.subject.inputs.to_physical(points, self.warn)
 
-    def sample(self, points: Floats, log_weights: Any = 0.0, *, physical: bool = False) -> Sample:
-        """This block's share of a result's sample of the event, in physical units."""
+    def sample(
+        self,
+        points: Floats,
+        log_weights: Any = 0.0,
+        *,
+        physical: bool = False,
+        scores: Floats | None = None,
+        families: Array | None = None,
+    ) -> Sample:
+        """This block's share of a result's sample of the event, in physical units.
+
+        Give ``scores`` to have it marked. Its points are then independent, unless in ``families``.
+        """
         most = 2 + 2 * self.share(capacity(self.subject.width))
-        kept = Sample(points, np.zeros(len(points)) + log_weights).thinned(most, self.rng)
-        return kept if physical else Sample(self.physical(kept.points), kept.log_weights)
+        kept = Sample(points, np.zeros(len(points)) + log_weights)
+        if scores is not None and hasattr(self.subject, "marks"):
+            if families is None:
+                families = ((self.start + np.arange(len(points))) % MOST_FAMILIES).astype(np.int16)
+            with np.errstate(over="ignore", invalid="ignore"):
+                kept = replace(kept, families=families, marks=scores[:, None] - self.subject.target)
+        kept = kept.thinned(most, self.rng)
+        if self.marks and kept.marks is not None:
+            kept = replace(kept, marks=self.marks.at(kept.points))
+        return kept if physical else replace(kept, points=self.physical(kept.points))
 
     def charge(self, calls: int) -> None:
         over, run = self.usage.calls + calls > self.allowance, self._launch.run

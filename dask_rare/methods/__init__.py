@@ -6,6 +6,7 @@ from dask_rare.methods.conditioned_walk import ConditionedWalk
 from dask_rare.methods.cross_entropy import CrossEntropy
 from dask_rare.methods.directional import Directional
 from dask_rare.methods.directional_stratification import DirectionalStratification
+from dask_rare.methods.form import FORM, SORM
 from dask_rare.methods.importance_sampling import ImportanceSampling
 from dask_rare.methods.interacting_particles import InteractingParticles
 from dask_rare.methods.last_particle import LastParticle
@@ -18,6 +19,8 @@ from dask_rare.methods.variance_minimization import VarianceMinimization
 from dask_rare.methods.zero_variance import ZeroVariance
 
 __all__ = [
+    "FORM",
+    "SORM",
     "Auto",
     "Chib",
     "ConditionedWalk",

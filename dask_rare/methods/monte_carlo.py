@@ -47,6 +47,7 @@ class MonteCarlo(Method):
 
     n: int | None = None
     searches = False
+    marks_sample = True
 
     def __post_init__(self) -> None:
         self._normalise(n=checks.size("n", self.n))

@@ -101,6 +101,7 @@ class Splitting(Method):
     keep: float = 0.1
     levels: Sequence[float] | None = None
     kernel: mcmc.KernelFunction | None = None
+    marks_sample = True
 
     def __post_init__(self) -> None:
         self._normalise(n=checks.size("n", self.n, 2), keep=checks.fraction("keep", self.keep))

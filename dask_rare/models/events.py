@@ -52,6 +52,8 @@ class Event(Static):
     target: float
     #: ``sign * score`` is in the user's own units.
     sign: float = 1.0
+    #: The model whose mean given the event is wanted, if any.
+    averaged: Model | None = None
 
     @abstractmethod
     def comparisons(self) -> list[Comparison]:
@@ -81,6 +83,26 @@ class Event(Static):
         is_open = [part.model.on_failure == "raise" for part in parts]
         return np.where(np.isinf(scores) & is_open, np.nan, scores)
 
+    def averaging(self, model: Model) -> Event:
+        """The same event, with ``model`` scored at every point too."""
+        event = copy.copy(self)
+        Static.__init__(event, [*self.models, model])
+        event.averaged = model
+        return event
+
+    def marks(self, outputs: Floats) -> Floats:
+        """What a sample keeps: each comparison's score less its target, and the averaged output."""
+        columns = self._columns(outputs)
+        with np.errstate(over="ignore", invalid="ignore"):
+            found = [part._score(columns, None) - part.target for part in self.comparisons()]
+        averaged = [] if self.averaged is None else [columns[id(self.averaged)]]
+        return np.column_stack(found + averaged)
+
+    @property
+    def mark_width(self) -> int:
+        """The columns of `marks`."""
+        return len(self.comparisons()) + (self.averaged is not None)
+
     def rule(self, numbers: Iterator[int] | None = None) -> Any:
         """A comparison's place in `comparisons`; or how many must happen of which such rules."""
         return next(numbers or itertools.count())
@@ -97,7 +119,7 @@ class Event(Static):
             "write (model > a) & (model < b) for a < model < b."
         )
 
-    def formula(self) -> str:
+    def _numbered(self) -> dict[int, str]:
         wholes = list(dict.fromkeys(id(model.whole) for model in self.models))
         labels = {}
         for model in self.models:
@@ -105,11 +127,26 @@ class Event(Static):
             labels[id(model)] = f"score{number}" + f"[{model.output!r}]" * (
                 model is not model.whole
             )
-        return self._formula(labels)
+        return labels
+
+    def _named(self) -> dict[int, str]:
+        names = {id(model): score_name(model) for model in self.models}
+        return names if len({*names.values()}) == len(names) else self._numbered()
+
+    def _spelled(self, labels: dict[int, str]) -> str:
+        mean = "" if self.averaged is None else f"{labels[id(self.averaged)]} given "
+        return mean + self._formula(labels)
+
+    def formula(self) -> str:
+        return self._spelled(self._numbered())
 
     def title(self) -> str:
-        names = {id(model): score_name(model) for model in self.models}
-        return self._formula(names) if len({*names.values()}) == len(names) else self.formula()
+        return self._spelled(self._named())
+
+    def titles_of_parts(self) -> tuple[str, ...]:
+        """The title of each comparison of a combined event; none for a single comparison."""
+        parts, labels = self.comparisons(), self._named()
+        return tuple(part._formula(labels) for part in parts) if len(parts) > 1 else ()
 
     def describe(self) -> dict[str, Any]:
         return {"event": self.formula(), **super().describe()}

@@ -45,7 +45,11 @@ class Static(Subject):
 
     def score_physical(self, x: Floats, meter: Meter) -> Floats:
         """Score rows in physical units. The rows are left as they were."""
-        return self.combine(self._outputs(lambda index: x[index].copy(), len(x), None, meter))
+        return self.combine(self.outputs_physical(x, meter))
+
+    def outputs_physical(self, x: Floats, meter: Meter) -> Floats:
+        """`outputs` at rows in physical units."""
+        return self._outputs(lambda index: x[index].copy(), len(x), None, meter)
 
     def outputs(self, points: Floats, meter: Meter) -> Floats:
         """What each of ``models`` gives at points of the working space; NaN where it failed."""

@@ -102,7 +102,14 @@ class Question:
     subject: Subject
     probability: float | None = None
 
+    @property
+    def is_conditional(self) -> bool:
+        """Whether a mean given an event is wanted. Methods see only the event's probability."""
+        return getattr(self.subject, "averaged", None) is not None
+
     def title(self) -> str:
+        if self.is_conditional:
+            return f"E[{self.subject.title()}]"
         if self.kind == "quantile":
             return f"Quantile at a tail of {self.probability:g}"
         return f"{'P' if self.kind == 'probability' else 'E'}[{self.subject.title()}]"

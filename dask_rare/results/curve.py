@@ -21,7 +21,9 @@ class TailCurve:
     """The probability that the score lies beyond any threshold, with a confidence band.
 
     Beyond means above if the question was about the upper tail, and below if the lower. The curve
-    is kept at up to 256 thresholds, and its logarithm is interpolated between them.
+    is kept at up to 256 thresholds, and its logarithm is interpolated between them. That of `Auto`
+    or `Surrogate` for an event may cover only thresholds near the event's. Outside its
+    ``thresholds`` the probability is then NaN, and the band gives a bound.
 
     Examples
     --------
@@ -41,6 +43,8 @@ class TailCurve:
     dfs: Floats
     #: A bound on the probability past the last score, if more is known than that it is lower.
     remainder: Estimate | None = None
+    #: Whether it covers only a part of the scores that were seen.
+    is_local: bool = False
 
     @property
     def tail(self) -> str:
@@ -57,11 +61,11 @@ class TailCurve:
 
         ``inclusive`` counts a score equal to the threshold as beyond it.
         """
-        return _plain(np.exp(self.at(self._least(threshold, inclusive))[0]))
+        return _plain(np.exp(self._logs(self._least(threshold, inclusive))))
 
     def log_probability(self, threshold: Any, *, inclusive: bool = False) -> Any:
         """The natural logarithm of `probability`, which is finite even below 1e-308."""
-        return _plain(self.at(self._least(threshold, inclusive))[0])
+        return _plain(self._logs(self._least(threshold, inclusive)))
 
     def band(self, threshold: Any, level: float = 0.95, *, inclusive: bool = False) -> Any:
         """``(low, high)`` around `probability`. ``level`` holds at each threshold, not jointly."""
@@ -114,6 +118,12 @@ class TailCurve:
         """The curve kept at only some of its scores."""
         names = "scores", "logs", "errors", "dfs"
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
+
+    def _logs(self, least: Floats) -> Floats:
+        first, last = np.nextafter(self.scores[[0, -1]], [-np.inf, np.inf])
+        if not self.is_local:
+            return self.at(least)[0]
+        return np.where((least < first) | (least > last), np.nan, self._between(least, self.logs))
 
     def _least(self, threshold: Any, inclusive: bool) -> Floats:
         signed = self.sign * np.asarray(threshold, dtype=float)

@@ -171,6 +171,30 @@ class Bound(Estimate):
         return False
 
 
+@record("approximation")
+@dataclass(frozen=True)
+class Approximation(Estimate):
+    """A probability from a formula whose error is unknown, so that it has no interval."""
+
+    name = "none: the value is an approximation of unknown error"
+    log_value: float
+
+    def point(self) -> float:
+        return _probability(self.log_value)
+
+    def log_point(self) -> float:
+        return min(self.log_value, 0.0)
+
+    def error(self) -> float:
+        return math.nan
+
+    def relative_error(self) -> float:
+        return math.nan
+
+    def interval(self, level: float) -> tuple[float, float]:
+        return math.nan, math.nan
+
+
 @record("student")
 @dataclass(frozen=True)
 class Student(Estimate):

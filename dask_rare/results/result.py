@@ -10,6 +10,7 @@ from scipy import special
 from dask_rare import checks
 from dask_rare.arrays import Floats
 from dask_rare.records import plain, record
+from dask_rare.results.answers import Answers
 from dask_rare.results.context import Asked
 from dask_rare.results.curve import TailCurve
 from dask_rare.results.estimates import Estimate
@@ -69,7 +70,13 @@ class Result:
     names : tuple of str or None
         The columns of `samples`, if the inputs have names.
     curve : TailCurve or None
-        The probability of every lower threshold, from the methods that pass through levels.
+        The probability of every lower threshold, from the methods that pass through levels; or
+        of those near the event's, from `Auto` and `Surrogate`.
+    modes : tuple of dict
+        Each failure mode's ``share`` of the probability and ``share_error``; its ``design_point``
+        in physical units, what that was ``found_by``, its ``reliability_index``, and the inputs'
+        ``importance`` factors; and for a combined event, the share of it in which each of the
+        ``comparisons`` holds.
     paths : Paths or None
         The law of a process given the event.
 
@@ -100,6 +107,12 @@ class Result:
     _history: Floats | None = None
     _margins: Margins | None = None
     reused: int = 0
+    _answers: Answers | None = None
+
+    @property
+    def modes(self) -> tuple[dict[str, Any], ...]:
+        """The failure modes of an event of models, the largest first, once the run has ended."""
+        return self._answers.listed_modes(self.names) if self._answers else ()
 
     @property
     def value(self) -> float:
@@ -204,15 +217,18 @@ class Result:
         figures["confidence_interval"] = self.confidence_interval(0.95)
         for name in ("calls", "reused", "failures", "seed", "warnings", "details", "levels"):
             figures[name] = getattr(self, name)
-        return plain(figures)
+        return plain(figures | ({"modes": self.modes} if self.modes else {}))
 
     def to_pandas(self, table: str = "levels", *, n: int | None = None) -> Any:
         """One of the result's tables, as a ``pandas.DataFrame``.
 
         Parameters
         ----------
-        table : {"levels", "samples", "drivers", "convergence", "tail"}
-            `levels`; `samples`, with a named column per input; or the figures behind a `plot`.
+        table : str
+            ``"levels"``; ``"samples"``, with a named column per input; ``"modes"``;
+            ``"sensitivity"``, the derivatives of the log-probability by each input's mean and
+            deviation; ``"comparisons"``, their shares of a combined event; or the figures behind
+            a `plot`: ``"drivers"``, ``"convergence"`` and ``"tail"``.
         n : int, optional
             The number of rows of ``"samples"``.
 
@@ -277,17 +293,16 @@ class Result:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Result):
             return NotImplemented
-        mine, theirs = (result.to_dict() | {"reused": 0} for result in (self, other))
+        mine, theirs = (result.to_dict() | {"reused": 0, "modes": ()} for result in (self, other))
         return mine == theirs and np.array_equal(self.samples(), other.samples())
 
     def __hash__(self) -> int:
         return hash((self.seed, self.calls, self.status))
 
     def __repr__(self) -> str:
-        from dask_rare.display.report import figures
+        from dask_rare.display.report import figures, is_approximate
 
         value, low, high = figures(self, 5)
-        return (
-            f"Result({self.kind}={value}, 95% interval=({low}, {high}), "
-            f"rel_error={self.rel_error:.3g}, calls={self.calls:,}, status={self.status!r})"
-        )
+        error = f"95% interval=({low}, {high}), rel_error={self.rel_error:.3g}"
+        error = "an approximation with no interval" if is_approximate(self) else error
+        return f"Result({self.kind}={value}, {error}, calls={self.calls:,}, status={self.status!r})"

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,10 +28,18 @@ def systematic(log_weights: Floats, n: int, rng: np.random.Generator) -> Array:
 @record("sample")
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Rows of ``points`` with unnormalised ``log_weights``."""
+    """Rows of ``points`` with unnormalised ``log_weights``.
+
+    Rows of different ``families`` are independent. ``marks`` are the rows' `Event.marks`. The terms
+    of a difference estimator also have ``signs``, and may lack a share ``unseen`` of the weight.
+    """
 
     points: Floats
     log_weights: Floats
+    families: Array | None = None
+    marks: Floats | None = None
+    signs: Floats | None = None
+    unseen: float = 0.0
 
     def __len__(self) -> int:
         return len(self.points)
@@ -40,19 +48,27 @@ class Sample:
     def weights(self) -> Floats:
         """The weights, made to add up to 1."""
         weights = np.exp(self.log_weights - self.log_weights.max())
+        if self.signs is not None:
+            weights *= self.signs
         return weights / weights.sum()
+
+    def take(self, rows: Array) -> "Sample":
+        """The rows with these indices."""
+        fields = {name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        return replace(self, **{name: x[rows] for name, x in fields.items()})
 
     def thinned(self, most: int, rng: np.random.Generator) -> "Sample":
         """At most ``most`` rows with the same law and the same total weight."""
         if len(self) <= most:
             return self
         each = np.logaddexp.reduce(self.log_weights) - math.log(most)
-        return Sample(self.points[systematic(self.log_weights, most, rng)], np.full(most, each))
+        kept = self.take(systematic(self.log_weights, most, rng))
+        return replace(kept, log_weights=np.full(most, each))
 
     def weighing(self, log_total: float) -> "Sample":
         """The same points, with weights that add up to ``exp(log_total)``."""
         shift = log_total - np.logaddexp.reduce(self.log_weights)
-        return Sample(self.points, self.log_weights + shift)
+        return replace(self, log_weights=self.log_weights + shift)
 
     def draw(self, n: int, rng: np.random.Generator) -> Floats:
         """``n`` equally weighted rows in random order, repeated as little as possible."""
@@ -67,4 +83,8 @@ def pooled(samples: Iterable[Sample | None], rng: np.random.Generator) -> Sample
         return None
     points = np.concatenate([part.points for part in parts])
     whole = Sample(points, np.concatenate([part.log_weights for part in parts]))
+    for name in ("families", "marks"):
+        columns = [getattr(part, name) for part in parts]
+        if all(column is not None for column in columns):
+            whole = replace(whole, **{name: np.concatenate(columns)})  # type: ignore[arg-type]
     return whole.thinned(capacity(points.shape[1]), rng)

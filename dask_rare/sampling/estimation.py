@@ -164,7 +164,8 @@ def report(
     if task.subject.kind == "expectation" or not draws.hits:
         return draws, None
     hit = values > 0
-    return draws, task.sample(points[hit], log_weights[hit], physical=proposal.physical)
+    points, log_weights, scores = points[hit], log_weights[hit], scores[hit]
+    return draws, task.sample(points, log_weights, physical=proposal.physical, scores=scores)
 
 
 def _weigh(task: Task, proposal: Proposal) -> tuple[Draws, Sample | None]:

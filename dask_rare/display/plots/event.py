@@ -18,7 +18,14 @@ from dask_rare.results.margins import Margin
 if TYPE_CHECKING:
     from dask_rare.results.result import Result
 
-_WAYS = {"high": ORANGE, "low": BLUE, "both tails": PURPLE, "middle": GREEN, "unclear": GREY}
+_WAYS = {
+    "high": ORANGE,
+    "low": BLUE,
+    "both tails": PURPLE,
+    "middle": GREEN,
+    "unclear": GREY,
+    "constant": GREY,
+}
 _MOST_BARS, _MOST_LAWS, _MOST_DOTS, _MOST_PATHS, _MOST_COMPONENTS = 12, 4, 1500, 50, 3
 _OWN = {"color": GREY, "alpha": 0.4, "label": "own law"}
 _IN_EVENT = {"color": ORANGE, "alpha": 0.75, "label": "in the event"}

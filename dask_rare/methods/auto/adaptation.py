@@ -26,6 +26,7 @@ from dask_rare.sampling.design_points.multistart import ModeSearch
 from dask_rare.sampling.surrogate.tuning import MOST_INPUTS
 from dask_rare.stats.geometry import limit_for, reliability_index
 from dask_rare.stats.weighted_mean import Draws
+from dask_rare.stats.weighted_tail import WeightedTail
 
 
 @record("auto_adaptation")
@@ -42,6 +43,7 @@ class Adaptation:
     sample: Sample | None = None
     levels: tuple[dict[str, Any], ...] = ()
     control: Control | None = None
+    tail: WeightedTail | None = None
 
     @property
     def draws(self) -> Draws:
@@ -84,11 +86,22 @@ def advance(run: Run, state: Adaptation, search: ModeSearch) -> tuple[Adaptation
     )
     proven = state.last.ess > tuning.PROVEN_ESS and work_of(state.last) < tuning.PROVEN_WORK
     most_hits = 0 if (state.estimating and proven) or size == run.remaining else _most_fitted(state)
-    batch = weigh(run, mixture, size, limit, most_hits, control.emulator(run) if control else None)
+    tail = state.tail if state.counted.count else None
+    batch = weigh(
+        run,
+        mixture,
+        size,
+        limit,
+        most_hits,
+        control.emulator(run) if control else None,
+        tail,
+        state.estimating,
+    )
     after = replace(state, last=batch.draws, levels=(*state.levels, _entry(state, batch)))
     if state.estimating:
         sample = pooled([state.sample, batch.sample], run.rng())
         after = replace(after, counted=state.counted.merge(batch.draws), sample=sample)
+        after = replace(after, tail=batch.tail)
     if control:
         differences = control.differences.merge(batch.differences)
         after = replace(after, control=replace(control, differences=differences))
@@ -96,7 +109,9 @@ def advance(run: Run, state: Adaptation, search: ModeSearch) -> tuple[Adaptation
         log_mass = batch.draws.probability().log_point()
         after = replace(after, modes=refine(state.modes, mixture, batch.hits, log_mass, run.rng()))
     if not (batch.draws.hits or state.levels):  # the first fits were too narrow
-        round_ones = (Mode(Gaussian.shifted(x), log_total(state.modes)) for x in search.design_points)
+        round_ones = (
+            Mode(Gaussian.shifted(x), log_total(state.modes)) for x in search.design_points
+        )
         after = replace(after, modes=(*state.modes, *round_ones))
     if _should_start(run, after, state.last):
         after = _start_estimating(run, after)

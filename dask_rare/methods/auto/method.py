@@ -62,6 +62,7 @@ class Auto(Choice):
     """
 
     checks_score = True
+    marks_sample = True
 
     @classmethod
     def fits(cls, question: Question) -> bool:

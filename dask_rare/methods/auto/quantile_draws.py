@@ -24,6 +24,7 @@ from dask_rare.sampling import planning, quantiles
 from dask_rare.stats import curves
 from dask_rare.stats.geometry import limit_for
 from dask_rare.stats.weighted_mean import Draws
+from dask_rare.stats.weighted_tail import added, tail_sums
 
 
 @record("quantile_draws")
@@ -95,7 +96,7 @@ class QuantileDraws:
         mixture = mixture_for(self.stages.adapted)
         draws, seen = run.map(_draw, run.sizes(size, dim), mixture, limit, not self.sizes)
         scores = self.scores if self.sizes else self._knots(run, draws, np.concatenate(seen))
-        sums = _added([*run.collect(_sums, draws, scores), *[self.sums] * bool(self.sizes)])
+        sums = added([*run.collect(_sums, draws, scores), *[self.sums] * bool(self.sizes)])
         after = replace(self, sizes=(*self.sizes, size), scores=scores, sums=sums)
         least = quantiles.of(run, after.curve).signed()
         sample = pooled(run.collect(_beyond, draws, least), run.rng())
@@ -105,7 +106,7 @@ class QuantileDraws:
         """The scores at which the first batch, and so every later one, is added up."""
         scores = curves.knots(seen)
         scores = scores[scores <= seen.max()]
-        logs = _added(run.collect(_sums, draws, scores))[0] - math.log(len(draws))
+        logs = added(run.collect(_sums, draws, scores))[0] - math.log(len(draws))
         piece = TailCurve(self.sign, scores, np.minimum(logs, 0.0), 0 * logs, 0 * logs)
         wanted = math.log(run.question.probability or 1.0)
         top = max(float(piece.at(self.threshold)[0]), wanted) + tuning.REACH
@@ -124,15 +125,7 @@ def _draw(task: Task, mixture: Mixture, limit: float, is_first: bool) -> Block:
 
 def _sums(task: Task, block: Block, scores: Floats) -> Floats:
     """One block's contribution to `QuantileDraws.sums`."""
-    order = np.argsort(block["score"], kind="stable")
-    logs = np.append(-np.inf, block["log_weight"][order[::-1]])
-    powers = np.logaddexp.accumulate(np.array([[1], [2], [4]]) * logs, axis=1)
-    counts = curves.reaching(block["score"][order], scores)
-    return np.vstack([powers, np.maximum.accumulate(logs)])[:, counts]
-
-
-def _added(sums: list[Floats]) -> Floats:
-    return np.vstack([np.logaddexp.reduce(sums)[:3], np.max(sums, axis=0)[3]])
+    return tail_sums(block["score"], block["log_weight"], scores)
 
 
 def _beyond(task: Task, block: Block, score: float) -> Sample | None:

@@ -105,6 +105,7 @@ class AdaptiveMixture(Method):
             summary = replace(summary, settled=True, warnings=(pilot.subsets.reason,))
         spent = not run.remaining and summary.estimate.seen()
         details = details | summary.details
+        summary = replace(summary, design_points=state.search.design_points)
         return replace(summary, settled=summary.settled or spent, levels=levels, details=details)
 
 

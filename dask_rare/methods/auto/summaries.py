@@ -38,7 +38,10 @@ def exceeds(one: Estimate, other: Estimate) -> bool:
 
 def of_pilot(run: Run, pilot: Pilot | None, search: ModeSearch) -> Summary:
     if pilot is None:
-        details: dict[str, Any] = {"chosen": "importance sampling", "reason": "The search for modes is under way."}
+        details: dict[str, Any] = {
+            "chosen": "importance sampling",
+            "reason": "The search for modes is under way.",
+        }
         return Summary(Bound(), False, details=details, log_guess=search.log_mass)
     subsets, found = pilot.subsets, pilot.subsets.estimate()
     details = {
@@ -93,8 +96,14 @@ def of_draws(
     settled = adapted.estimating and is_enough and not is_searching and bool(run.goal.rel_error)
     parts = (), adapted.sample or pilot.sample, warnings, details
     raised = allowances.open_above(found, missing)
+    tail, event = adapted.tail if adapted.counted.count else None, run.subject
     return Summary(
-        raised, settled or bool(obstacle), *parts, obstacle=obstacle, both_ways=draws.both_ways()
+        raised,
+        settled or bool(obstacle),
+        *parts,
+        curve=tail.curve(event.sign, event.target, math.log1p(missing)) if tail else None,
+        obstacle=obstacle,
+        both_ways=draws.both_ways(),
     )
 
 

@@ -73,6 +73,7 @@ class Surrogate(Choice):
     """
 
     known: Any = field(default=None, compare=False, repr=False)
+    marks_sample = True
 
     @classmethod
     def fits(cls, question: Question) -> bool:

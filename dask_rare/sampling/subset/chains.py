@@ -76,6 +76,9 @@ def grow(
     rows = points.view(f"V{8 * width}")[:, 0]  # a row as one item: several times faster to copy
     step_size = replace(initial, adapts=initial.adapts and len(seeds) >= CHAINS_TO_ADAPT)
     filled = 0
+    if task.marks and "marks" in seeds.fields:  # some seeds are hits already
+        hits = seeds["score"] >= task.subject.target
+        task.marks.keep(seeds["point"][hits], seeds["marks"][hits])
 
     def extend(last: slice | Array, count: int) -> slice:
         nonlocal filled
@@ -110,7 +113,14 @@ def _report(task: Task, kernel: Kernel, block: Block, keep: float, step: StepSiz
     points, scores, families = block["point"], block["score"], block["family"]
     inside = np.flatnonzero(scores >= task.subject.target)
     hits = points.take(inside, axis=0)
-    sample = task.sample(hits, physical=kernel.physical) if len(hits) else None
+    sample, fields = None, dict(block.fields)
+    if len(hits):
+        sample = task.sample(
+            hits, physical=kernel.physical, scores=scores[inside], families=families[inside]
+        )
+    if task.marks:
+        fields["marks"] = np.zeros((len(scores), task.subject.mark_width))
+        fields["marks"][inside] = task.marks.at(hits)
     by_ancestor = weight_by_ancestor(families), weight_by_ancestor(families[inside])
     subsample = scores
     if task.total > MOST_SUBSAMPLED:
@@ -119,4 +129,4 @@ def _report(task: Task, kernel: Kernel, block: Block, keep: float, step: StepSiz
     failed_in = int(np.isinf(scores[inside]).sum())
     failed = failed_in, int(np.isneginf(scores).sum()) if task.failures.count else 0
     report = Report(sketch, *by_ancestor, sample, step, kernel.spread(points), subsample, *failed)
-    return Block(report, **block.fields)
+    return Block(report, **fields)

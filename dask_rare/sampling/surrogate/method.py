@@ -15,10 +15,10 @@ from dask_rare.results.sample import Sample, capacity
 from dask_rare.sampling import quantiles
 from dask_rare.sampling.design_points.multistart import ModeSearch
 from dask_rare.sampling.known import read_known
-from dask_rare.sampling.surrogate import audit, choosing, correcting, locating, pool, tuning
+from dask_rare.sampling.surrogate import audit, choosing, correcting, locating, pool, terms, tuning
 from dask_rare.sampling.surrogate.emulator import Emulator
 from dask_rare.sampling.surrogate.locating import Region
-from dask_rare.sampling.surrogate.state import Calls, SurrogateState
+from dask_rare.sampling.surrogate.state import Calls, SurrogateState, outputs_at
 from dask_rare.stats.geometry import limit_for, reliability_index
 from dask_rare.stats.weighted_mean import merged
 
@@ -63,7 +63,9 @@ class SurrogateSampler(Method):
         if searched := audit.followed_up(run, state, emulator, calls):
             return searched
         size = min(state.batch, _learning_end(run, state) - run.calls)
-        is_learnt = max(before.doubt, state.doubt) < tuning.SURE and len(state.rounds) > tuning.LEAST_ROUNDS
+        is_learnt = (
+            max(before.doubt, state.doubt) < tuning.SURE and len(state.rounds) > tuning.LEAST_ROUNDS
+        )
         if size >= state.batch / 2 > 0 and not (is_learnt and not _audit_size(run, state)):
             return _learnt(run, state, emulator, region, drawn, int(size))
         return _corrected(run, state, emulator, region, max(left, 1))
@@ -74,7 +76,9 @@ class SurrogateSampler(Method):
         settled = state.is_corrected and bool(is_last) and found.seen()
         parts = state.rounds, state.sample, state.warnings, state.details, state.curve
         obstacle = quantiles.obstacle(run, found)
-        return Summary(found, settled, *parts, obstacle=obstacle, log_guess=state.log_guess)
+        return Summary(
+            found, settled, *parts, obstacle=obstacle, log_guess=state.log_guess, terms=state.terms
+        )
 
 
 def _least_stage(run: Run) -> float:
@@ -130,7 +134,9 @@ def _designed(run: Run, state: SurrogateState, left: int) -> SurrogateState:
 def _fitted(run: Run, state: SurrogateState) -> tuple[SurrogateState, Emulator, Region]:
     taught = state.taught
     steps = 0 if state.doubt < tuning.SURE else tuning.STEPS
-    emulator = Emulator(run.subject, taught.points, taught.parts, state.levels, state.parameters, steps)
+    emulator = Emulator(
+        run.subject, taught.points, taught.parts, state.levels, state.parameters, steps
+    )
     if run.question.probability:
         state = replace(state, levels=locating.quantile(run, emulator))
     region = locating.locate(run, emulator, taught.points[emulator.mean(taught.points) >= 0])
@@ -176,10 +182,13 @@ def _corrected(
     drawn = pool.Pool.draw(run, pooled, emulator, mixture, limit)
     called = correcting.subsample(drawn, size, region.log_mass, run.rng())
     knots = correcting.knots(drawn, run.question.probability)
+    if not run.question.probability:
+        knots = terms.knots(event, drawn, region.log_mass)
     many = pool.blocks(min(tuning.MEAN_DRAWS_PER_CALL * size, tuning.MOST_MEAN_DRAWS))
     blocks = run.collect(correcting.predicted, many, emulator, mixture, limit, knots)
     own = list(map(merged, zip(*blocks, strict=True)))
-    calls, means = Calls.made(run, drawn.points(run, called.rows)), drawn.means[called.rows]
+    outputs = outputs_at(run, points := drawn.points(run, called.rows))
+    calls, means = Calls.of(event, points, outputs), drawn.means[called.rows]
     target: float = event.target
     changes: dict[str, Any] = {}
     if run.question.probability:
@@ -207,6 +216,10 @@ def _corrected(
             event.inputs.to_physical(calls.points[hits], unheard), np.log(called.sizes[hits])
         )
         sample = sample.thinned(capacity(event.width), run.rng())
+    if not run.question.probability:
+        signed = terms.signed_sample(run, emulator, mixture, limit, called, points, outputs, found)
+        around = terms.curve(event, emulator, knots, own, called, calls.scores, means)
+        changes |= {"terms": signed, "curve": around}
     room = max(tuning.MOST_POINTS - len(state.taught), 0)
     taught = state.taught + calls[np.argsort(hits == foreseen, kind="stable")[:room]]
     state = state.after(len(calls), taught=taught, found=found, sample=sample, **changes)

@@ -36,8 +36,7 @@ class Calls:
     @classmethod
     def made(cls, run: Run, points: Floats) -> "Calls":
         """From one wave of calls."""
-        outputs = np.concatenate(run.collect(_outputs, run.sizes(*points.shape), points))
-        return cls.of(run.subject, points, outputs)
+        return cls.of(run.subject, points, outputs_at(run, points))
 
     def __len__(self) -> int:
         return len(self.points)
@@ -48,6 +47,11 @@ class Calls:
     def __add__(self, other: "Calls") -> "Calls":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Calls(*map(np.concatenate, pairs))
+
+
+def outputs_at(run: Run, points: Floats) -> Floats:
+    """The models' outputs, from one wave of calls."""
+    return np.concatenate(run.collect(_outputs, run.sizes(*points.shape), points))
 
 
 def _outputs(task: Task, points: Floats) -> Floats:
@@ -81,6 +85,7 @@ class SurrogateState:
     rounds: tuple[dict[str, Any], ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    terms: Sample | None = None
 
     def after(self, draws: int, **changes: Any) -> "SurrogateState":
         """The state after a round of so many calls."""
