@@ -23,7 +23,10 @@ class Forecast:
     def left(self, result: Result, elapsed: float) -> tuple[float, str]:
         """The seconds left, infinite if unknown, and "about", "at least" or "at most"."""
         self._first = self._first or result
-        if 0 < result.rel_error < math.inf and result.rel_error**-2 != self._precisions[-1][1]:
+        is_counted = not result.levels or result.levels[-1].get("counted", True)
+        if not is_counted:  # the estimate will start afresh
+            self._precisions = [(result.calls, 0.0)]
+        elif 0 < result.rel_error < math.inf and result.rel_error**-2 != self._precisions[-1][1]:
             self._precisions = [*self._precisions[-2:], (result.calls, result.rel_error**-2)]
         limit = max((self._goal.max_time or math.inf) - elapsed, 0.0)
         if (made := result.calls - self._first.calls) <= 0:

@@ -64,8 +64,8 @@ def warnings(failures: Failures, calls: int, summary: Summary, kind: str) -> lis
         )
     if failures.far and kind == "expectation":
         messages.append(
-            f"The score failed at {failures.far:,} calls while its tails were searched, far out in a "
-            f"region of probability {math.exp(failures.log_excused):.2g}, which the value leaves out."
+            f"The score failed at {failures.far:,} calls while its tails were searched, far out "
+            f"in a region of probability {math.exp(failures.log_excused):.2g}, which is left out."
         )
     elif failures.far:
         messages.append(

@@ -40,8 +40,10 @@ def with_cost(summary: Summary, goal: Goal, calls: int, vectorized: bool) -> tup
     cost = f"would take about {float(f'{needed:.2g}'):,.0f} calls"
     if goal.is_default and summary.settled and needed > max(SANE_CALLS[vectorized], 2 * calls):
         return replace(summary, obstacle=f"that {cost}. Give rel_error or max_calls to go on"), ""
-    is_surprising = summary.settled and not goal.is_default and needed > max(
-        SURPRISING * calls, SANE_CALLS[vectorized] / 10
+    is_surprising = (
+        summary.settled
+        and not goal.is_default
+        and needed > max(SURPRISING * calls, SANE_CALLS[vectorized] / 10)
     )
     forecast = f"{COSTLY}={target:g} {cost}, after {calls:,} so far. The run goes on."
     return summary, forecast * is_surprising

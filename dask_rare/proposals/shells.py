@@ -23,7 +23,7 @@ class Shell:
 
     @classmethod
     def beyond(cls, basis: Floats, radius: float) -> "Shell":
-        """For the outside of a sphere, where the squared length is about radius² + 2, give or take 3."""
+        """Outside a sphere the squared length is about radius² + 2, give or take 3."""
         mean, count = radius**2 + 2, len(basis)
         empty = np.empty((count, 0)), np.empty(0), np.empty(0)
         sharpness = max(2 * mean**2 / (count * 3**2), 1.0)

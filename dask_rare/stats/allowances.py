@@ -69,7 +69,7 @@ def missing_share(share: float) -> float:
 
 
 def open_above(found: LogStudent, missing: float) -> LogStudent:
-    """For modes that evidence apart from the draws shows them to lack, of ``missing`` times the value.
+    """For modes worth ``missing`` times the value, which other evidence says the draws lack.
 
     A missing mode can only add, so that much is added to the interval's top and the error stays.
     """

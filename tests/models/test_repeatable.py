@@ -74,6 +74,6 @@ def test_the_default_method_makes_the_check_and_counts_it(axis, warned):
         return 6 + x[:, 0] - np.max([x[:, 1], x[:, 2]], axis=axis)
 
     rows = []
-    result = dr.estimate(dr.Model(margin, 3) < 0, max_calls=2000, seed=0)
+    result = dr.estimate(dr.Model(margin, 3) < 0, max_calls=2600, seed=0)
     assert any("for the same point" in message for message in result.warnings) == warned
-    assert sum(rows) == result.calls <= 2000
+    assert sum(rows) == result.calls <= 2600

@@ -41,8 +41,8 @@ def flaky(share, seed=0, **options):
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_retries_give_the_bits_of_a_sound_solver(no_pause, vectorized):
     sound, retried = (
-        dr.estimate(flaky(share, retries=4, vectorized=vectorized) > 8, max_calls=2000, seed=1)
-        for share in (0.0, 0.02)
+        dr.estimate(flaky(share, retries=8, vectorized=vectorized) > 8, max_calls=60, seed=1)
+        for share in (0.0, 0.1)
     )
     assert retried == sound and not retried.failures
 

@@ -44,8 +44,11 @@ def plain(event, n=200, **more):
 def test_a_logged_point_is_not_run_again(tally, tmp_path, request, scheduler, vectorized):
     def run(log):
         event = beam(tally, log, vectorized=vectorized)["margin"] < 0
-        return dr.estimate(event, max_calls=900, seed=1)
+        return dr.estimate(
+            event, max_calls=24 if scheduler == "synchronous" else 900, method=method, seed=1
+        )
 
+    method = None if scheduler == "synchronous" else dr.Splitting(200)
     bare = run(None)
     scheduler = request.getfixturevalue(scheduler) if "_" in scheduler else scheduler
     with dask.config.set(scheduler=scheduler):

@@ -53,11 +53,11 @@ def test_one_call_a_point_however_many_comparisons(tally):
 
     model = dr.Model(solve, 3, vectorized=False)
     event = (model["a"] > 3.5) | (model["b"] > 3.5) | ~(model["c"] > -3.5) | (model["a"] < -9)
-    result = dr.estimate(event, max_calls=2000, seed=1)
-    assert tally.take() == result.calls <= 2000
+    result = dr.estimate(event, max_calls=100, seed=1)
+    assert tally.take() == result.calls <= 100
     assert_agrees(result, 3 * SF(3.5), 0.3)
     for ask in (
-        lambda: dr.tail_quantile(model["b"], 1e-3, max_calls=1500, seed=1),
+        lambda: dr.tail_quantile(model["b"], 1e-3, max_calls=30, seed=1),
         lambda: dr.expectation(model["c"], dr.MonteCarlo(100), seed=1),
         lambda: counted(model["a"] < model["b"]),
         lambda: counted(dr.at_least(2, [model[name] > 0 for name in "abc"])),

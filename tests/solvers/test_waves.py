@@ -39,10 +39,11 @@ def threads(count):
 def test_waves_change_no_bits(method, monkeypatch, tmp_path):
     a = scalar(lambda x: (x[0], np.nan if x[1] < -2 else x[1]), on_failure="event")
     event = (a[0] > 2) | (a[1] > 3) | (scalar(np.sum) > 4) | (dr.Model(lambda x: x[:, 0], 2) < -3)
-    alone = dr.estimate(event, method, max_calls=700, seed=1)
+    calls = 60 if isinstance(method, dr.Auto) else 700
+    alone = dr.estimate(event, method, max_calls=calls, seed=1)
     monkeypatch.setattr(waves, "_SLOW_SECONDS", 0.0)
     with threads(20):
-        assert dr.estimate(event, method, max_calls=700, seed=1, checkpoint=tmp_path) == alone
+        assert dr.estimate(event, method, max_calls=calls, seed=1, checkpoint=tmp_path) == alone
 
 
 @pytest.mark.parametrize("method", [dr.MonteCarlo(300), dr.Splitting(300, keep=0.5)])

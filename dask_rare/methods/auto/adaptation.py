@@ -96,7 +96,9 @@ def advance(run: Run, state: Adaptation, search: ModeSearch) -> tuple[Adaptation
         log_mass = batch.draws.probability().log_point()
         after = replace(after, modes=refine(state.modes, mixture, batch.hits, log_mass, run.rng()))
     if not (batch.draws.hits or state.levels):  # the first fits were too narrow
-        round_ones = (Mode(Gaussian.shifted(x), log_total(state.modes)) for x in search.design_points)
+        round_ones = (
+            Mode(Gaussian.shifted(x), log_total(state.modes)) for x in search.design_points
+        )
         after = replace(after, modes=(*state.modes, *round_ones))
     if _should_start(run, after, state.last):
         after = _start_estimating(run, after)

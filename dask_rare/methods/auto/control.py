@@ -57,7 +57,7 @@ class Control:
         )
 
     def estimate(self, plain: Draws) -> LogStudent | None:
-        """Given the same draws' ``plain`` terms, whose usual size is that of one more difference."""
+        """``plain`` has the same draws' weights, which give the size of one more difference."""
         if not (self.own.hits and plain.hits and self.differences.count == plain.count):
             return None
         own = self.own.log_mean()

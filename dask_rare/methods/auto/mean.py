@@ -1,8 +1,8 @@
 """What `Auto` runs for an expectation: search the tails for mass, and weigh any that is found.
 
 Values many deviations from the median make an event, whose modes the shared search finds. If they
-hold much of the variance, a mixture is fitted to |score - median| times the inputs' density, and the
-estimate is the median plus the weighted mean of the differences. Otherwise plain draws already meet
+hold much of the variance, a mixture is fitted to |score - median| times the inputs' density, and
+the estimate is the median plus the weighted mean of the differences. Otherwise plain draws meet
 all that matters, and `VarianceMinimization` does the rest.
 """
 

@@ -60,7 +60,7 @@ class Pilot:
         """The hits that the mixture would not draw, and their mass as a multiple of its own.
 
         They follow the inputs' law given the event, which the mixture should match. Any whose
-        weight is too large to turn up in ``calls`` draws lies in a mode that ``log_mass`` leaves out.
+        weight is too large to turn up in ``calls`` draws lies in a mode outside ``log_mass``.
         """
         if not (len(self.hits) and self.has_seen):
             return self.hits[:0], 0.0

@@ -221,7 +221,7 @@ def _fall_back(run: Run, state: Stages, reason: str) -> Stages:
 
 
 def _why_fall_back(run: Run, state: Stages) -> str:
-    """Why another method would end with a better answer for the calls that are left, if it would."""
+    """Why another method would do better with the calls that are left, if it would."""
     log_value, adapted = _log_value(state), state.adapted
     if math.isnan(log_value):
         return ""

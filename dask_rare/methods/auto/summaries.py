@@ -38,7 +38,10 @@ def exceeds(one: Estimate, other: Estimate) -> bool:
 
 def of_pilot(run: Run, pilot: Pilot | None, search: ModeSearch) -> Summary:
     if pilot is None:
-        details: dict[str, Any] = {"chosen": "importance sampling", "reason": "The search for modes is under way."}
+        details: dict[str, Any] = {
+            "chosen": "importance sampling",
+            "reason": "The search for modes is under way.",
+        }
         return Summary(Bound(), False, details=details, log_guess=search.log_mass)
     subsets, found = pilot.subsets, pilot.subsets.estimate()
     details = {

@@ -1,4 +1,4 @@
-"""The surrogate method for costly models, which hands over to `Auto`'s others where it does not fit."""
+"""The surrogate method for costly models, which hands over to a mixture where it does not fit."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -46,8 +46,8 @@ class Surrogate(Choice):
 
         p = mean(w c) + (1 / N) sum_i w_i (1{u_i in event} - c_i) / pi_i
 
-    The mean costs no calls. The sum is over fresh calls, drawn from ``N`` points of the mixture with
-    known probabilities ``pi_i``, so the estimate is unbiased whatever ``c`` is.
+    The mean costs no calls. The sum is over fresh calls, drawn from ``N`` points of the mixture
+    with known probabilities ``pi_i``, so the estimate is unbiased whatever ``c`` is.
 
     Wide draws that it never learns from test the surrogate. If they show a mode that it missed, or
     it stays unsure, the calls that are left go to `Auto`'s importance sampling, and
@@ -114,7 +114,7 @@ class SurrogateFirst(Method):
     def start(self, run: Run) -> Any:
         if self.is_asked_for and run.subject.inputs.dim > MOST_INPUTS:
             raise ValueError(
-                f"Surrogate takes up to {MOST_INPUTS} inputs, not {run.subject.inputs.dim:,}. Use Auto."
+                f"Surrogate takes up to {MOST_INPUTS} inputs, not {run.subject.inputs.dim:,}"
             )
         if self.is_asked_for or _suits(run):
             return self.sampler.start(run)

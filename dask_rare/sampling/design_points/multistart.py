@@ -191,7 +191,7 @@ def searched(
     calls: float,
     is_known: Callable[[Floats], bool] | None = None,
 ) -> ModeSearch:
-    """The state after searches from the first ``count`` starts, which give up where ``is_known``."""
+    """The state after searches from ``count`` starts. They give up where ``is_known``."""
     gradients, floor = Gradients(state.span, run.rng()), state.log_mass + math.log(NEGLIGIBLE)
     reach = state.limit if floor > -math.inf else state.reach + tuning.MARGIN
     known = [state]
@@ -200,7 +200,11 @@ def searched(
         is_near = (
             squared_norms(np.vstack([known[0].design_points, state.images]) - point) < 1
         ).any()
-        return bool(is_near or (is_known and is_known(point)) or special.log_ndtr(-np.linalg.norm(point)) < floor)
+        return bool(
+            is_near
+            or (is_known and is_known(point))
+            or special.log_ndtr(-np.linalg.norm(point)) < floor
+        )
 
     def one(start: Floats, margin: float) -> Asking[None]:
         search = Search(gradients, reach, is_futile)
@@ -255,7 +259,7 @@ def _with_design_point(state: ModeSearch, point: Floats) -> ModeSearch:
 
 
 def _with_modes(state: ModeSearch, modes: tuple[Mode, ...], is_rough: bool) -> ModeSearch:
-    """A mode renews the search if it matters, and the others' components would seldom draw there."""
+    """A mode renews the search if it matters, and the known ones would seldom draw there."""
     least = min(tuning.SIGNIFICANT * max(len(state.modes) + len(state.images), 1), tuning.MAJOR)
     is_new = log_total(modes) > state.log_mass + math.log(least)
     if state.modes and is_new and isinstance(modes[0].component, Gaussian):
@@ -315,7 +319,7 @@ def explored(run: Run, state: ModeSearch, size: int) -> ModeSearch:
 def wide_draws(
     state: ModeSearch, size: int, rng: np.random.Generator, clips: bool = True
 ) -> tuple[ModeSearch, Floats]:
-    """The state with about ``size`` draws on its record, and those in no known mode, nearest first."""
+    """The state with about ``size`` more draws; and those in no known mode, nearest first."""
     scales, each = state.scales, max(size // len(tuning.SCALES), 1)
     points = (
         rng.standard_normal((each * len(scales), state.span.shape[1]))
@@ -338,7 +342,7 @@ def _clipped_deviations(scales: Floats, limit: float) -> Floats:
 
 
 def _held(state: ModeSearch, size: int, rng: np.random.Generator) -> Floats:
-    """An anchor that faces away from the known modes, and draws about it across their directions."""
+    """An anchor that faces away from the known modes, and draws across their directions."""
     span, scales = state.span, rng.choice(tuning.SCALES[2:-1], (size, 1)) * state.beta
     directed = [x for x in state.modes if not isinstance(x.component, Shell)]
     anchor = -sum((x.component.centre for x in directed), np.zeros(span.shape[1])) @ span.T @ span
@@ -356,7 +360,7 @@ def _held(state: ModeSearch, size: int, rng: np.random.Generator) -> Floats:
 
 
 def _tails(state: ModeSearch, most: int) -> Floats:
-    """Each input alone at either limit, where its rare values lie; a new part of them each round."""
+    """Each input alone at either limit, where its rare values lie; others each round."""
     dim = state.span.shape[1]
     done = min(int(tuning.TAIL_SHARE * state.called), 2 * dim)
     rows = np.arange(done, min(done + most, 2 * dim))

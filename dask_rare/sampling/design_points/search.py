@@ -35,7 +35,7 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Search:
-    """No coordinate passes ``limit``. ``is_futile(point)`` says that a step leads to nothing new."""
+    """No coordinate passes ``limit``. ``is_futile(point)`` says that a step finds nothing new."""
 
     gradients: Gradients
     limit: float
@@ -47,7 +47,10 @@ class Search:
         if margin < 0:
             if not (climbed := (yield from self._climb(start, margin, step))):
                 return None
-            start, margin = climbed
+            # The descent needs a point well inside, and the climb ends just inside.
+            points = np.outer(tuning.RAY_STRIDES[2:], climbed[0]).clip(-self.limit, self.limit)
+            margins = np.append(climbed[1], (yield points[1:]))
+            start, margin = points[margins.argmax()], margins.max()
         return (yield from self._descend(start, margin, step))
 
     def _climb(
@@ -99,6 +102,13 @@ class Search:
             if count and abs(np.linalg.norm(site) - np.linalg.norm(aim)) < tuning.CONVERGED:
                 break
             normal, offset, is_exact = yield from self._tangent(miss, site, margin, step)
+            if is_exact and (normals @ normal > 1 - tuning.NEW_DIRECTION**2).any():
+                # A known face is the nearest, but another blocks the way. That shows from outside.
+                (missed_by,) = yield miss[None]
+                gradient = yield from self.gradients.at(miss, missed_by, step)
+                if slope := float(np.linalg.norm(gradient)):
+                    normal, offset = gradient / slope, float(gradient @ miss - missed_by) / slope
+                    offset = min(offset, float(normal @ site))
             if not normal.any() or (count >= tuning.MOST_ROUGH_STEPS and not is_exact):
                 step *= is_exact
                 break
@@ -160,7 +170,7 @@ class Search:
             slope = float(np.linalg.norm(gradient))
             if slope and margin < 2 * slope * max(float(np.linalg.norm(gap)), step):
                 return gradient / slope, float(gradient @ site - margin) / slope, True
-        # The score jumps here. If a discrete input is the cause, moving that alone leaves the event.
+        # The score jumps here. If a discrete input is the cause, it alone leaves the event.
         left = np.flatnonzero((yield site - np.diag(gap)) < 0)
         if len(left) == 1:
             normal = np.sign(gap) * (np.arange(len(site)) == left[0])

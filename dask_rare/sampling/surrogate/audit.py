@@ -31,7 +31,7 @@ def draws(run: Run, state: SurrogateState, emulator: Emulator, n: int) -> tuple[
 
 
 def judged(state: SurrogateState, emulator: Emulator, doubt: float) -> SurrogateState:
-    """The state with a fit's ``doubt``. That must be small, or falling fast, once there are data."""
+    """The state with a fit's ``doubt``. Given enough calls it must be small, or falling."""
     taught, misfit = len(state.taught), ""
     is_stalled = doubt > max(tuning.MOST_DOUBT, state.doubt / tuning.LEAST_FALL)
     if not emulator.has_slope:

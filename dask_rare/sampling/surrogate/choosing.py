@@ -77,7 +77,7 @@ def _spread_out(
 
 
 def most_telling(parts: Floats, levels: Floats) -> Array:
-    """The rows of known calls to learn from: those nearest the event, and some of all the others."""
+    """The rows of known calls to learn from: those nearest the event, and some others."""
     if len(parts) <= tuning.MOST_KNOWN:
         return np.arange(len(parts))
     with np.errstate(over="ignore"):

@@ -5,8 +5,8 @@ two-phase sampling (Särndal, Swensson and Wretman, 1992, chapter 9)::
 
     p = mean of w c over many draws + sum over the called draws of w (I - c) / (N inclusion)
 
-The called draws come from a pool of N with known inclusion probabilities, so the sum is unbiased for
-the mean of w (I - c), whatever c is.
+The called draws come from a pool of N with known inclusion probabilities, so the sum is unbiased
+for the mean of w (I - c), whatever c is.
 """
 
 import math
@@ -29,7 +29,7 @@ from dask_rare.stats.weighted_mean import Draws
 
 @dataclass(frozen=True)
 class Subsample:
-    """The pool's ``rows`` to call. Each stands for a probability of ``sizes`` times exp(log_unit)."""
+    """The pool's ``rows`` to call. Each stands for ``sizes`` * exp(log_unit) of probability."""
 
     rows: Array
     sizes: Floats

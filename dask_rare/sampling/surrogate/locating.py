@@ -1,4 +1,4 @@
-"""Find the event on the surrogate, and fit a defensive mixture to it. No call of the model is made."""
+"""Find the event on the surrogate, and fit a defensive mixture to it. The model is not called."""
 
 import math
 from dataclasses import dataclass
@@ -74,7 +74,7 @@ def locate(run: Run, emulator: Emulator, hits: Floats) -> Region:
 def _with_known(
     region: Region, emulator: Emulator, hits: Floats, rng: np.random.Generator
 ) -> Region:
-    """Add a mode where the ray to a known hit enters the event, if the mixture seldom draws there."""
+    """Add a mode where the ray to a known hit enters the event, if few draws fall there."""
     if not len(hits):
         return region
     hits = hits[np.argsort(-region.mixture.log_weights(hits) - squared_norms(hits) / 2)]

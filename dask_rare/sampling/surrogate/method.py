@@ -63,7 +63,9 @@ class SurrogateSampler(Method):
         if searched := audit.followed_up(run, state, emulator, calls):
             return searched
         size = min(state.batch, _learning_end(run, state) - run.calls)
-        is_learnt = max(before.doubt, state.doubt) < tuning.SURE and len(state.rounds) > tuning.LEAST_ROUNDS
+        is_learnt = (
+            max(before.doubt, state.doubt) < tuning.SURE and len(state.rounds) > tuning.LEAST_ROUNDS
+        )
         if size >= state.batch / 2 > 0 and not (is_learnt and not _audit_size(run, state)):
             return _learnt(run, state, emulator, region, drawn, int(size))
         return _corrected(run, state, emulator, region, max(left, 1))
@@ -130,7 +132,9 @@ def _designed(run: Run, state: SurrogateState, left: int) -> SurrogateState:
 def _fitted(run: Run, state: SurrogateState) -> tuple[SurrogateState, Emulator, Region]:
     taught = state.taught
     steps = 0 if state.doubt < tuning.SURE else tuning.STEPS
-    emulator = Emulator(run.subject, taught.points, taught.parts, state.levels, state.parameters, steps)
+    emulator = Emulator(
+        run.subject, taught.points, taught.parts, state.levels, state.parameters, steps
+    )
     if run.question.probability:
         state = replace(state, levels=locating.quantile(run, emulator))
     region = locating.locate(run, emulator, taught.points[emulator.mean(taught.points) >= 0])

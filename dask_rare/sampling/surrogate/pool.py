@@ -31,7 +31,7 @@ class Pool:
         return cls(population, *map(np.concatenate, zip(*reports, strict=True)))
 
     def doubt(self) -> float:
-        """The probability that the surrogate expects to misclassify, over that which it predicts."""
+        """The probability that the surrogate expects to misclassify, over that of its event."""
         weights = np.exp(self.log_weights - self.log_weights.max())
         wrong = weights @ (special.ndtr(-np.abs(self.certainties)) * (np.abs(self.certainties) < 2))
         return float(wrong / max(weights @ (self.means >= 0), 1e-3 * wrong, 1e-300))

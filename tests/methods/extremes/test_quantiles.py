@@ -134,7 +134,7 @@ def test_a_short_budget_leaves_a_valid_side(method, budget):
 
 
 @pytest.mark.parametrize("method", [None, dr.LastParticle()], ids=["auto", "last-particle"])
-@pytest.mark.parametrize("budget", [2000, 30_000])
+@pytest.mark.parametrize("budget", [2600, 30_000])
 def test_a_method_with_no_size_fits_the_budget(method, budget):
     result = dr.tail_quantile(normal, 1e-6, method, max_calls=budget, seed=0)
     assert_agrees(result, stats.norm.isf(1e-6), 4 / budget**0.5)

@@ -9,8 +9,6 @@ from dask_rare.sampling.design_points.limit_state import nearest_point, rising_d
 from dask_rare.stats.geometry import effective_sample_size
 
 
-
-
 def unit(rng, dim):
     vector = rng.standard_normal(dim)
     return vector / np.linalg.norm(vector)

@@ -38,16 +38,26 @@ STRUCK = [stats.norm(), stats.bernoulli(0.01)]
 TWO = dr.Model(both, 4)
 #: An event, its probability, the calls, and the most that the error may be.
 KINDS = {
-    "four modes with kinks": (static.four_branches().event, static.four_branches().probability, 200, 0.02),
+    "four modes with kinks": (
+        static.four_branches().event,
+        static.four_branches().probability,
+        200,
+        0.02,
+    ),
     "decades": (dr.Model(lambda x: np.exp(4 * slanted(x)), 4) > np.exp(18), TAIL(4.5), 100, 0.02),
     "rounded": (dr.Model(lambda x: np.round(slanted(x), 1), 3) > 4.45, TAIL(4.45), 150, 0.06),
     "plateau": (dr.Model(lambda x: np.maximum(slanted(x), 2), 3) > 4, TAIL(4), 150, 0.04),
     "failed points": (dr.Model(fragile, 3, on_failure="safe") > 4, TAIL(4) * TAIL(-2), 200, 0.05),
-    "discrete": (dr.Model(lambda x: x[:, 0] + 2 * x[:, 1], STRUCK) > 5, 0.99 * TAIL(5) + 0.01 * TAIL(3), 150, 0.04),
+    "discrete": (
+        dr.Model(lambda x: x[:, 0] + 2 * x[:, 1], STRUCK) > 5,
+        0.99 * TAIL(5) + 0.01 * TAIL(3),
+        150,
+        0.04,
+    ),
     "100 inputs": (dr.Model(lambda x: x @ SPARSE + 0 * x[:, 5], 100) > 4, TAIL(4), 400, 0.04),
     "either output": ((TWO["sag"] > 4) | (TWO["stress"] > 4.2e8), TAIL(4) + TAIL(4.2), 100, 0.02),
     "both outputs": ((TWO["sag"] > 3) & (TWO["stress"] > 2e8), TAIL(3) * TAIL(2), 100, 0.03),
-}  # fmt: skip
+}
 QUICK = "decades", "either output"
 
 
