@@ -18,6 +18,7 @@ from dask_rare.results.estimates import LogStudent
 from dask_rare.sampling.surrogate import correcting, pool
 from dask_rare.sampling.surrogate.emulator import Emulator
 from dask_rare.sampling.surrogate.state import Calls
+from dask_rare.sampling.surrogate.tuning import MEAN_DRAWS
 from dask_rare.stats import allowances
 from dask_rare.stats.weighted_mean import Draws, merged
 
@@ -47,7 +48,7 @@ class Control:
             return cls(calls[:0])
         control = cls(calls, tuple(margin.parameters for margin in emulator.margins))
         arguments = control.emulator(run), mixture, limit, np.zeros(1)
-        blocks = run.collect(correcting.predicted, pool.blocks(tuning.CONTROL_DRAWS), *arguments)
+        blocks = run.collect(correcting.predicted, pool.blocks(MEAN_DRAWS), *arguments)
         return replace(control, own=merged(draws for (draws,) in blocks))
 
     def emulator(self, run: Run) -> Emulator:

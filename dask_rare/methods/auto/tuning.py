@@ -16,7 +16,6 @@ MOST_SURROGATE_CALLS = 50_000  # from here the surrogate's own sampling error is
 HANDOVER_SEARCHES = 2  # with fewer calls than so many cost, a mixture would do no better
 CONTROL_BUDGETS, CONTROL_MODES = (1500, 150_000), 4  # calls left, and modes, for a control variate
 CONTROL_TAUGHT, CONTROL_HELD, CONTROL_ERRORS = 240, 100, 0.05  # with more wrong it saves little
-CONTROL_DRAWS = 200_000  # for its own mean, which then has an error of about 0.4%
 
 # The search for modes
 SEARCH_SHARE, RESERVE = 0.6, 0.18  # of the budget: the most for it, and the least to leave

@@ -102,7 +102,7 @@ class Search:
             if count and abs(np.linalg.norm(site) - np.linalg.norm(aim)) < tuning.CONVERGED:
                 break
             normal, offset, is_exact = yield from self._tangent(miss, site, margin, step)
-            if is_exact and (normals @ normal > 1 - tuning.NEW_DIRECTION**2).any():
+            if step and is_exact and (normals @ normal > 1 - tuning.NEW_DIRECTION**2).any():
                 # A known face is the nearest, but another blocks the way. That shows from outside.
                 (missed_by,) = yield miss[None]
                 gradient = yield from self.gradients.at(miss, missed_by, step)

@@ -93,7 +93,7 @@ def corrected(own: Draws, called: Subsample, hits: Array, foreseen: Array) -> Es
     if base + terms.sum() < terms @ terms / np.abs(terms).max(initial=1e-300) / 4:
         base, base_error, terms = 0.0, 0.0, called.sizes * hits  # the surrogate only adds noise
     value, squares = base + terms.sum(), terms**2
-    reach = max(called.certainties[terms != 0].max(initial=0.0), tuning.OPTIMISM)
+    reach = max(called.certainties[terms != 0].max(initial=0.0), tuning.LEAST_REACH)
     beyond = np.abs(np.log(np.maximum(called.certainties, 1e-300) / reach)).argmin()
     unseen = allowances.unseen_disagreements(
         min(called.typical[beyond], called.sizes.max()), int(np.count_nonzero(terms))

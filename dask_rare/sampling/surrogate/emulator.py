@@ -67,7 +67,7 @@ class Warp:
     """A rising map of a score, with value 0 and slope 1 / ``unit`` at ``centre``.
 
     It is a logarithm whose pole lies ``1 / bend`` units below the centre, or above it if that is
-    negative; or with ``is_even``, an inverse hyperbolic sine. Either tames scores that span decades.
+    negative; or with ``is_even``, an inverse hyperbolic sine. Either tames a span of decades.
     """
 
     centre: float

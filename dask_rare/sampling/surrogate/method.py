@@ -180,7 +180,9 @@ def _corrected(
     drawn = pool.Pool.draw(run, pooled, emulator, mixture, limit)
     called = correcting.subsample(drawn, size, region.log_mass, run.rng())
     knots = correcting.knots(drawn, run.question.probability)
-    many = pool.blocks(min(tuning.MEAN_DRAWS_PER_CALL * size, tuning.MOST_MEAN_DRAWS))
+    wanted = tuning.RIVAL_WORK / (run.goal.rel_error or 1.0) ** 2
+    most = min(max(tuning.MEAN_DRAWS, wanted), tuning.MOST_MEAN_DRAWS)
+    many = pool.blocks(int(min(tuning.MEAN_DRAWS_PER_CALL * size, most)))
     blocks = run.collect(correcting.predicted, many, emulator, mixture, limit, knots)
     own = list(map(merged, zip(*blocks, strict=True)))
     calls, means = Calls.made(run, drawn.points(run, called.rows)), drawn.means[called.rows]

@@ -51,6 +51,8 @@ LINK_DF = 4  # a Gaussian process's errors have heavier tails than it says
 # The correction
 LEAST_POOL, POOL_PER_CALL = 20_000, 4  # so that the narrowest band holds enough draws
 NARROWEST, WIDEST_BAND = 0.004, 8.0  # bands around the limit state, as shares of the probability
+LEAST_REACH = 0.5  # deviations: the band that is allowed for, if no call beyond it disagrees
 DEFENSIVE_SHARE = 0.12  # of the calls, drawn from the mixture itself: it bounds the weights
-MEAN_DRAWS_PER_CALL, MOST_MEAN_DRAWS = 600, 600_000  # for the surrogate's own probability
+MEAN_DRAWS_PER_CALL, MEAN_DRAWS = 600, 250_000  # for the surrogate's own probability: about 0.3%
+MOST_MEAN_DRAWS = 20_000_000  # where a smaller error than that is asked for
 KNOTS, KNOT_SPAN = 61, 2.5  # of a quantile's curve, and its reach each way in log-probability

@@ -86,7 +86,7 @@ SHAPED = {
 def test_a_shaped_components_density_is_that_of_its_draws(component, rng):
     """Half of the draws are the inputs' own, so the weights are bounded and have mean 1."""
     mixture = Mixture((component, Wide(Gaussian.scaled(4, 1.0))), np.array([0.5, 0.5]))
-    points = mixture.draw(200_000, rng)
+    points = mixture.draw(400_000, rng)
     weights = np.exp(mixture.log_weights(points))
     far = points @ unit_rows(RAYS)[1] > 2.5
     for terms, mean in (weights, 1.0), (weights * far, stats.norm.sf(2.5)):

@@ -1,5 +1,7 @@
 """Kinds of event that hide a mode, or that make a search run away."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import integrate, signal, stats
@@ -134,9 +136,9 @@ def test_a_default_goal_that_costs_too_much_ends_with_what_it_has(monkeypatch):
     assert low < stats.laplace.sf(14) < high < 10 * low
 
 
-@pytest.mark.filterwarnings("error:At this rate")
 def test_a_goal_that_will_cost_a_hundred_times_more_is_said_at_once():
     seen = []
-    with pytest.raises(dr.RareWarning, match="would take about"):
+    with warnings.catch_warnings(), pytest.raises(dr.RareWarning, match="would take about"):
+        warnings.simplefilter("error", dr.RareWarning)
         dr.estimate(static.plane().event, rel_error=2e-4, seed=0, progress=seen.append)
     assert seen[-1].calls < 100_000

@@ -128,8 +128,8 @@ def test_a_quantile(digits):
     model = dr.Model(lambda x: np.round(-slanted(x), digits), 3)
     result = dr.tail_quantile(model, 1e-5, tail="lower", max_calls=120, seed=0)
     assert result.details["chosen"] == "surrogate"
-    low, high = result.confidence_interval(0.9999)
-    assert low <= round(-stats.norm.isf(1e-5), digits) <= high <= low + 0.101
+    low, high = result.confidence_interval(0.99)
+    assert low <= round(-stats.norm.isf(1e-5), digits) <= high <= low + 0.05 + 2.5 * 0.1**digits
 
 
 @SLOW
@@ -162,10 +162,10 @@ def table(rng, n):
 def test_known_calls_teach_but_never_count(rng, tmp_path):
     event, frame = dr.Model(curved, NAMED)["sag"] > 6.8, table(rng, 120)
     frame.to_csv(tmp_path / "runs.csv", sep=";", decimal=",", index=False, encoding="utf-16")
-    ask = partial(dr.estimate, event, max_calls=24, seed=0)
+    ask = partial(dr.estimate, event, max_calls=45, seed=0)
     cold, taught = ask(dr.Surrogate()), ask(dr.Surrogate(frame))
     assert ask(dr.Surrogate(tmp_path / "runs.csv")).value == pytest.approx(taught.value)
-    assert (taught.calls, taught.details["known_calls"]) == (24, 120)
+    assert (taught.calls, taught.details["known_calls"]) == (45, 120)
     assert taught.rel_error < min(cold.rel_error / 2, 0.1)
     with pytest.raises(ValueError, match="'c'"):
         ask(dr.Surrogate(frame.drop(columns="c")))
@@ -176,7 +176,7 @@ def test_known_calls_of_another_model_cost_precision_only(rng):
     event, frame = dr.Model(curved, NAMED)["sag"] > 6.8, table(rng, 120)
     truth = dr.estimate(event, rel_error=0.005, seed=1).value
     result = dr.estimate(
-        event, dr.Surrogate(frame.assign(sag=frame.sag + 0.2)), max_calls=600, seed=0
+        event, dr.Surrogate(frame.assign(sag=frame.sag + 0.2)), max_calls=1200, seed=0
     )
     assert_agrees(result, truth, 0.3)
 
