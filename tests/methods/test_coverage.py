@@ -15,13 +15,18 @@ from tests.harness import assert_covers, covers
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")]
 
 RUNS = 250
-COSTLY = {"markov chain": 100, "chib": 100, "interacting": 150}
+COSTLY = {"surrogate": 100, "auto, few calls": 150, "auto, quantile, few calls": 150} | {
+    "markov chain": 100,
+    "chib": 100,
+    "interacting": 150,
+}
 VERBS = {drawn.quantile: dr.tail_quantile, drawn.mean: dr.expectation}
 GIVEN = drawn.given_the_sum
 #: The problems, the method, its goal, and the most that its median error may be.
 STUDIES = {
     "auto": (drawn.event, None, {"rel_error": 0.1}, 0.1),
     "auto, few calls": (drawn.event, None, {"max_calls": 3000}, 0.1),
+    "surrogate": (drawn.small_event, None, {"max_calls": 70}, 0.03),
     "auto, quantile": (drawn.quantile, None, {}, 0.02),
     "auto, quantile, few calls": (drawn.quantile, None, {"max_calls": 4000}, 0.02),
     "auto, mean": (drawn.mean, None, {}, 0.02),

@@ -22,7 +22,7 @@ from dask_rare.proposals.refining import Mode, log_total, refine
 from dask_rare.records import record
 from dask_rare.results.sample import Sample, pooled
 from dask_rare.sampling import planning
-from dask_rare.sampling.design_points.multistart import ModeSearch
+from dask_rare.sampling.design_points.state import ModeSearch
 from dask_rare.sampling.surrogate.tuning import MOST_INPUTS
 from dask_rare.stats.geometry import limit_for, reliability_index
 from dask_rare.stats.weighted_mean import Draws

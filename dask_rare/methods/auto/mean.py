@@ -31,7 +31,7 @@ from dask_rare.results.estimates import Student
 from dask_rare.sampling import estimation
 from dask_rare.sampling.design_points import multistart
 from dask_rare.sampling.design_points.lockstep import scores_at
-from dask_rare.sampling.design_points.multistart import ModeSearch
+from dask_rare.sampling.design_points.state import ModeSearch
 from dask_rare.sampling.design_points.tuning import FIRST_REACH
 from dask_rare.stats.geometry import log_sum, unit_rows
 from dask_rare.stats.weighted_mean import Draws

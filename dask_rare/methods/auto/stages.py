@@ -22,7 +22,7 @@ from dask_rare.results.sample import systematic
 from dask_rare.sampling.calibration import calibrated
 from dask_rare.sampling.design_points import multistart
 from dask_rare.sampling.design_points.lockstep import margins_at
-from dask_rare.sampling.design_points.multistart import ModeSearch
+from dask_rare.sampling.design_points.state import ModeSearch
 from dask_rare.stats.geometry import effective_sample_size
 
 

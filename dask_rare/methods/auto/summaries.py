@@ -11,7 +11,7 @@ from dask_rare.methods.auto.adaptation import Adaptation, least_counted
 from dask_rare.methods.auto.pilot import Pilot
 from dask_rare.results.estimates import Bound, Estimate, LogStudent
 from dask_rare.sampling import planning
-from dask_rare.sampling.design_points.multistart import ModeSearch
+from dask_rare.sampling.design_points.state import ModeSearch
 from dask_rare.sampling.subset.levels import entries
 from dask_rare.stats import allowances, genealogy
 from dask_rare.stats.diagnoses import Diagnosis

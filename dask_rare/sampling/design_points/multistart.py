@@ -11,146 +11,23 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
-from dask_rare.arrays import Array, Floats
+from dask_rare.arrays import Floats
 from dask_rare.engine.run import Run
 from dask_rare.proposals.gaussian import Gaussian
-from dask_rare.proposals.half_spaces import HalfSpaces
-from dask_rare.proposals.refining import Mode, log_total, masses_of, mixture_of
-from dask_rare.proposals.shells import Shell
+from dask_rare.proposals.refining import Mode, log_total, mixture_of
 from dask_rare.proposals.tuning import NEGLIGIBLE
-from dask_rare.records import record
 from dask_rare.sampling.design_points import images, shapes, tuning
+from dask_rare.sampling.design_points.exploration import explored
 from dask_rare.sampling.design_points.limit_state import Gradients, nearest_point
 from dask_rare.sampling.design_points.lockstep import Asking, in_lockstep, margins_at
 from dask_rare.sampling.design_points.search import Outcome, Search
-from dask_rare.stats.geometry import log_sum, reliability_index, squared_norms, unit_rows
-
-
-@record("mode_search")
-@dataclass(frozen=True)
-class ModeSearch:
-    """What is known so far. Each field of rows has a column for each input.
-
-    ``modes`` are first components, and ``design_points`` theirs. All beyond the tangent plane at
-    one of the ``explained`` points is taken to be known. ``span`` holds all gradients. ``starts``
-    and their ``margins`` wait for a search. ``draws`` lists scales with how many draws each had.
-    ``strays`` are hits that no search has explained, with the ``log_weights`` of those draws.
-    """
-
-    design_points: Floats
-    explained: Floats
-    span: Floats
-    starts: Floats
-    strays: Floats
-    margins: Floats = field(default_factory=lambda: np.empty(0))
-    log_weights: Floats = field(default_factory=lambda: np.empty(0))
-    modes: tuple[Mode, ...] = ()
-    draws: tuple[tuple[float, int], ...] = ()
-    called: int = 0  # draws of the exploration
-    size: int = 0  # of its last round; 0 once a mode has been found since
-    reach: float = tuning.FIRST_REACH
-    searches: int = 0
-    repeats: int = 0  # searches in a row that found nothing new, from the present starts
-    in_vain: int = 0  # the same, from any
-    log_known: float = -math.inf  # of modes that the caller knows by other means
-    is_imaged: bool = False
-    is_rough: bool = False  # whether some mode had no gradient
-
-    @classmethod
-    def begin(cls, dim: int) -> "ModeSearch":
-        none = np.empty((0, dim))
-        return cls(none, none, none, none, none)
-
-    @property
-    def images(self) -> Floats:
-        """The design points that were found by symmetry."""
-        found = [x.component.points for x in self.modes if isinstance(x.component, HalfSpaces)]
-        return found[0] if found else self.design_points[:0]
-
-    @property
-    def log_mass(self) -> float:
-        """About the event's log-probability."""
-        return float(np.logaddexp.reduce([log_total(self.modes), self.log_strays, self.log_known]))
-
-    @property
-    def log_strays(self) -> float:
-        """The log-probability that the strays stand for, leaving out the heaviest as luck."""
-        return float(np.logaddexp.reduce(np.sort(self.log_weights)[:-1], initial=-np.inf))
-
-    @property
-    def beta(self) -> float:
-        """The reliability index of a mode of average probability, within the reach."""
-        each = self.log_mass - math.log(max(len(self.modes) + len(self.images), 1))
-        return min(max(reliability_index(each), 2.0), self.reach)
-
-    @property
-    def scales(self) -> Floats:
-        return np.maximum(self.beta * np.array(tuning.SCALES), 1.0)
-
-    @property
-    def limit(self) -> float:
-        return self.beta + tuning.MARGIN
-
-    @property
-    def has_work(self) -> bool:
-        """Whether starts wait, and the last searches were not all in vain."""
-        return len(self.starts) > 0 and self.repeats < self.patience
-
-    @property
-    def patience(self) -> int:
-        if self.in_vain >= tuning.IN_VAIN or len(self.images) > tuning.MANY**2:
-            return 1
-        return tuning.PATIENCE * (1 + (len(self.modes) > tuning.MANY))
-
-    @property
-    def is_waiting(self) -> bool:
-        """Whether some of the starts that wait are hits."""
-        return self.has_work and bool((self.margins >= 0).any())
-
-    @property
-    def unsearched(self) -> float:
-        """What a search that was cut short may have left, as a multiple of the value.
-
-        One mode is allowed for if no round has come up empty since the last was found, and one if
-        hits still wait. A wide draw hardly tells a mode's size, so each is as large as the largest.
-        """
-        if not self.modes:
-            return 0.0
-        single = [not isinstance(mode.component, HalfSpaces) for mode in self.modes]
-        largest = float(masses_of(self.modes)[single].max())
-        return (int(not self.size or self.has_work) + int(self.is_waiting)) * largest
-
-    def explains(self, points: Floats, slack: float = 0.5) -> Array:
-        """Whether each point lies within ``slack`` of a known mode's half-space, or its shell."""
-        tangents = np.vstack([self.explained, self.images])
-        betas = np.sqrt(squared_norms(tangents))
-        known = (points @ tangents.T >= betas * (betas - slack)).any(axis=1)
-        for mode in self.modes:
-            if isinstance(shell := mode.component, Shell):
-                known |= squared_norms(points @ shell.basis.T) > (shell.radius - slack) ** 2
-        return np.asarray(known)
-
-    def power(self, log_value: float) -> float:
-        """The chance that a half-space with a tenth of the value would have been hit.
-
-        A draw of scale s falls in a half-space at distance b with chance Phi(-b / s), whichever
-        way it faces.
-        """
-        beta = reliability_index(log_value + math.log(tuning.SOUGHT_SHARE))
-        return -math.expm1(sum(n * special.log_ndtr(beta / scale) for scale, n in self.draws))
-
-    def with_starts(self, points: Floats, margins: Floats) -> "ModeSearch":
-        most = tuning.MOST_VALUES // 32 // points.shape[1]
-        starts, margins = np.vstack([points, self.starts]), np.append(margins, self.margins)
-        return replace(self, starts=starts[:most], margins=margins[:most], repeats=0)
-
-    def with_only(self, point: Floats, margin: Floats) -> "ModeSearch":
-        return replace(self, starts=point, margins=margin, repeats=0)
+from dask_rare.sampling.design_points.state import ModeSearch
+from dask_rare.stats.geometry import squared_norms
 
 
 def search_cost(dim: int) -> int:
@@ -276,94 +153,3 @@ def _with_modes(state: ModeSearch, modes: tuple[Mode, ...], is_rough: bool) -> M
     return replace(
         state, modes=(*state.modes, *modes), repeats=0, in_vain=0, size=0, is_rough=is_rough
     )
-
-
-def explored(run: Run, state: ModeSearch, size: int) -> ModeSearch:
-    """The state after a round of exploration of about ``size`` calls, with its clues as starts."""
-    rng, dim, span = run.rng(), run.subject.inputs.dim, state.span
-    scales, is_open = state.scales, 0 < len(span) < dim
-    held = _held(state, int(tuning.HELD_SHARE * size), rng) if state.modes and is_open else span[:0]
-    tails = _tails(state, int(tuning.TAIL_SHARE * size))
-    after, wide = wide_draws(state, size - len(held) - len(tails), rng, clips=False)
-    each = after.draws[-1][1]
-    points = np.vstack([held, tails, wide]).clip(-state.limit, state.limit)
-    margins = margins_at(run, points)
-    is_clue, rank = margins >= 0, np.arange(len(points), dtype=float)
-    if len(held):  # the first of them is the anchor itself
-        rises = np.where(is_clue[: len(held)], -np.inf, margins[: len(held)] - margins[0])
-        best = np.argsort(-rises, kind="stable")[: tuning.CLUES]
-        best = best[rises[best] > tuning.NEW_DIRECTION * abs(margins[0])]
-        is_clue[best], rank[best] = True, len(held) + np.arange(len(best)) / len(points) - 0.5
-    if len(span) > dim / 2:  # little can be held still, so take high scores in other directions
-        cosines = unit_rows(wide) @ unit_rows(state.design_points).T
-        aside = (
-            len(points) - len(wide) + np.flatnonzero(cosines.max(axis=1, initial=0) < tuning.ASIDE)
-        )
-        best = aside[margins[aside] < 0]
-        best = best[np.argsort(-margins[best], kind="stable")[:1]]
-        is_clue[best], rank[best] = True, len(held) + len(tails) + 0.5
-    clues = np.flatnonzero(is_clue)[np.argsort(rank[is_clue], kind="stable")]
-    hits = wide[margins[len(held) + len(tails) :] >= 0]
-    after = after.with_starts(points[clues], margins[clues])
-    after = replace(after, called=state.called + len(points), size=size)
-    if state.beta >= state.reach and (state.modes or not len(hits)):
-        after = replace(after, reach=state.reach + tuning.REACH_GROWTH)
-    if size >= state.size:
-        densities = [-Gaussian.scaled(dim, scale).log_weights(hits) for scale in scales]
-        log_weights = -log_sum(np.array(densities)) - math.log(each)
-        kept = np.argsort(-log_weights, kind="stable")[: tuning.MOST_VALUES // 32 // dim]
-        after = replace(after, strays=hits[kept], log_weights=log_weights[kept])
-    return after
-
-
-def wide_draws(
-    state: ModeSearch, size: int, rng: np.random.Generator, clips: bool = True
-) -> tuple[ModeSearch, Floats]:
-    """The state with about ``size`` more draws; and those in no known mode, nearest first."""
-    scales, each = state.scales, max(size // len(tuning.SCALES), 1)
-    points = (
-        rng.standard_normal((each * len(scales), state.span.shape[1]))
-        * np.repeat(scales, each)[:, None]
-    )
-    points = points[~state.explains(points)]
-    points = points[np.argsort(squared_norms(points), kind="stable")][:size]
-    left = _clipped_deviations(scales, state.limit)
-    state = replace(state, draws=(*state.draws, *((float(scale), each) for scale in left)))
-    return state, points.clip(-state.limit, state.limit) if clips else points
-
-
-def _clipped_deviations(scales: Floats, limit: float) -> Floats:
-    """The standard deviations of centred normals once they are clipped to ``limit``."""
-    c = limit / scales
-    tails = 2 * special.ndtr(-c)
-    return scales * np.sqrt(
-        1 - tails * (1 - c**2) - c * np.exp(-(c**2) / 2) * math.sqrt(2 / math.pi)
-    )
-
-
-def _held(state: ModeSearch, size: int, rng: np.random.Generator) -> Floats:
-    """An anchor that faces away from the known modes, and draws across their directions."""
-    span, scales = state.span, rng.choice(tuning.SCALES[2:-1], (size, 1)) * state.beta
-    directed = [x for x in state.modes if not isinstance(x.component, Shell)]
-    anchor = -sum((x.component.centre for x in directed), np.zeros(span.shape[1])) @ span.T @ span
-    anchor *= min(1.0, 2 * state.beta / max(float(np.linalg.norm(anchor)), 1e-9)) / 2
-    while state.explains(2 * anchor[None])[0] and np.linalg.norm(anchor) > 0.1:
-        anchor /= 2
-    moves = scales * rng.standard_normal((size, span.shape[1]))
-    moves -= moves @ span.T @ span
-    moves[0] = 0
-    for _ in range(3):  # bring them within the limit, without moving them in the span
-        excess = anchor + moves - (anchor + moves).clip(-0.9 * state.limit, 0.9 * state.limit)
-        moves -= excess - excess @ span.T @ span
-    room = (state.limit - np.sign(moves) * anchor) / np.maximum(np.abs(moves), 1e-9)
-    return anchor + moves * np.minimum(room.min(axis=1), 1.0)[:, None]
-
-
-def _tails(state: ModeSearch, most: int) -> Floats:
-    """Each input alone at either limit, where its rare values lie; others each round."""
-    dim = state.span.shape[1]
-    done = min(int(tuning.TAIL_SHARE * state.called), 2 * dim)
-    rows = np.arange(done, min(done + most, 2 * dim))
-    points = np.zeros((len(rows), dim))
-    points[np.arange(len(rows)), rows % dim] = np.where(rows < dim, state.limit, -state.limit)
-    return points[~state.explains(points)]

@@ -14,9 +14,9 @@ from dask_rare.engine.run import Run
 from dask_rare.models.events import Combination
 from dask_rare.models.scale import Scale
 from dask_rare.proposals.refining import log_total
-from dask_rare.sampling.design_points import multistart
+from dask_rare.sampling.design_points import exploration, multistart
 from dask_rare.sampling.design_points.lockstep import margins_at
-from dask_rare.sampling.design_points.multistart import ModeSearch
+from dask_rare.sampling.design_points.state import ModeSearch
 from dask_rare.sampling.surrogate import tuning
 from dask_rare.sampling.surrogate.emulator import Emulator
 from dask_rare.sampling.surrogate.state import SurrogateState
@@ -26,7 +26,7 @@ from dask_rare.stats.geometry import squared_norms
 def draws(run: Run, state: SurrogateState, emulator: Emulator, n: int) -> tuple[ModeSearch, Floats]:
     """The search with a round of ``n`` wide draws on its record, and those worth a call."""
     search = replace(state.search, log_known=state.log_guess)
-    search, points = multistart.wide_draws(search, n, run.rng())
+    search, points = exploration.wide_draws(search, n, run.rng())
     return search, points[emulator.mean(points) < 0]
 
 

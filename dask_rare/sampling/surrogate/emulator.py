@@ -120,6 +120,38 @@ def _roughness(scores: Floats, warp: Warp) -> Floats:
     return np.arcsinh((scores.clip(-1e150, 1e150) - warp.centre) / warp.unit) ** 2
 
 
+@dataclass(frozen=True)
+class _Tuned:
+    """The calls to which a process's parameters are fitted."""
+
+    design: Design
+    scores: Floats
+    roughness: Floats
+    prior: Floats
+
+    def fit(self, warps: list[Warp], start: Floats, steps: int) -> tuple[float, Warp, Floats]:
+        """The likeliest warp at ``start`` and better parameters for it, after their deviance."""
+        n, process = len(self.scores), self._process(warps[0], start)
+        costs = [
+            n / 2 * math.log(process.variance_of(warp(self.scores))) - warp.log_slopes(self.scores)
+            for warp in warps
+        ]
+        warp = warps[int(np.argmin(costs))]
+        if not steps:
+            return 0.0, warp, start
+        found = likeliest(self.design, warp(self.scores), self.roughness, self.prior, start, steps)
+        return self._process(warp, found).deviance()[0] - warp.log_slopes(self.scores), warp, found
+
+    def _process(self, warp: Warp, parameters: Floats) -> GaussianProcess:
+        return GaussianProcess(self.design, warp(self.scores), self.roughness, parameters)
+
+
+def _with_strong_trend(prior: Floats, design: Design) -> Floats:
+    start, size = prior.copy(), design.features.shape[1]
+    start[size : size + _GROUPS] += tuning.STRONG_TREND
+    return start
+
+
 class Margin:
     """A model of one comparison's signed score, which is 0 at ``level``.
 
@@ -134,7 +166,8 @@ class Margin:
         level: float,
         prior: Floats,
         start: Floats | None,
-        later_steps: int,
+        steps: int,
+        restarts: bool,
     ) -> None:
         scores, level = _cleaned(scores, level)
         gaps = np.abs(scores - level)
@@ -142,22 +175,14 @@ class Margin:
         warps = _warps(scores, level, unit)
         roughness = _roughness(scores, warps[0])
         few = np.unique(np.linspace(0, len(scores) - 1, tuning.MOST_TUNED).astype(int))
-        parameters = prior if start is None else start
-        for steps in (tuning.FIRST_STEPS // 2,) * 2 if start is None else (later_steps,):
-            fitted = GaussianProcess(design[few], warps[0](scores[few]), roughness[few], parameters)
-            costs = [
-                len(few) / 2 * math.log(fitted.variance_of(warp(scores[few])))
-                - warp.log_slopes(scores[few])
-                for warp in warps
-            ]
-            self.warp = warps[int(np.argmin(costs))]
-            values = self.warp(scores)
-            if steps:
-                parameters = likeliest(
-                    design[few], values[few], roughness[few], prior, parameters, steps
-                )
-        self.parameters = parameters
-        self.process = GaussianProcess(design, values, roughness, parameters)
+        tuned = _Tuned(design[few], scores[few], roughness[few], prior)
+        if start is None:
+            start = tuned.fit(warps, prior, tuning.FIRST_STEPS // 2)[2]
+        fits = [tuned.fit(warps, start, steps)]
+        if restarts:  # the likelihood has many peaks, and that of a plain trend is easily missed
+            fits.append(tuned.fit(warps[:1], _with_strong_trend(prior, design), steps))
+        _, self.warp, self.parameters = min(fits, key=lambda fit: fit[0])
+        self.process = GaussianProcess(design, self.warp(scores), roughness, self.parameters)
         self.has_slope = len(np.unique(scores)) > 2
         #: The value of the process that counts as 0. It moves with the guess at a quantile.
         self.shift = 0.0
@@ -191,6 +216,7 @@ class Emulator:
         levels: Floats,
         starts: tuple[Floats, ...],
         steps: int = tuning.STEPS,
+        restarts: bool = False,
     ) -> None:
         self.features, self._rule = Features(event.inputs), event.rule()
         design, prior, self.margins = self.features(points), self.features.prior(), []
@@ -206,6 +232,7 @@ class Emulator:
                     prior,
                     start,
                     steps,
+                    restarts,
                 )
             )
         self.has_slope = any(margin.has_slope for margin in self.margins)

@@ -13,7 +13,7 @@ from dask_rare.models.inputs.base import unheard
 from dask_rare.models.subject import Question
 from dask_rare.results.sample import Sample, capacity
 from dask_rare.sampling import quantiles
-from dask_rare.sampling.design_points.multistart import ModeSearch
+from dask_rare.sampling.design_points.state import ModeSearch
 from dask_rare.sampling.known import read_known
 from dask_rare.sampling.surrogate import audit, choosing, correcting, locating, pool, tuning
 from dask_rare.sampling.surrogate.emulator import Emulator
@@ -133,7 +133,13 @@ def _fitted(run: Run, state: SurrogateState) -> tuple[SurrogateState, Emulator, 
     taught = state.taught
     steps = 0 if state.doubt < tuning.SURE else tuning.STEPS
     emulator = Emulator(
-        run.subject, taught.points, taught.parts, state.levels, state.parameters, steps
+        run.subject,
+        taught.points,
+        taught.parts,
+        state.levels,
+        state.parameters,
+        steps,
+        state.doubt > tuning.RESTART_DOUBT,
     )
     if run.question.probability:
         state = replace(state, levels=locating.quantile(run, emulator))

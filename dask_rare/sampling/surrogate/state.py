@@ -12,7 +12,7 @@ from dask_rare.records import record
 from dask_rare.results.curve import TailCurve
 from dask_rare.results.estimates import Bound, Estimate
 from dask_rare.results.sample import Sample
-from dask_rare.sampling.design_points.multistart import ModeSearch
+from dask_rare.sampling.design_points.state import ModeSearch
 
 
 @record("surrogate_calls")

@@ -33,7 +33,8 @@ MOST_POINTS, MOST_TUNED = 700, 300  # in the posterior; in the likelihood, which
 FIRST_STEPS, STEPS = 80, 40  # of L-BFGS; later fits start from the last
 LENGTH = 6.0  # the prior's median length, times the root of the inputs: scores are mostly smooth
 TREND, NOISE, ROUGH_NOISE = -3.0, -12.0, -8.0  # the priors' median log-variances
-AXES = 3  # directions of the event, which get lengths of their own among many inputs
+STRONG_TREND, RESTART_DOUBT = 8.0, 0.1  # a second start, for as long as the doubt is above this
+AXES = 3  # free directions, which serve a score that varies fast along a few oblique ones
 SOFT_CLIP = 30.0  # deviations beyond which a physical input counts by its logarithm
 
 # Finding the event on the surrogate

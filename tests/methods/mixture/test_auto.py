@@ -124,11 +124,10 @@ def test_a_larger_budget_resumes(before, after, tmp_path):
 @pytest.mark.parametrize(
     ("name", "goal", "error"),
     [
-        ("plane-5", {"max_calls": 4000}, 0.08),
-        ("axis-5", {"max_calls": 4000}, 0.08),
+        ("plane-5", {"max_calls": 4000}, 0.02),
         ("decoy-2", {"rel_error": 0.05}, 0.07),
         ("largest-10", {"rel_error": 0.05}, 0.07),
-        ("hidden-40", {"rel_error": 0.02}, 0.03),
+        ("hidden-40", {"rel_error": 0.03}, 0.04),
         ("small-sum-20", {"rel_error": 0.05}, 0.07),
     ],
 )

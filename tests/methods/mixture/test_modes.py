@@ -11,9 +11,9 @@ from dask_rare.engine import stopping
 from dask_rare.engine.run import Goal, Run
 from dask_rare.examples import static
 from dask_rare.models.subject import Question
-from dask_rare.sampling.design_points import multistart
+from dask_rare.sampling.design_points import exploration, multistart
 from dask_rare.sampling.design_points.lockstep import margins_at
-from dask_rare.sampling.design_points.multistart import ModeSearch
+from dask_rare.sampling.design_points.state import ModeSearch
 from tests.harness import assert_agrees
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")
@@ -108,7 +108,7 @@ def test_the_stated_power_is_how_often_a_planted_mode_is_hit(dim, rng):
     for _ in range(300):
         normal = np.linalg.qr(rng.standard_normal((dim, 1)))[0][:, 0]
         search = ModeSearch(*[np.empty((0, dim))] * 5, log_known=np.log(1e-7))
-        search, points = multistart.wide_draws(search, 24, rng)
+        search, points = exploration.wide_draws(search, 24, rng)
         powers.append(search.power(np.log(1e-7)))
         hit.append((points @ normal > beta).any())
     assert 0.3 < np.mean(powers) < 0.9

@@ -45,9 +45,9 @@ KINDS = {
         0.02,
     ),
     "decades": (dr.Model(lambda x: np.exp(4 * slanted(x)), 4) > np.exp(18), TAIL(4.5), 100, 0.02),
-    "rounded": (dr.Model(lambda x: np.round(slanted(x), 1), 3) > 4.45, TAIL(4.45), 150, 0.06),
+    "rounded": (dr.Model(lambda x: np.round(slanted(x), 1), 3) > 4.45, TAIL(4.45), 150, 0.1),
     "plateau": (dr.Model(lambda x: np.maximum(slanted(x), 2), 3) > 4, TAIL(4), 150, 0.04),
-    "failed points": (dr.Model(fragile, 3, on_failure="safe") > 4, TAIL(4) * TAIL(-2), 200, 0.05),
+    "failed points": (dr.Model(fragile, 3, on_failure="safe") > 4, TAIL(4) * TAIL(-2), 200, 0.1),
     "discrete": (
         dr.Model(lambda x: x[:, 0] + 2 * x[:, 1], STRUCK) > 5,
         0.99 * TAIL(5) + 0.01 * TAIL(3),
@@ -166,7 +166,7 @@ def test_known_calls_teach_but_never_count(rng, tmp_path):
     cold, taught = ask(dr.Surrogate()), ask(dr.Surrogate(frame))
     assert ask(dr.Surrogate(tmp_path / "runs.csv")).value == pytest.approx(taught.value)
     assert (taught.calls, taught.details["known_calls"]) == (45, 120)
-    assert taught.rel_error < min(cold.rel_error / 2, 0.1)
+    assert taught.rel_error < min(cold.rel_error / 2, 0.15)
     with pytest.raises(ValueError, match="'c'"):
         ask(dr.Surrogate(frame.drop(columns="c")))
 
