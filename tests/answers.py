@@ -27,7 +27,7 @@ def _products(a, b, c):
 
 
 def _known(event, chances, moments):
-    """``chances(moments)`` gives the probabilities of the two comparisons, which are independent."""
+    """``chances(moments)`` gives the probabilities of the two independent comparisons."""
 
     def log_union(at):
         first, second = chances(at)
@@ -75,7 +75,7 @@ def shortfall():
 
 
 def errors_of(result, known):
-    """The misses in standard errors: of the sensitivities, the comparisons' and the modes' shares."""
+    """The misses in standard errors: of sensitivities, and of comparisons' and modes' shares."""
     table, parts = result.to_pandas("sensitivity"), result.to_pandas("comparisons")
     slopes = (table[["by_mean", "by_std"]].to_numpy() - known.sensitivity) / table[
         ["by_mean_error", "by_std_error"]

@@ -24,8 +24,8 @@ TINY = 1e-300
 class Asked:
     """A subject's ``title``; or a quantile's ``probability``. ``sign`` is 1 for the upper tail.
 
-    ``threshold`` is given where the event is the last of a sequence of levels of the score. ``laws``
-    describe the inputs, and ``version`` is that of the package that was asked.
+    ``threshold`` is given where the event is the last of a sequence of levels of the score.
+    ``laws`` describe the inputs, and ``version`` is that of the package that was asked.
     """
 
     title: str = ""

@@ -17,7 +17,7 @@ _COMMONER, _RARER = math.log(100), math.log(1e4)  # no other modes were sought a
 
 
 def tail_sums(scores: Floats, log_weights: Floats, knots: Floats) -> Floats:
-    """Over the draws that reach each knot: the logarithms of the sums of w, w², w⁴, and of max w."""
+    """Over the draws that reach each knot: the logs of the sums of w, w² and w⁴, and of max w."""
     order = np.argsort(scores, kind="stable")
     logs = np.append(-np.inf, log_weights[order[::-1]])
     powers = np.logaddexp.accumulate(np.array([[1], [2], [4]]) * logs, axis=1)

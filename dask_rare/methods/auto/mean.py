@@ -1,8 +1,8 @@
 """What `Auto` runs for an expectation: search the tails for mass, and weigh any that is found.
 
 Values many deviations from the median make an event, whose modes the shared search finds. If they
-hold much of the variance, a mixture is fitted to |score - median| times the inputs' density, and the
-estimate is the median plus the weighted mean of the differences. Otherwise plain draws already meet
+hold much of the variance, a mixture is fitted to |score - median| times the inputs' density, and
+the estimate is the median plus the weighted mean of the differences. Otherwise plain draws meet
 all that matters, and `VarianceMinimization` does the rest.
 """
 
@@ -31,7 +31,7 @@ from dask_rare.results.estimates import Student
 from dask_rare.sampling import estimation
 from dask_rare.sampling.design_points import multistart
 from dask_rare.sampling.design_points.lockstep import scores_at
-from dask_rare.sampling.design_points.multistart import ModeSearch
+from dask_rare.sampling.design_points.state import ModeSearch
 from dask_rare.sampling.design_points.tuning import FIRST_REACH
 from dask_rare.stats.geometry import log_sum, unit_rows
 from dask_rare.stats.weighted_mean import Draws

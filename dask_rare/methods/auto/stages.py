@@ -22,7 +22,7 @@ from dask_rare.results.sample import systematic
 from dask_rare.sampling.calibration import calibrated
 from dask_rare.sampling.design_points import multistart
 from dask_rare.sampling.design_points.lockstep import margins_at
-from dask_rare.sampling.design_points.multistart import ModeSearch
+from dask_rare.sampling.design_points.state import ModeSearch
 from dask_rare.stats.geometry import effective_sample_size
 
 
@@ -222,7 +222,7 @@ def _fall_back(run: Run, state: Stages, reason: str) -> Stages:
 
 
 def _why_fall_back(run: Run, state: Stages) -> str:
-    """Why another method would end with a better answer for the calls that are left, if it would."""
+    """Why another method would do better with the calls that are left, if it would."""
     log_value, adapted = _log_value(state), state.adapted
     if math.isnan(log_value):
         return ""

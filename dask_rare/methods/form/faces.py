@@ -11,7 +11,7 @@ from dask_rare.records import record
 from dask_rare.sampling.design_points import multistart, precise
 from dask_rare.sampling.design_points.limit_state import Gradients
 from dask_rare.sampling.design_points.lockstep import Asking, in_lockstep, margins_at
-from dask_rare.sampling.design_points.multistart import ModeSearch
+from dask_rare.sampling.design_points.state import ModeSearch
 from dask_rare.stats.geometry import unit_rows
 
 _SAME = 0.3  # deviations between two ends of the iteration that are one design point

@@ -14,7 +14,7 @@ from dask_rare.methods.form.faces import Face, Faces
 from dask_rare.models.events import Combination, Event
 from dask_rare.models.subject import Question
 from dask_rare.results.estimates import Approximation, Bound
-from dask_rare.sampling.design_points.multistart import ModeSearch
+from dask_rare.sampling.design_points.state import ModeSearch
 from dask_rare.stats.half_spaces import FORMULAS, second_order_index
 
 _MOST_INPUTS = {False: 2000, True: 200}  # by is_curved: a wave then holds millions of numbers

@@ -37,7 +37,7 @@ class _Mode:
 def failure_modes(
     inputs: Inputs, sample: Sample, points: Floats, margins: Floats | None, searched: Floats | None
 ) -> FailureModes:
-    """``points`` are the sample's in standard normal space, and ``searched`` known design points."""
+    """``points`` are the sample's in standard normal space; ``searched`` holds design points."""
     weights = np.maximum(sample.weights, 0.0)
     searched = points[:0] if searched is None else searched
     rng = np.random.default_rng(0)

@@ -19,7 +19,7 @@ _Surface = Callable[[Floats], tuple[float, Floats]]
 def fitted_design_point(
     points: Floats, weights: Floats, margins: Floats, start: Floats
 ) -> Floats | None:
-    """By half steps of HL-RF, which do not oscillate. None if the surfaces are not to be trusted."""
+    """By half steps of HL-RF, which do not oscillate. None if the surfaces cannot be trusted."""
     surfaces = []
     for column in margins.T:
         rows = (column >= 0) & (column < 1e100)

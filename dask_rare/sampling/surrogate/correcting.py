@@ -5,8 +5,8 @@ two-phase sampling (Särndal, Swensson and Wretman, 1992, chapter 9)::
 
     p = mean of w c over many draws + sum over the called draws of w (I - c) / (N inclusion)
 
-The called draws come from a pool of N with known inclusion probabilities, so the sum is unbiased for
-the mean of w (I - c), whatever c is.
+The called draws come from a pool of N with known inclusion probabilities, so the sum is unbiased
+for the mean of w (I - c), whatever c is.
 """
 
 import math
@@ -29,7 +29,7 @@ from dask_rare.stats.weighted_mean import Draws
 
 @dataclass(frozen=True)
 class Subsample:
-    """The pool's ``rows`` to call. Each stands for a probability of ``sizes`` times exp(log_unit)."""
+    """The pool's ``rows`` to call. Each stands for ``sizes`` * exp(log_unit) of probability."""
 
     rows: Array
     sizes: Floats
@@ -93,7 +93,7 @@ def corrected(own: Draws, called: Subsample, hits: Array, foreseen: Array) -> Es
     if base + terms.sum() < terms @ terms / np.abs(terms).max(initial=1e-300) / 4:
         base, base_error, terms = 0.0, 0.0, called.sizes * hits  # the surrogate only adds noise
     value, squares = base + terms.sum(), terms**2
-    reach = max(called.certainties[terms != 0].max(initial=0.0), tuning.OPTIMISM)
+    reach = max(called.certainties[terms != 0].max(initial=0.0), tuning.LEAST_REACH)
     beyond = np.abs(np.log(np.maximum(called.certainties, 1e-300) / reach)).argmin()
     unseen = allowances.unseen_disagreements(
         min(called.typical[beyond], called.sizes.max()), int(np.count_nonzero(terms))

@@ -13,7 +13,7 @@ from dask_rare.models.inputs.base import unheard
 from dask_rare.models.subject import Question
 from dask_rare.results.sample import Sample, capacity
 from dask_rare.sampling import quantiles
-from dask_rare.sampling.design_points.multistart import ModeSearch
+from dask_rare.sampling.design_points.state import ModeSearch
 from dask_rare.sampling.known import read_known
 from dask_rare.sampling.surrogate import audit, choosing, correcting, locating, pool, terms, tuning
 from dask_rare.sampling.surrogate.emulator import Emulator
@@ -135,7 +135,13 @@ def _fitted(run: Run, state: SurrogateState) -> tuple[SurrogateState, Emulator, 
     taught = state.taught
     steps = 0 if state.doubt < tuning.SURE else tuning.STEPS
     emulator = Emulator(
-        run.subject, taught.points, taught.parts, state.levels, state.parameters, steps
+        run.subject,
+        taught.points,
+        taught.parts,
+        state.levels,
+        state.parameters,
+        steps,
+        state.doubt > tuning.RESTART_DOUBT,
     )
     if run.question.probability:
         state = replace(state, levels=locating.quantile(run, emulator))
@@ -184,7 +190,9 @@ def _corrected(
     knots = correcting.knots(drawn, run.question.probability)
     if not run.question.probability:
         knots = terms.knots(event, drawn, region.log_mass)
-    many = pool.blocks(min(tuning.MEAN_DRAWS_PER_CALL * size, tuning.MOST_MEAN_DRAWS))
+    wanted = tuning.RIVAL_WORK / (run.goal.rel_error or 1.0) ** 2
+    most = min(max(tuning.MEAN_DRAWS, wanted), tuning.MOST_MEAN_DRAWS)
+    many = pool.blocks(int(min(tuning.MEAN_DRAWS_PER_CALL * size, most)))
     blocks = run.collect(correcting.predicted, many, emulator, mixture, limit, knots)
     own = list(map(merged, zip(*blocks, strict=True)))
     outputs = outputs_at(run, points := drawn.points(run, called.rows))

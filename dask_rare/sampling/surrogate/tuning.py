@@ -33,7 +33,8 @@ MOST_POINTS, MOST_TUNED = 700, 300  # in the posterior; in the likelihood, which
 FIRST_STEPS, STEPS = 80, 40  # of L-BFGS; later fits start from the last
 LENGTH = 6.0  # the prior's median length, times the root of the inputs: scores are mostly smooth
 TREND, NOISE, ROUGH_NOISE = -3.0, -12.0, -8.0  # the priors' median log-variances
-AXES = 3  # directions of the event, which get lengths of their own among many inputs
+STRONG_TREND, RESTART_DOUBT = 8.0, 0.1  # a second start, for as long as the doubt is above this
+AXES = 3  # free directions, which serve a score that varies fast along a few oblique ones
 SOFT_CLIP = 30.0  # deviations beyond which a physical input counts by its logarithm
 
 # Finding the event on the surrogate
@@ -51,6 +52,8 @@ LINK_DF = 4  # a Gaussian process's errors have heavier tails than it says
 # The correction
 LEAST_POOL, POOL_PER_CALL = 20_000, 4  # so that the narrowest band holds enough draws
 NARROWEST, WIDEST_BAND = 0.004, 8.0  # bands around the limit state, as shares of the probability
+LEAST_REACH = 0.5  # deviations: the band that is allowed for, if no call beyond it disagrees
 DEFENSIVE_SHARE = 0.12  # of the calls, drawn from the mixture itself: it bounds the weights
-MEAN_DRAWS_PER_CALL, MOST_MEAN_DRAWS = 600, 600_000  # for the surrogate's own probability
+MEAN_DRAWS_PER_CALL, MEAN_DRAWS = 600, 250_000  # for the surrogate's own probability: about 0.3%
+MOST_MEAN_DRAWS = 20_000_000  # where a smaller error than that is asked for
 KNOTS, KNOT_SPAN = 61, 2.5  # of a quantile's curve, and its reach each way in log-probability

@@ -1,5 +1,7 @@
 """Kinds of event that hide a mode, or that make a search run away."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import integrate, signal, stats
@@ -9,9 +11,9 @@ from dask_rare.engine import stopping
 from dask_rare.engine.run import Goal, Run
 from dask_rare.examples import static
 from dask_rare.models.subject import Question
-from dask_rare.sampling.design_points import multistart
+from dask_rare.sampling.design_points import exploration, multistart
 from dask_rare.sampling.design_points.lockstep import margins_at
-from dask_rare.sampling.design_points.multistart import ModeSearch
+from dask_rare.sampling.design_points.state import ModeSearch
 from tests.harness import assert_agrees
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")
@@ -106,7 +108,7 @@ def test_the_stated_power_is_how_often_a_planted_mode_is_hit(dim, rng):
     for _ in range(300):
         normal = np.linalg.qr(rng.standard_normal((dim, 1)))[0][:, 0]
         search = ModeSearch(*[np.empty((0, dim))] * 5, log_known=np.log(1e-7))
-        search, points = multistart.wide_draws(search, 24, rng)
+        search, points = exploration.wide_draws(search, 24, rng)
         powers.append(search.power(np.log(1e-7)))
         hit.append((points @ normal > beta).any())
     assert 0.3 < np.mean(powers) < 0.9
@@ -134,9 +136,9 @@ def test_a_default_goal_that_costs_too_much_ends_with_what_it_has(monkeypatch):
     assert low < stats.laplace.sf(14) < high < 10 * low
 
 
-@pytest.mark.filterwarnings("error:At this rate")
 def test_a_goal_that_will_cost_a_hundred_times_more_is_said_at_once():
     seen = []
-    with pytest.raises(dr.RareWarning, match="would take about"):
+    with warnings.catch_warnings(), pytest.raises(dr.RareWarning, match="would take about"):
+        warnings.simplefilter("error", dr.RareWarning)
         dr.estimate(static.plane().event, rel_error=2e-4, seed=0, progress=seen.append)
     assert seen[-1].calls < 100_000
