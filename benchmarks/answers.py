@@ -1,6 +1,6 @@
 """The coverage of shares, sensitivities and shortfalls; and FORM and SORM beside OpenTURNS.
 
-python -m benchmarks.answers coverage [seeds] [seeds for Surrogate]
+python -m benchmarks.answers coverage Auto 40   # or Splitting or Surrogate, and the seeds
 python -m benchmarks.answers form FOLDER   # whose engineering.py lists the problems ENGINEERING
 """
 
@@ -16,30 +16,30 @@ import dask_rare as dr
 from tests import answers
 
 
-def coverage(seeds=100, costly_seeds=25):
+def coverage(name, seeds):
     """The share of figures that lie within 1.96 standard errors of the truth."""
-    runs = {
-        "Auto": (dr.Auto(), {"max_calls": 6000}, int(seeds)),
-        "Splitting": (dr.Splitting(4000), {}, int(seeds)),
-        "Surrogate": (dr.Surrogate(), {"max_calls": 100}, int(costly_seeds)),
-    }
-    for name, (method, goal, count) in runs.items():
-        for problem in answers.normal, answers.skewed:
-            known = problem()
-            results = [dr.estimate(known.event, method, seed=i, **goal) for i in range(count)]
-            misses = map(np.abs, zip(*(answers.errors_of(x, known) for x in results), strict=True))
-            slopes, shares, modes = (np.mean(x < 1.96) for x in misses)
-            two = np.mean([len(x.modes) == 2 for x in results])
-            print(f"{name}, {problem.__name__}: sensitivities {slopes:.1%}, comparisons", end=" ")
-            print(f"{shares:.1%}, modes {modes:.1%}; two modes in {two:.0%} of {count}", flush=True)
-        model, threshold, truth = answers.shortfall()
-        options = {"given": model > threshold, **goal}
-        means = [dr.expectation(model, method, seed=i, **options) for i in range(count)]
-        held = np.mean(
-            [low < truth < high for low, high in (x.confidence_interval() for x in means)]
-        )
-        error = np.median([x.rel_error for x in means])
-        print(f"{name}, shortfall: {held:.1%}, with a median error of {error:.2%}", flush=True)
+    method, goal = {
+        "Auto": (dr.Auto(), {"max_calls": 6000}),
+        "Splitting": (dr.Splitting(4000), {}),
+        "Surrogate": (dr.Surrogate(), {"max_calls": 100}),
+    }[name]
+    count = int(seeds)
+    for problem in answers.normal, answers.skewed:
+        known = problem()
+        results = [dr.estimate(known.event, method, seed=i, **goal) for i in range(count)]
+        misses = map(np.abs, zip(*(answers.errors_of(x, known) for x in results), strict=True))
+        slopes, shares, modes = (np.mean(x < 1.96) for x in misses)
+        two = np.mean([len(x.modes) == 2 for x in results])
+        print(f"{name}, {problem.__name__}: sensitivities {slopes:.1%}, comparisons", end=" ")
+        print(f"{shares:.1%}, modes {modes:.1%}; two modes in {two:.0%} of {count}", flush=True)
+    model, threshold, truth = answers.shortfall()
+    options = {"given": model > threshold, **goal}
+    means = [dr.expectation(model, method, seed=i, **options) for i in range(count)]
+    held = np.mean(
+        [low < truth < high for low, high in (x.confidence_interval() for x in means)]
+    )
+    error = np.median([x.rel_error for x in means])
+    print(f"{name}, shortfall: {held:.1%}, with a median error of {error:.2%}", flush=True)
 
 
 def form(folder):

@@ -24,7 +24,7 @@ def mean_given(summary: Summary, width: int) -> Summary:
     if np.isinf(marks).any():
         raise ModelError("The score is infinite at some points of the event, so it has no mean.")
     rows = np.flatnonzero(~np.isnan(marks))  # failures that were excused as negligible
-    if not len(rows):
+    if not len(rows) or np.isnan(sample.marks[:, 0]).any():  # some points were never marked
         return summary
     mean, error, df = (float(x[0]) for x in event_means(sample.take(rows), marks[rows]))
     ess = 1 / float((np.bincount(sample.families, sample.weights) ** 2).sum())  # type: ignore[arg-type]

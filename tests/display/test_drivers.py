@@ -91,7 +91,7 @@ def test_the_links_of_a_network():
     table = drivers(dr.Network(links, [1e-3, 0.0, 1e-3, 1e-12]).disconnected("a", "d"))
     failed = distance(stats.norm.isf(1e-3 * (1 - RANKS)))
     assert list(table["shift"]) == pytest.approx([failed, 0, failed, 0], abs=0.1)
-    assert list(table.direction[:3]) == ["high", "unclear", "high"]
+    assert list(table.direction[:3]) == ["high", "constant", "high"]
 
 
 def test_inputs_of_one_shape_share_a_table():

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -34,7 +35,7 @@ def test_levels(beam):
 
 
 def test_the_rough_tail_holds_the_truth_and_ends_at_the_result(beam):
-    table = beam.to_pandas("tail")
+    table = replace(beam, curve=None).to_pandas("tail")  # as in a store of an earlier release
     truth = stats.norm(20, 5).cdf(table.threshold)
     assert len(table) >= 4
     assert ((table.low / 1.1 <= truth) & (truth <= 1.1 * table.high)).all()

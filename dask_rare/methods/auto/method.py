@@ -81,7 +81,7 @@ def _automatic(question: Question) -> Choice:
         return ZeroVariance()
     if isinstance(subject, ProcessEvent):
         return Ensembles()
-    if suits(question):
+    if not question.is_conditional and suits(question):
         return ConditionedWalk()
     if question.kind == "expectation":  # the fit falls back on plain draws where they do as well
         is_standard = isinstance(subject, Static) and subject.inputs.standard
