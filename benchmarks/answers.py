@@ -35,9 +35,7 @@ def coverage(name, seeds):
     model, threshold, truth = answers.shortfall()
     options = {"given": model > threshold, **goal}
     means = [dr.expectation(model, method, seed=i, **options) for i in range(count)]
-    held = np.mean(
-        [low < truth < high for low, high in (x.confidence_interval() for x in means)]
-    )
+    held = np.mean([low < truth < high for low, high in (x.confidence_interval() for x in means)])
     error = np.median([x.rel_error for x in means])
     print(f"{name}, shortfall: {held:.1%}, with a median error of {error:.2%}", flush=True)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -28,11 +29,13 @@ class Section:
     headings: tuple[str, ...]
     rows: list[tuple[str, ...]]
     total: int
+    remarks: tuple[str, ...] = ()
 
     @property
-    def omitted(self) -> str:
+    def footnote(self) -> str:
         shown = len(self.rows)
-        return f"These are the first {shown} of {self.total:,}." * (shown < self.total)
+        omitted = [f"These are the first {shown} of {self.total:,}."] * (shown < self.total)
+        return " ".join([*omitted, *self.remarks])
 
 
 def _share(share: float, error: float = math.nan) -> str:
@@ -57,7 +60,10 @@ def modes(result: Result, most: int) -> Iterator[Section]:
         named = [j for j in strongest if importance[j] >= _NOTABLE] or [strongest[0]]
         where = (f"{names[j]} = {found.physical[i, j]:.4g} ({importance[j]:.0%})" for j in named)
         share = _share(found.shares[i], found.errors[i] if len(found.shares) > 1 else math.nan)
-        row: tuple[str, ...] = (str(i + 1), share, f"{found.indices[i]:.2f}", ", ".join(where))
+        index = ("about {:.1f}" if found.found_by[i] == "sample" else "{:.2f}").format(
+            found.indices[i]
+        )
+        row: tuple[str, ...] = (str(i + 1), share, index, ", ".join(where))
         if found.comparisons is not None:
             row += (", ".join(np.array(titles)[found.comparisons[i] > 0.5]),)
         rows.append(row)
@@ -98,19 +104,23 @@ def drivers(result: Result, most: int) -> Iterator[Section]:
     headings: tuple[str, ...] = ("input", "shift", "share", "direction")
     note = "How far each input's law in the event lies from its own, in standard deviations."
     answers = result._answers
+    lacking: dict[str, list[str]] = {}
     if answers and answers.sensitivity is not None:
         headings += ("d log p / d mean", "d log p / d std")
         note += " The derivatives are per unit of the input, ± one standard error."
-        for i, (_, column, *_) in enumerate(table[:most]):
+        for i, (name, column, *_) in enumerate(table[:most]):
             figures, reason = answers.sensitivity[column], answers.reasons[column]
             cells = _with_error(*figures[::2]), _with_error(*figures[1::2])
-            rows[i] += (f"none: {reason}", "") if reason else cells
-    yield Section("What drives the event", note, headings, rows, len(table))
+            rows[i] += ("none", "none") if reason else cells
+            lacking.setdefault(reason, []).append(name)
+    remarks = tuple(f"No derivative for {', '.join(y)}: {x}." for x, y in lacking.items() if x)
+    yield Section("What drives the event", note, headings, rows, len(table), remarks)
 
 
 def laws(result: Result, most: int) -> Iterator[Section]:
     if lines := result._asked.laws:
-        yield Section("Inputs", "", (), [(line,) for line in lines[:most]], len(lines))
+        short = [re.sub(r"\b\d+\.\d{7,}", lambda x: f"{float(x[0]):.6g}", y) for y in lines[:most]]
+        yield Section("Inputs", "", (), [(line,) for line in short], len(lines))
 
 
 def provenance(result: Result) -> list[tuple[str, str]]:

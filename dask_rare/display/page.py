@@ -82,7 +82,7 @@ def _findings(result: Result) -> Iterator[str]:
 
 
 def _section(section: findings.Section) -> str:
-    note = f"{section.note} {section.omitted}".strip()
+    note = f"{section.note} {section.footnote}".strip()
     heading = f"<h2>{section.title}</h2>" + f"<p>{html(note)}</p>" * bool(note)
     return heading + _table(section.headings, section.rows)
 

@@ -44,6 +44,7 @@ _ROW = "display:flex;flex-wrap:wrap;align-items:baseline"
 _SMALL = "font-size:12px;opacity:.75"
 _CELL = "padding:1px 14px 1px 0;text-align:left;vertical-align:top;background:none;border:none"
 _CARD_ROWS, _TEXT_ROWS = 4, 10  # of each table, so that the answer stays in sight
+_SHORT = 22  # characters of a cell that is never wrapped, such as a figure with its error
 _NO_INTERVAL = "an approximation, with no interval"
 
 
@@ -118,10 +119,9 @@ def text(result: Result) -> str:
 
 def _as_text(section: Section) -> str:
     rows = [[*map(printable, row)] for row in (section.headings, *section.rows) if row]
-    # A cell before an empty last one is a remark, which runs on and sets no width.
-    widths = [max(len(x[i]) for x in rows if x[-1] or i < len(x) - 2) for i in range(len(rows[0]))]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    lines = [line.replace("±", "+-") for line in (*lines, section.omitted) if line]
+    lines = [line.replace("±", "+-") for line in (*lines, printable(section.footnote)) if line]
     return "\n  ".join([section.title, *lines])
 
 
@@ -157,12 +157,13 @@ def _box(style: str, *content: str) -> str:
 
 def _small_table(section: Section) -> str:
     def row(cells: tuple[str, ...], style: str) -> str:
-        line = "".join(f'<td style="{_CELL};{style}">{html(cell)}</td>' for cell in cells)
+        kept = (_unbroken(html(x)) if len(x) <= _SHORT else html(x) for x in cells)
+        line = "".join(f'<td style="{_CELL};{style}">{cell}</td>' for cell in kept)
         return f'<tr style="background:none">{line}</tr>'
 
     rows = row(section.headings, _SMALL) + "".join(row(cells, "") for cells in section.rows)
     style = "border-collapse:collapse;font-size:13px;margin:0;color:inherit;table-layout:auto"
-    table = f'<table style="{style}">{rows}</table>' + _box(_SMALL, section.omitted)
+    table = f'<table style="{style}">{rows}</table>' + _box(_SMALL, section.footnote)
     return _box("margin-top:10px;overflow-x:auto;overflow-wrap:normal", table)
 
 

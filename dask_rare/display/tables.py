@@ -120,7 +120,10 @@ def modes(result: Result) -> Columns:
     """A row per failure mode, with a column for each input's value and for its importance."""
     answers = _answers(result, "failure modes")
     if (found := answers.modes) is None:
-        raise Lacking("A Density has no map to standard normals, and so no design points.")
+        raise Lacking(
+            "This result has no failure modes: its inputs are a Density, or it has too few "
+            "independent points to locate them among so many inputs. Auto and FORM search for them."
+        )
     columns: Columns = {"share": found.shares, "share_error": found.errors}
     columns |= {"reliability_index": found.indices, "found_by": found.found_by}
     for prefix, rows in (("design_point", found.physical), ("importance", found.importance)):

@@ -42,6 +42,14 @@ def test_shares_and_sensitivities(problem, name):
         assert second["comparisons"]["second < -4.2"] > 0.99
 
 
+def test_no_modes_are_invented_among_many_inputs():
+    event = dr.Model(lambda x: x.sum(axis=1), 300) > 3.5 * 300**0.5
+    result = dr.estimate(event, dr.Splitting(2000), seed=1)
+    assert result.modes == ()
+    with pytest.raises(ValueError, match="too few independent points"):
+        result.to_pandas("modes")
+
+
 def test_copies_of_a_point_add_no_precision():
     values = np.random.default_rng(1).standard_normal((400, 1))
     once = Sample(values, np.zeros(400), np.arange(400))
@@ -51,6 +59,7 @@ def test_copies_of_a_point_add_no_precision():
     assert np.isnan(event_means(replace(once, families=None), values)[1])
 
 
+@pytest.mark.slow
 def test_a_checkpoint_alone_gives_the_report(tmp_path):
     inputs = {"load": stats.norm(), "gap": stats.uniform(), "span": 2.0}
     event = dr.Model(lambda load, gap, span: span * load + gap, inputs) > 8

@@ -36,6 +36,7 @@ def test_agrees_with_openturns():
     assert ours.calls < 60
 
 
+@pytest.mark.slow
 def test_finds_four_branches_and_resumes(tmp_path):
     event = dr.Model(four_branches, 2) <= 0
     whole = dr.estimate(event, dr.SORM(), seed=1)

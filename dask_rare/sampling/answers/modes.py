@@ -17,12 +17,14 @@ from dask_rare.results.answers import FailureModes
 from dask_rare.results.sample import Sample, systematic
 from dask_rare.sampling.answers.surfaces import fitted_design_point
 from dask_rare.sampling.design_points.tuning import SAME_FACE
-from dask_rare.stats.event_means import event_shares
+from dask_rare.stats.event_means import event_means, event_shares
 from dask_rare.stats.geometry import squared_norms, unit_rows
 
 _MOST_POINTS = 1000  # for clustering or one fit, so that either takes milliseconds
 _LEAST_SHARE = 1e-3  # a smaller cluster is a few stray points, unless a search found it too
 _FRINGE, _FRINGE_COSINE = 0.02, 0.5  # a cluster so small and so near a mode is its curved edge
+_NOISE = 0.1  # of a mean's squared length: its direction is then good to about twenty degrees
+_UNEXPLAINED, _BEHIND = 0.1, 1.0  # the most weight so many deviations short of every mode's plane
 _INSIDE = 0.1  # deviations: a design point so near another mode's half-space is part of that mode
 _NEAR_AXIS = 0.1  # the share of a mode's points that show where its axis enters the event
 _NEGLIGIBLE = 1e-3  # of a mode's mean weight: such points lie too deep to say where its edge is
@@ -36,17 +38,28 @@ class _Mode:
 
 def failure_modes(
     inputs: Inputs, sample: Sample, points: Floats, margins: Floats | None, searched: Floats | None
-) -> FailureModes:
-    """``points`` are the sample's in standard normal space; ``searched`` holds design points."""
-    weights = np.maximum(sample.weights, 0.0)
+) -> FailureModes | None:
+    """None if the sample is too small, among so many inputs, to show where the modes lie.
+
+    ``points`` are the sample's in standard normal space; ``searched`` holds design points.
+    """
+    weights = np.maximum(sample.weights, 1e-300)
     searched = points[:0] if searched is None else searched
     rng = np.random.default_rng(0)
-    rows, counts = np.unique(
-        systematic(np.log(weights + 1e-300), _MOST_POINTS, rng), return_counts=True
-    )
+    rows, counts = np.unique(systematic(np.log(weights), _MOST_POINTS, rng), return_counts=True)
     groups = [rows[group] for group in clustering.split(points[rows], np.log(counts), None)]
     modes = [_Mode(point, "search") for point in searched]
+    families = sample.families
+    if families is None:  # only copies are known to be correlated
+        families = np.unique(squared_norms(points), return_inverse=True)[1]
+    is_clear = [_is_clear(points[group], weights[group], families[group]) for group in groups]
+    if vague := [group for group, clear in zip(groups, is_clear, strict=True) if not clear]:
+        groups = [group for group, clear in zip(groups, is_clear, strict=True) if clear]
+        rest = np.concatenate(vague)
+        groups += [rest] * _is_clear(points[rest], weights[rest], families[rest])
     modes += [_Mode(_edge(points[group], weights[group]), "sample") for group in groups]
+    if not modes:
+        return None
     for _ in range(2):  # the second pass has whole modes, where the first may have pieces
         modes = _distinct(modes)
         owners = _owners(points, modes)
@@ -57,6 +70,8 @@ def failure_modes(
             > min(_LEAST_SHARE, 1 / len(modes) / 2) * (mode.found_by != "search")
         ]
     modes = _without_fringes(_distinct(modes), points, weights)
+    if vague and weights @ (_depths(points, modes).max(axis=1) < -_BEHIND) > _UNEXPLAINED:
+        return None
     members = _owners(points, modes)[:, None] == np.arange(len(modes))
     shares, errors = event_shares(sample, members)
     order = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]
@@ -87,9 +102,20 @@ def described(
     return FailureModes(shares, errors, indices, physical, importance, found_by, comparisons)
 
 
-def _owners(points: Floats, modes: list[_Mode]) -> Array:
+def _is_clear(points: Floats, weights: Floats, families: Array) -> bool:
+    """Whether the points' mean stands out from its own error."""
+    mean, errors, _ = event_means(Sample(points, np.log(weights), families), points)
+    return bool(errors @ errors < _NOISE * max(mean @ mean, 1.0))
+
+
+def _depths(points: Floats, modes: list[_Mode]) -> Floats:
+    """How far each point lies beyond each mode's tangent plane."""
     anchors = np.array([mode.point for mode in modes])
-    return (points @ unit_rows(anchors).T - np.sqrt(squared_norms(anchors))).argmax(axis=1)
+    return points @ unit_rows(anchors).T - np.sqrt(squared_norms(anchors))
+
+
+def _owners(points: Floats, modes: list[_Mode]) -> Array:
+    return _depths(points, modes).argmax(axis=1)
 
 
 def _distinct(modes: list[_Mode]) -> list[_Mode]:
