@@ -117,7 +117,8 @@ def main():
         rows = pool.map(partial(run, globals()[args.family], args.max_calls), range(args.runs))
         covered, silent, warned, errors, calls = np.array(list(rows)).T
     print(
-        f"covered {covered.mean():.0%}, silent misses {silent.mean():.1%}, warned {warned.mean():.0%},"
+        f"covered {covered.mean():.0%}, silent misses {silent.mean():.1%}, "
+        f"warned {warned.mean():.0%},"
         f" median error {np.median(errors):.1%}, median calls {np.median(calls):,.0f}"
     )
 
