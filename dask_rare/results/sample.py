@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -54,7 +55,9 @@ class Sample:
 
     def take(self, rows: Array) -> "Sample":
         """The rows with these indices."""
-        fields = {name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        fields: dict[str, Any] = {
+            name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)
+        }
         return replace(self, **{name: x[rows] for name, x in fields.items()})
 
     def thinned(self, most: int, rng: np.random.Generator) -> "Sample":

@@ -12,7 +12,7 @@ for K effective families. For subset simulation this is the estimator of Chan an
 import numpy as np
 from scipy import sparse
 
-from dask_rare.arrays import Floats
+from dask_rare.arrays import Array, Floats
 from dask_rare.results.sample import Sample
 from dask_rare.stats import allowances
 
@@ -40,7 +40,7 @@ def event_means(sample: Sample, values: Floats) -> tuple[Floats, Floats, Floats]
     return means, np.sqrt(variances), np.minimum(dfs, 1 / concentration - 1)
 
 
-def event_shares(sample: Sample, holds: Floats) -> tuple[Floats, Floats]:
+def event_shares(sample: Sample, holds: Array) -> tuple[Floats, Floats]:
     """The share of the event in which each column ``holds``, and its error.
 
     The error allows for a family on the side that none fell on, so it is never 0.

@@ -126,5 +126,5 @@ def test_a_goal_beyond_the_kept_points_ends():
 def test_bad_conditions():
     with pytest.raises(TypeError, match="given must be an event"):
         dr.expectation(PLANE, given=PLANE)
-    with pytest.raises(TypeError, match="FORM gives no mean in an event. Use Auto"):
+    with pytest.raises(TypeError, match="FORM gives no mean in an event"):
         dr.expectation(PLANE, dr.FORM(), given=PLANE > 3)

@@ -178,5 +178,6 @@ def _walk_block(task: Task, planned: Plan) -> tuple[Draws, Sample | None]:
                 x = paths[: tuning.FINGERPRINT_PATHS].copy()
                 scores = np.tile(means[: len(x)], (len(task.subject.models), 1))
                 task.keep_fingerprint({"x": x, "score": scores})
-    sample = Sample(*map(np.concatenate, zip(*samples, strict=True)))
+    points, log_weights = map(np.concatenate, zip(*samples, strict=True))
+    sample = Sample(points, log_weights)
     return Draws.of(task.size, np.concatenate(log_terms)), sample

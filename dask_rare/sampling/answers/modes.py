@@ -105,7 +105,7 @@ def described(
 def _is_clear(points: Floats, weights: Floats, families: Array) -> bool:
     """Whether the points' mean stands out from its own error."""
     mean, errors, _ = event_means(Sample(points, np.log(weights), families), points)
-    return bool(errors @ errors < _NOISE * max(mean @ mean, 1.0))
+    return bool(errors @ errors < _NOISE * max(float(mean @ mean), 1.0))
 
 
 def _depths(points: Floats, modes: list[_Mode]) -> Floats:
