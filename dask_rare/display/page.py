@@ -41,7 +41,7 @@ def page(result: Result, source: str) -> str:
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         f"<title>{escape(printable(title))}</title><style>{_STYLE}</style></head><body>",
         f"<h1>{html(title)}</h1><p>Reported by dask_rare on {now}.{unfinished}</p>",
-        report.card(result, with_tables=False),
+        report.card(result),
         *_findings(result),
         *_pictures(result),
         *map(_section, findings.laws(result, _MOST_ROWS)),
@@ -75,7 +75,8 @@ def _pictures(result: Result) -> Iterator[str]:
 
 
 def _findings(result: Result) -> Iterator[str]:
-    yield from map(_section, findings.modes(result, _MOST_DRIVERS))
+    if len(result.modes) > report.CARD_ROWS:  # otherwise the card has them all
+        yield from map(_section, findings.modes(result, _MOST_DRIVERS))
     yield from map(_section, findings.comparisons(result, _MOST_DRIVERS))
     yield from map(_section, findings.design_points(result, _MOST_DRIVERS, _MOST_MODES))
     yield from map(_section, findings.drivers(result, _MOST_DRIVERS))

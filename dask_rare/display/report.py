@@ -43,7 +43,7 @@ _CARD = (
 _ROW = "display:flex;flex-wrap:wrap;align-items:baseline"
 _SMALL = "font-size:12px;opacity:.75"
 _CELL = "padding:1px 14px 1px 0;text-align:left;vertical-align:top;background:none;border:none"
-_CARD_ROWS, _TEXT_ROWS = 4, 10  # of each table, so that the answer stays in sight
+CARD_ROWS, _TEXT_ROWS = 4, 10  # of each table, so that the answer stays in sight
 _SHORT = 22  # characters of a cell that is never wrapped, such as a figure with its error
 _NO_INTERVAL = "an approximation, with no interval"
 
@@ -167,11 +167,11 @@ def _small_table(section: Section) -> str:
     return _box("margin-top:10px;overflow-x:auto;overflow-wrap:normal", table)
 
 
-def card(result: Result, *, with_tables: bool = True) -> str:
+def card(result: Result) -> str:
     """The result as one HTML element, with its first modes and drivers."""
     sections = []
-    if with_tables and result._answers:
-        sections = [*findings.modes(result, _CARD_ROWS), *findings.drivers(result, _CARD_ROWS)]
+    if result._answers:
+        sections = [*findings.modes(result, CARD_ROWS), *findings.drivers(result, CARD_ROWS)]
     status, colour = STATUS[result.status]
     chosen = result.details.get("chosen") if result.method == "Auto" else None
     facts = {

@@ -71,7 +71,7 @@ def test_a_checkpoint_alone_gives_the_report(tmp_path):
     assert table["by_mean"].isna().tolist() == [False, True, True]
     assert "support" in table["reason"]["gap"] and "constant" in table["reason"]["span"]
     assert loaded.to_pandas("drivers")["direction"]["span"] == "constant"
-    order = "95% interval", "Failure modes", "What drives", "Inputs", "seed", "version", "particles"
+    order = "95% interval", "design point", "What drives", "Inputs", "seed", "version", "particles"
     for shown in report.text(loaded), page.page(loaded, "run").replace("<th>particles", ""):
         places = [shown.index(words) for words in order[:-1]] + [shown.rindex(order[-1])]
         assert places == sorted(places)
