@@ -7,7 +7,7 @@ shows whether it is in the event, where a search would cost one for every input.
 import numpy as np
 from scipy import special
 
-from dask_rare.arrays import Array, Floats
+from dask_rare.arrays import Floats
 from dask_rare.models.inputs import Inputs
 from dask_rare.models.inputs.base import unheard
 from dask_rare.proposals.half_spaces import HalfSpaces
@@ -22,11 +22,11 @@ def of(
 ) -> Asking[Mode | None]:
     """One mode for those images of a design point that are in the event, and not ``known``."""
     found, strides = known[:0], np.array(tuning.IMAGE_STRIDES)
-    for orders in _permutations(inputs, point):
-        images = _distinct(point[orders], np.vstack([known, found]))
+    for family in _families(inputs, point):
+        images = _distinct(family, np.vstack([known, found]))
         far = (strides[-1] * images).clip(-limit, limit)
         trials = rng.permutation(len(far))[: tuning.IMAGE_TRIALS]
-        if not len(far) or np.mean((yield far[trials]) >= 0) <= 1 / 4:
+        if not len(far) or np.mean((yield far[trials]) >= 0) <= 1 / 8:
             continue
         images = images[(yield far) >= 0]
         low, high = np.zeros(len(images), int), np.full(len(images), len(strides) - 1)
@@ -42,16 +42,21 @@ def of(
     return Mode(HalfSpaces(found, special.softmax(log_masses)), float(log_sum(log_masses)))
 
 
-def _permutations(inputs: Inputs, point: Floats) -> list[Array]:
-    """Rows of indices: swaps of the leading input with those of its law, and shifts among those."""
-    lead, places = int(np.abs(point).argmax()), np.arange(len(point))
+def _families(inputs: Inputs, point: Floats) -> list[Floats]:
+    """The point with its leading input swapped for each of that law, and shifted among those.
+
+    What a shift moves past the first or the last input is lost, as it is in time.
+    """
+    lead, beta = int(np.abs(point).argmax()), np.linalg.norm(point)
     columns = np.asarray(inputs.coordinate_columns)
     values = inputs.to_physical(np.outer([-1.0, 2.0], np.ones(len(point))), unheard)[:, columns]
     group = np.flatnonzero((values == values[:, [lead]]).all(axis=0))
-    swaps, shifts = np.tile(places, (2, len(group), 1))
-    swaps[np.arange(len(group)), group], swaps[:, lead] = lead, group
-    shifts[:, group] = group[(np.arange(len(group))[:, None] + np.arange(len(group))) % len(group)]
-    return [swaps, shifts] if abs(point[lead]) > np.linalg.norm(point) / 2 else [shifts]
+    swaps, shifts = np.tile(point, (len(group), 1)), np.tile(point, (2 * len(group) - 1, 1))
+    swaps[np.arange(len(group)), group], swaps[:, lead] = point[lead], point[group]
+    padded = np.pad(point[group], len(group) - 1)
+    shifts[:, group] = np.lib.stride_tricks.sliding_window_view(padded, len(group))
+    shifts = beta * unit_rows(shifts[squared_norms(shifts) > beta**2 / 2])
+    return [swaps, shifts] if abs(point[lead]) > beta / 2 else [shifts]
 
 
 def _distinct(images: Floats, known: Floats) -> Floats:
