@@ -174,6 +174,7 @@ def card(result: Result) -> str:
         sections = [*findings.modes(result, CARD_ROWS), *findings.drivers(result, CARD_ROWS)]
     status, colour = STATUS[result.status]
     chosen = result.details.get("chosen") if result.method == "Auto" else None
+    power = result.details.get("search_power")
     facts = {
         "reliability index": _reliability(result).replace("-", "−").replace("inf", "∞"),
         "relative error": _relative_error(result),
@@ -181,6 +182,7 @@ def card(result: Result) -> str:
         "reused": f"{result.reused:,}" * bool(result.reused),
         "failed calls": f"{result.failures:,}" * bool(result.failures),
         "method": f"{result.method}: {chosen}" if chosen else result.method,
+        "search power": "" if power is None else f"{power:.0%}",
     }
     cells = (
         _box("margin:8px 24px 0 0", _box(_SMALL, name), html(fact))

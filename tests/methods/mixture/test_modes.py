@@ -10,6 +10,7 @@ import dask_rare as dr
 from dask_rare.engine import stopping
 from dask_rare.engine.run import Goal, Run
 from dask_rare.examples import static
+from dask_rare.methods.auto import tuning
 from dask_rare.models.subject import Question
 from dask_rare.sampling.design_points import exploration, multistart
 from dask_rare.sampling.design_points.lockstep import margins_at
@@ -142,3 +143,11 @@ def test_a_goal_that_will_cost_a_hundred_times_more_is_said_at_once():
         warnings.simplefilter("error", dr.RareWarning)
         dr.estimate(static.plane().event, rel_error=2e-4, seed=0, progress=seen.append)
     assert seen[-1].calls < 100_000
+
+
+def test_a_weak_search_is_shown_on_the_card_and_warned_of(monkeypatch):
+    monkeypatch.setattr(tuning, "MOST_EXPLORING", 40)
+    result = dr.estimate(static.plane().event, rel_error=0.05, seed=0)
+    assert 0.1 < (power := result.details["search_power"]) < 0.9
+    assert f"only a {power:.0%} chance" in result.warnings[0]
+    assert "search power" in result._repr_html_()
