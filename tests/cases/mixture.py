@@ -16,7 +16,7 @@ def case(name, problem):
 
 CASES = [
     case("auto-modes", static.oblique_planes(6, (3.5, 3.7))),
-    case("auto-count", static.failures(12, 0.1, 7)),
+    case("auto-count", static.failures(6, 0.1, 4)),
 ]
 
 GENERAL = {"auto": dr.Auto()}

@@ -42,7 +42,7 @@ def without_matplotlib(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.style", None)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::pytest.PytestUnraisableExceptionWarning")
 def test_users_words_stay_text(beam):
     words = {"warnings": (MESSAGE,), "details": {"<b>key": MESSAGE}, "_asked": Asked("<i>a</i>")}
     result = replace(beam, names=NAMES, levels=(*beam.levels, {"<u>": "<u>"}), **words)

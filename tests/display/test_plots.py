@@ -13,7 +13,11 @@ from dask_rare.examples import repairable
 from tests.harness import all_cases
 from tests.lattices import walk
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore::dask_rare.RareWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error",
+    "ignore::dask_rare.RareWarning",
+    "ignore::pytest.PytestUnraisableExceptionWarning",  # an earlier test's socket, collected late
+)
 line = dr.Model(lambda x: x[:, 0], 2)
 
 

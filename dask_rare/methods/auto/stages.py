@@ -23,6 +23,7 @@ from dask_rare.sampling.calibration import calibrated
 from dask_rare.sampling.design_points import multistart
 from dask_rare.sampling.design_points.lockstep import margins_at
 from dask_rare.sampling.design_points.state import ModeSearch
+from dask_rare.sampling.design_points.tuning import IN_VAIN
 from dask_rare.stats.geometry import effective_sample_size
 
 
@@ -148,12 +149,18 @@ def _needs_pilot(run: Run, state: Stages) -> bool:
 
 
 def _piloted(run: Run, state: Stages, pilot: Pilot) -> Stages:
-    """Once the pilot has seen the event, fits to its points join the modes if those need them."""
+    """Once the pilot has ended, fits to its last points join the modes if those need them."""
     state, log_mass = replace(state, pilot=pilot), pilot.subsets.log_reached
-    if not pilot.has_seen or len(pilot.points) < 2:
+    has_come_near = (
+        pilot.subsets.outcome and state.search.is_rough and len(pilot.subsets.levels) > 1
+    )
+    if not (pilot.has_seen or has_come_near) or len(pilot.points) < 2:
         return state
     state = _with_modes(run, state, state.search.modes[state.taken :])
-    state = replace(state, search=replace(state.search, log_known=log_mass - 1))
+    search = replace(state.search, log_known=log_mass - 1 if pilot.has_seen else -math.inf)
+    if log_total(search.modes) < log_mass + math.log(tuning.NOTABLE_LOSS):
+        search = replace(search, in_vain=IN_VAIN)  # design points say little of this event
+    state = replace(state, search=search)
     lost = math.inf
     if (adapted := state.adapted) and not (state.search.is_rough or adapted.levels):
         mixture = adaptation.mixture_for(adapted)

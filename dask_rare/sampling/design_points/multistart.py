@@ -56,7 +56,7 @@ def advance(run: Run, state: ModeSearch, calls: float, draws: float) -> ModeSear
     size = max(tuning.DRAW_GROWTH * state.size, tuning.FIRST_DRAWS, draws / 32)
     size = min(size, max(draws - state.called, 0 if state.size else size), tuning.MOST_VALUES / dim)
     size = min(size, calls - (cost if can_search else 0))
-    if size < tuning.FIRST_DRAWS / 2:
+    if size < tuning.FIRST_DRAWS / 2 or (state.size and state.called > tuning.NEARLY * draws):
         return None
     return explored(run, state, int(size))
 

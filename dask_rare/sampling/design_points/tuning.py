@@ -29,6 +29,7 @@ SCALES = (0.2, 0.35, 0.5, 0.55, 0.6, 0.7, 0.85, 1.0)
 FIRST_REACH, REACH_GROWTH = 5.5, 2.0  # a solver is sent further only once the near shows nothing
 MARGIN = 2.0  # the most by which a coordinate passes the index: beyond lies 1e-5 of the event
 FIRST_DRAWS, DRAW_GROWTH = 64, 3.0  # rounds stay small while they keep finding modes
+NEARLY = 0.8  # of the draws wanted: the rest is not worth a round and its searches
 HELD_SHARE, TAIL_SHARE = 0.4, 0.1  # of a round: held still in known directions; single far inputs
 CLUES, ASIDE = (
     2,

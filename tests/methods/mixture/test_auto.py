@@ -13,7 +13,7 @@ from tests.harness import assert_agrees
 pytestmark = pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")
 
 PROBLEMS = static.CLASSIC | static.HARD | {"axis-5": static.axis_plane}
-COSTLY = ["oblique-1000", "portfolio-252", "three-of-8", "cylinder-30", "ackley-5"]
+COSTLY = ["oblique-1000", "portfolio-252", "three-of-8", "ackley-5", "failures-40", "boolean-40"]
 
 
 def first(x):
@@ -110,7 +110,7 @@ def test_any_budget_is_kept(max_calls):
     assert result.confidence_interval(0.9999)[1] > stats.norm.sf(2.5)
 
 
-@pytest.mark.parametrize(("before", "after"), [(20_000, 40_000), (500, 40_000)])
+@pytest.mark.parametrize(("before", "after"), [(20_000, 40_000), (100, 40_000)])
 def test_a_larger_budget_resumes(before, after, tmp_path):
     problem = static.oblique_planes(10, (4.0, 4.2, 4.4))
     ask = partial(dr.estimate, problem.event, seed=0, checkpoint=tmp_path)

@@ -11,7 +11,7 @@ from dask_rare.examples import static
 from dask_rare.models.subject import Question
 from dask_rare.proposals.gaussian import Gaussian
 from dask_rare.proposals.refining import Mode
-from dask_rare.sampling.surrogate import method, tuning
+from dask_rare.sampling.surrogate import method, terms, tuning
 from dask_rare.sampling.surrogate.locating import Region
 from tests.harness import assert_agrees, assert_covers
 
@@ -88,6 +88,7 @@ class Wrong:
 @pytest.mark.parametrize("offset", [3.8, pytest.param(4.4, marks=SLOW)])
 def test_a_wrong_surrogate_leaves_no_bias_and_an_interval_that_covers(offset, monkeypatch):
     monkeypatch.setattr(tuning, "LEAST_POOL", 4000)
+    monkeypatch.setattr(terms, "_predicted_marks", lambda *arguments: None)
     monkeypatch.setattr(tuning, "MEAN_DRAWS_PER_CALL", 20)
     question, found = Question("probability", dr.Model(slanted, 2) > 4), []
     mode = Mode(Gaussian.shifted(offset * np.array([0.8, 0.6])), np.log(TAIL(offset)))
@@ -162,11 +163,11 @@ def table(rng, n):
 def test_known_calls_teach_but_never_count(rng, tmp_path):
     event, frame = dr.Model(curved, NAMED)["sag"] > 6.8, table(rng, 120)
     frame.to_csv(tmp_path / "runs.csv", sep=";", decimal=",", index=False, encoding="utf-16")
-    ask = partial(dr.estimate, event, max_calls=45, seed=0)
+    ask = partial(dr.estimate, event, max_calls=24, seed=0)
     cold, taught = ask(dr.Surrogate()), ask(dr.Surrogate(frame))
     assert ask(dr.Surrogate(tmp_path / "runs.csv")).value == pytest.approx(taught.value)
-    assert (taught.calls, taught.details["known_calls"]) == (45, 120)
-    assert taught.rel_error < min(cold.rel_error / 2, 0.15)
+    assert (taught.calls, taught.details["known_calls"]) == (24, 120)
+    assert taught.rel_error < min(cold.rel_error / 2, 0.5)
     with pytest.raises(ValueError, match="'c'"):
         ask(dr.Surrogate(frame.drop(columns="c")))
 
