@@ -88,7 +88,8 @@ class Wrong:
 @pytest.mark.parametrize("offset", [3.8, pytest.param(4.4, marks=SLOW)])
 def test_a_wrong_surrogate_leaves_no_bias_and_an_interval_that_covers(offset, monkeypatch):
     monkeypatch.setattr(tuning, "LEAST_POOL", 4000)
-    monkeypatch.setattr(terms, "_predicted_marks", lambda *arguments: None)
+    for extra in "signed_sample", "curve":  # which need a real process
+        monkeypatch.setattr(terms, extra, lambda *arguments: None)
     monkeypatch.setattr(tuning, "MEAN_DRAWS_PER_CALL", 20)
     question, found = Question("probability", dr.Model(slanted, 2) > 4), []
     mode = Mode(Gaussian.shifted(offset * np.array([0.8, 0.6])), np.log(TAIL(offset)))
