@@ -30,9 +30,10 @@ class Auto(Choice):
 
     Notes
     -----
-    For an event of a `Model` it works in standard normal space, with density ``phi``. A small run
-    of subset simulation locates the event, and design-point searches from many starts look for its
-    failure modes. A defensive mixture ``q`` is fitted to those, and the estimate is::
+    For an event of a `Model` it works in standard normal space, with density ``phi``. A scalar
+    model or a small budget goes to `Surrogate`. Otherwise wide exploration, and design-point
+    searches from its clues, find the failure modes. A defensive mixture ``q`` is fitted to those,
+    and the estimate is::
 
         p = (1 / n) sum_i 1{u_i in event} phi(u_i) / q(u_i),    u_i ~ q
 
@@ -41,14 +42,16 @@ class Auto(Choice):
     show it. Splitting or plain Monte Carlo takes over if the event is common, the inputs are a
     `Density`, or the weights stay too uneven.
 
-    Other questions go to `ZeroVariance` (chains and networks), weighted ensembles
-    (processes), `ConditionedWalk` (sample means) and `VarianceMinimization`
-    (expectations).
+    Other questions go to `ZeroVariance` (chains and networks), weighted ensembles (processes) and
+    `ConditionedWalk` (sample means). An expectation's tails are searched for mass; if they hold
+    little, it goes to `VarianceMinimization`.
 
     References
     ----------
     Au and Beck (2001), "Estimation of small failure probabilities in high dimensions by subset
     simulation".
+
+    Veinott (1967), "The supporting hyperplane method for unimodal programming".
 
     Hesterberg (1995), "Weighted average importance sampling and defensive mixture distributions".
 

@@ -5,6 +5,8 @@ from scipy import special, stats
 
 from dask_rare.arrays import Array, Floats
 from dask_rare.engine.run import Run
+from dask_rare.models.inputs import Inputs
+from dask_rare.models.inputs.base import unheard
 from dask_rare.sampling.surrogate import tuning
 from dask_rare.sampling.surrogate.emulator import Emulator
 from dask_rare.sampling.surrogate.pool import Pool
@@ -87,3 +89,13 @@ def most_telling(parts: Floats, levels: Floats) -> Array:
     )
     half = tuning.MOST_KNOWN // 2
     return np.sort([*order[:half], *order[np.linspace(half, len(order) - 1, half).astype(int)]])
+
+
+def drawn_in(inputs: Inputs, points: Floats) -> Floats:
+    """A value on the bound of its law lies far out in normal space; as near a point serves."""
+    if not len(points):
+        return points
+    near = points.clip(-tuning.FIRST_LIMIT, tuning.FIRST_LIMIT)
+    x, y = (inputs.to_physical(rows, unheard) for rows in (points, near))
+    is_same = (np.abs(x - y) <= 1e-4 * np.ptp(x, axis=0)).all(axis=1)
+    return np.where(is_same[:, None], near, points)

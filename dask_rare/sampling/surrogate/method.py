@@ -41,7 +41,7 @@ class SurrogateSampler(Method):
         if self.known is None:
             return state
         known = read_known(self.known, event)
-        calls = Calls.of(event, known.points, known.outputs)
+        calls = Calls.of(event, choosing.drawn_in(event.inputs, known.points), known.outputs)
         taught = calls[choosing.most_telling(calls.parts, levels)]
         return replace(
             state, taught=taught, warnings=known.notes, details={"known_calls": len(calls)}

@@ -11,7 +11,7 @@ from dask_rare.examples import static
 from dask_rare.models.subject import Question
 from dask_rare.proposals.gaussian import Gaussian
 from dask_rare.proposals.refining import Mode
-from dask_rare.sampling.surrogate import method, terms, tuning
+from dask_rare.sampling.surrogate import choosing, method, terms, tuning
 from dask_rare.sampling.surrogate.locating import Region
 from tests.harness import assert_agrees, assert_covers
 
@@ -190,3 +190,9 @@ def test_what_it_cannot_take_is_refused():
         dr.expectation(dr.Model(slanted, 2), dr.Surrogate())
     with pytest.raises(TypeError, match="DataFrame"):
         dr.estimate(dr.Model(slanted, 2) > 4, dr.Surrogate(known=3))
+
+
+def test_known_calls_on_the_bounds_of_a_law_are_not_far_out():
+    inputs = dr.Model(slanted, [stats.uniform(), stats.norm()]).inputs
+    points = choosing.drawn_in(inputs, inputs.to_points(np.array([[0, 1], [1, -1], [0.5, 7.0]])))
+    np.testing.assert_allclose(points, [[-5.5, 1], [5.5, -1], [0, 7]], atol=1e-9)
