@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-slurm lint benchmarks-setup
+.PHONY: demo test test-slow test-studies test-slurm lint benchmarks-setup
 
 demo: $(VENV)/.has-core
 	$(BIN)/python -m dask_rare.examples.demo
@@ -13,7 +13,10 @@ test: $(VENV)/.has-test
 
 test-slow: $(VENV)/.has-test-slow
 	$(BIN)/python -m compileall -q dask_rare
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "slow and not study"
+
+test-studies: $(VENV)/.has-test-slow
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m study
 
 test-slurm: $(VENV)/.has-slurm
 	$(BIN)/python deploy/slurm/trial.py

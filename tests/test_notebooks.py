@@ -48,7 +48,7 @@ assert (margin(**failures) < 0).all()
 lower, upper = inputs["lower"].rvs(10**6, 0), inputs["upper"].rvs(10**6, 1)
 least_wind = np.minimum(35 / (1.5 / lower + 0.5 / upper), 24 * upper)
 agrees(on_cluster, inputs["wind"].sf(least_wind).mean(), 0.1)
-assert on_threads == on_cluster and on_threads.reused == on_cluster.calls <= 5000
+assert on_threads == on_cluster and on_threads.reused == on_cluster.calls <= 1500
 assert 0 < calls.error.notna().sum() < 100
 """,
     ),

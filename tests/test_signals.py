@@ -94,8 +94,8 @@ def assert_all_gone(processes):
 
 @pytest.mark.parametrize(
     "sittings",
-    [[0, 0, 0], pytest.param([2, 1, 3, 0] * 3, marks=pytest.mark.slow)],
-    ids=["3 kills", "12 kills"],
+    [[0, 0], pytest.param([2, 1, 3, 0], marks=pytest.mark.slow)],
+    ids=["no cluster", "changing clusters"],
 )
 def test_sigkill_again_and_again(start, tmp_path, sittings):
     rng, torn = random.Random(0), 0

@@ -65,6 +65,7 @@ class GaussianProcess:
     def __init__(
         self, design: Design, values: Floats, roughness: Floats, parameters: Floats
     ) -> None:
+        self._arguments = design, values, roughness, parameters
         size = design.features.shape[1]
         logs, directions = np.split(parameters, [_count_of_logs(design)])
         self._lengths, self._weights = np.exp(logs[:size]), np.exp(logs[size:-2])
@@ -80,6 +81,10 @@ class GaussianProcess:
         self._inverse_factor = lapack.dtrtri(self._factor, lower=1)[0]
         self._alpha = linalg.cho_solve((self._factor, True), values, check_finite=False)
         self.variance = self.variance_of(values)
+
+    def __reduce__(self) -> tuple[type, tuple[Design, Floats, Floats, Floats]]:
+        """A worker factorises again, which is quicker than to be sent the factors."""
+        return GaussianProcess, self._arguments
 
     def _scale(self, features: Floats) -> Floats:
         return np.hstack([features / self._lengths, features @ self._directions.T])

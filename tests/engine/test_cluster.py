@@ -68,7 +68,9 @@ def test_an_exception_that_cannot_be_pickled_still_shows_its_frames(two_workers)
     assert 'raise RuntimeError("bad mesh"' in caught.value.frames
 
 
-@pytest.mark.parametrize("levels", [15, pytest.param(220, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "levels", [15, pytest.param(220, marks=[pytest.mark.slow, pytest.mark.study])]
+)
 def test_the_task_count_stays_flat_with_a_checkpoint(two_workers, tmp_path, levels):
     counts = []
 

@@ -1,7 +1,7 @@
 """Each method's intervals hold, and it seldom warns, over problems drawn at random.
 
 A method's runs are pooled into one binomial test. With 250 runs, a true coverage of 88% fails it
-nineteen times in twenty.
+nineteen times in twenty. With 75, one of 78% does.
 """
 
 import numpy as np
@@ -15,11 +15,8 @@ from tests.harness import assert_covers, covers
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")]
 
 RUNS = 250
-COSTLY = {"surrogate": 100, "auto, few calls": 150, "auto, quantile, few calls": 150} | {
-    "markov chain": 100,
-    "chib": 100,
-    "interacting": 150,
-}
+COSTLY = {"markov chain": 100, "chib": 100, "interacting": 150, "surrogate": 100}
+BRIEF = 0.3  # of the runs, in CI; `make test-studies` makes them all
 VERBS = {drawn.quantile: dr.tail_quantile, drawn.mean: dr.expectation}
 GIVEN = drawn.given_the_sum
 #: The problems, the method, its goal, and the most that its median error may be.
@@ -43,11 +40,12 @@ STUDIES = {
 }
 
 
+@pytest.mark.parametrize("share", [BRIEF, pytest.param(1, marks=pytest.mark.study)])
 @pytest.mark.parametrize("name", STUDIES)
-def test_coverage_and_false_alarms(name):
+def test_coverage_and_false_alarms(name, share):
     draw, method, goal, most_error = STUDIES[name]
     verb, runs = VERBS.get(draw, dr.estimate), []
-    for seed in range(COSTLY.get(name, RUNS)):
+    for seed in range(int(share * COSTLY.get(name, RUNS))):
         arguments, truth = draw(np.random.default_rng(seed))
         result = verb(*arguments, method, seed=seed, **goal)
         figures = covers(result, truth), covers(result, truth, 0.5), bool(result.warnings)

@@ -71,6 +71,7 @@ def test_intervals_cover():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_small_rounds_leave_no_bias():
     result = dr.estimate(normal > 4, dr.Splitting(200), rel_error=0.03, seed=0)
     assert_agrees(result, stats.norm.sf(4), 0.03)

@@ -11,6 +11,8 @@ from dask_rare.results.answers import Answers
 from dask_rare.sampling.answers.modes import failure_modes
 from dask_rare.stats.event_means import event_means, event_shares
 
+_MOST_INPUTS = 1000  # for modes: the sample then holds fewer points than half the inputs
+
 
 def explained(question: Question, summary: Summary) -> Answers | None:
     """The answers for an event of models that the run has seen.
@@ -43,6 +45,6 @@ def explained(question: Question, summary: Summary) -> Answers | None:
     if titles and margins is not None and not np.isnan(margins).any():
         shares = np.column_stack(event_shares(sample, margins >= 0))
     modes = None
-    if event.inputs.standard:
+    if event.inputs.standard and event.inputs.dim <= _MOST_INPUTS:
         modes = failure_modes(event.inputs, sample, points, margins, summary.design_points)
     return Answers(modes, sensitivity, reasons, titles, shares)

@@ -32,7 +32,9 @@ def margins_at(run: Run, points: Floats) -> Floats:
 
 
 def _score(task: Task, points: Floats) -> Floats:
-    return task.score(points[task.start : task.start + task.size])
+    # A model may be singular just at a median, where no random draw would fall.
+    mine, nudges = points[task.start : task.start + task.size], np.arange(2, points.shape[1] + 2)
+    return task.score(np.where(mine == 0, 1e-13 * np.sqrt(nudges), mine))
 
 
 def in_lockstep(run: Run, searches: Sequence[Asking[T]], calls: float) -> dict[int, T]:

@@ -256,6 +256,7 @@ def test_thousands_of_terms_are_not_all_kept():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["two terms", "deductible", "from a count"])
+@pytest.mark.study
 def test_intervals_cover(name):
     event, truth = EXACT[name]
     intervals = [walk(event, 500, seed).confidence_interval() for seed in range(100)]

@@ -97,6 +97,7 @@ def test_bad_settings_are_named(settings):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_coverage_and_spread():
     runs, n, p = 100, 200, 1e-5
     event = normal > stats.norm.isf(p)

@@ -45,6 +45,7 @@ def test_discrete_beside_continuous_inputs():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [*FITTED, dr.Twisting])
 @pytest.mark.parametrize("name", ["two sides", "four branches", "decoy"])
+@pytest.mark.study
 def test_coverage_on_several_regions(method, name):
     problem = SHAPES[name]
     results = [dr.estimate(problem.event, method(), rel_error=0.03, seed=s) for s in range(40)]

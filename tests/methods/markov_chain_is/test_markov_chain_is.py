@@ -298,6 +298,7 @@ def test_bad_settings_are_named(settings, message):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_chib_is_not_drawn_to_the_mode_that_its_pool_happens_to_favour():
     problem, method = static.largest(4, 4.0), dr.Chib(normal_maximum, n=2000)
     results = [dr.estimate(problem.event, method, seed=seed) for seed in range(40)]
@@ -314,6 +315,7 @@ def test_inputs_without_a_normalised_density_are_refused():
 @pytest.mark.slow
 @pytest.mark.parametrize("problem", [examples.bridge, lambda: examples.two_sided_walk(2)])
 @pytest.mark.parametrize("method", [(dr.MarkovChainIS, SMALL), (dr.Chib, {"n": 2000})])
+@pytest.mark.study
 def test_intervals_cover_and_are_not_far_too_wide(problem, method):
     problem, (method, settings) = problem(), method
     ask = dr.expectation if isinstance(problem.subject, dr.Model) else dr.estimate

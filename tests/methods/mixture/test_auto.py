@@ -131,6 +131,7 @@ def test_a_larger_budget_resumes(before, after, tmp_path):
         ("small-sum-20", {"rel_error": 0.05}, 0.07),
     ],
 )
+@pytest.mark.study
 def test_intervals_cover(name, goal, error):
     problem = PROBLEMS[name]()
     results = [dr.estimate(problem.event, seed=seed, **goal) for seed in range(40)]

@@ -151,3 +151,8 @@ def test_a_weak_search_is_shown_on_the_card_and_warned_of(monkeypatch):
     assert 0.1 < (power := result.details["search_power"]) < 0.9
     assert f"only a {power:.0%} chance" in result.warnings[0]
     assert "search power" in result._repr_html_()
+
+
+def test_a_model_that_is_singular_at_its_medians():
+    model = dr.Model(lambda x: x[:, 0] ** 2 / np.abs(x[:, 0]) + 0 / (x[:, 1] - x[:, 2]), 3)
+    assert_agrees(dr.estimate(model > 4, rel_error=0.05, seed=0), 2 * TAIL(4), 0.05)

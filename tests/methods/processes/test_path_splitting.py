@@ -94,6 +94,7 @@ def test_the_bridge_at_a_thousand_steps(barrier, truth):
     ("event", "truth"),
     [(examples.bridge_crossing, 7.562e-9), (examples.queue_overflow, 1.241763e-9)],
 )
+@pytest.mark.study
 def test_intervals_cover(event, truth):
     results = [dr.estimate(event, dr.PathSplitting(4000), seed=seed) for seed in range(60)]
     low, high = np.array([result.confidence_interval() for result in results]).T
@@ -103,6 +104,7 @@ def test_intervals_cover(event, truth):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_tiny_populations_are_unbiased_with_their_extinctions():
     event, method = walk(FAIR, horizon=8) >= 6, dr.PathSplitting(6, keep=0.5, favour=0.5)
     values = np.array([dr.estimate(event, method, seed=seed).value for seed in range(400)])

@@ -143,8 +143,8 @@ def test_more_calls_are_never_worse_and_a_raised_budget_is_as_good(tmp_path):
     raised = ask(max_calls=600, checkpoint=tmp_path)
     for result in (*results, raised):
         assert_agrees(result, problem.probability, 0.02)
-    errors = [result.rel_error for result in results]
-    assert (np.diff(np.log(errors)) < np.log(1.5)).all()
+    errors = [max(result.rel_error, 0.003) for result in results]  # the surrogate's own sampling
+    assert (np.diff(np.log(errors)) <= 0).all()
     assert raised.rel_error < 1.5 * errors[1]
     assert results[-1].details["control_variate"]
 
