@@ -11,7 +11,7 @@ from dask_rare.results.answers import Answers
 from dask_rare.sampling.answers.modes import failure_modes
 from dask_rare.stats.event_means import event_means, event_shares
 
-_MOST_INPUTS = 1000  # for modes: the sample then holds fewer points than half the inputs
+_MOST_INPUTS = 1000  # beyond, the sample holds fewer points than half the inputs
 
 
 def explained(question: Question, summary: Summary) -> Answers | None:
@@ -23,7 +23,7 @@ def explained(question: Question, summary: Summary) -> Answers | None:
     sample = summary.terms or summary.sample
     if summary.answers or not (isinstance(event, Event) and question.kind == "probability"):
         return summary.answers
-    if not (sample and summary.estimate.seen()):
+    if not (sample and summary.estimate.seen()) or event.inputs.dim > _MOST_INPUTS:
         return None
     points = event.inputs.to_points(sample.points)
     if not len(rows := np.flatnonzero(np.isfinite(points).all(axis=1))):
@@ -45,6 +45,6 @@ def explained(question: Question, summary: Summary) -> Answers | None:
     if titles and margins is not None and not np.isnan(margins).any():
         shares = np.column_stack(event_shares(sample, margins >= 0))
     modes = None
-    if event.inputs.standard and event.inputs.dim <= _MOST_INPUTS:
+    if event.inputs.standard:
         modes = failure_modes(event.inputs, sample, points, margins, summary.design_points)
     return Answers(modes, sensitivity, reasons, titles, shares)
