@@ -63,15 +63,6 @@ def first_modes(points: Floats, count: float, log_mass: float) -> tuple[Mode, ..
     )
 
 
-def mode_around(points: Floats, modes: tuple[Mode, ...], log_mass: float) -> Mode:
-    """A first guess at a mode that holds the first of ``points``, about as wide as the others."""
-    scales = [mode.component.scale for mode in modes if isinstance(mode.component, Gaussian)]
-    scale = min(tuning.NEW_WIDENING * min(scales, default=1.0), 1.0)
-    near = squared_norms(points - points[0]) < tuning.NEW_RADIUS * points.shape[1] * scale**2
-    shifted = Gaussian.shifted(points[near].mean(axis=0))
-    return Mode(replace(shifted, spreads=scale * shifted.spreads, scale=scale), log_mass)
-
-
 def refine(
     modes: tuple[Mode, ...],
     mixture: Mixture,

@@ -73,7 +73,6 @@ EVEN_POWER = 0.2  # a low power of the masses spreads draws almost evenly over t
 FIRST_SPLITS, LATER_SPLITS = 3, 2  # levels of bisection: up to 8 components at first, then 4 a mode
 GAUSSIAN_SHARE, OTHER_SHARE = 0.6, 0.2  # at first a shell and histograms get draws too, as rivals
 FIRST_SCALE = 0.7  # among many inputs, correlated points understate the sd off the axes
-NEW_WIDENING, NEW_RADIUS = 1.5, 3  # a guessed mode is a little wider than the narrowest known one
 UNEVEN, RIVAL_SHARE = 0.25, 0.15  # global fits compete below this ESS / n, and stay above the share
 SAME_SDS, SAME_WIDTH = 2, 1.5  # components this near, and this alike in width, are one mode
 KEPT_ESS, USEFUL_WEIGHT = 0.5, 1e-4  # no refit on far less data; no time spent on weightless points

@@ -111,7 +111,7 @@ class AdaptiveMixture(Method):
 
 
 def _search_calls(run: Run, state: Stages) -> float:
-    """The calls left for the search. It may have more while it has no mode, or after an alarm."""
+    """The calls left for the search. It may have more after an alarm."""
     budget, dim = run.calls + run.remaining, run.subject.inputs.dim
     ample = scale_of(run) + tuning.AMPLE_SEARCHES * multistart.search_cost(dim)
     share = tuning.SEARCH_SHARE + tuning.ALARM_SHARE * state.alarms

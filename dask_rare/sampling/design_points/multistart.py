@@ -4,7 +4,7 @@
 2. A round of exploration draws from the inputs' law with its deviation scaled up (Sun, Li, Liu,
    Luo and Gu, 2015), which makes a distant half-space common among any number of inputs. Draws in
    known modes are dropped uncalled, so every hit is a clue.
-3. Half of a round is held still in the known modes' directions. Those modes then give all its
+3. Part of a round is held still in the known modes' directions. Those modes then give all its
    points one score, and a higher score is a clue, hit or not.
 4. Searches start from the clues, until some in a row find nothing new. Then comes a larger round.
 """
