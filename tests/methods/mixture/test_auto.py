@@ -125,9 +125,10 @@ def test_a_larger_budget_resumes(before, after, tmp_path):
     ("name", "goal", "error"),
     [
         ("plane-5", {"max_calls": 4000}, 0.02),
+        ("axis-5", {"max_calls": 4000}, 0.08),
         ("decoy-2", {"rel_error": 0.05}, 0.07),
         ("largest-10", {"rel_error": 0.05}, 0.07),
-        ("hidden-40", {"rel_error": 0.03}, 0.04),
+        ("hidden-40", {"rel_error": 0.02}, 0.03),
         ("small-sum-20", {"rel_error": 0.05}, 0.07),
     ],
 )
