@@ -10,7 +10,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from dask_rare import checks
-from dask_rare.engine import blas, failing, given, site, sources, stopping
+from dask_rare.engine import blas, failing, given, last_calls, site, sources, stopping
 from dask_rare.engine.interrupts import interruptible
 from dask_rare.engine.journal import Journal
 from dask_rare.engine.logs import Logs
@@ -98,7 +98,12 @@ def _with_solvers(run: Run, report: Callable[[], None] | None) -> Iterator[None]
             yield
     finally:
         site.end(run.token)
-        run.scheduler.on_workers(site.end, run.token)
+        run.scheduler.on_workers(_end_on_a_worker, run.token)
+
+
+def _end_on_a_worker(run: str) -> None:
+    site.end(run)
+    last_calls.sweep(run)
 
 
 @contextmanager

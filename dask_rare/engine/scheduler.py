@@ -33,10 +33,10 @@ _LOCAL = (*_THREADS, *_PROCESSES, "sync", "synchronous", "single-threaded")
 
 
 class WorkersDied(RareError):
-    """A task kills the workers that take it. ``key`` is its key, if that is known."""
+    """A task kills the workers that take it. ``pid`` is the last one's process, if known."""
 
-    def __init__(self, death: str, key: Any = None) -> None:
-        self._death, self.key = death, key
+    def __init__(self, death: str, pid: int | None = None) -> None:
+        self._death, self.pid = death, pid
         super().__init__(
             f"{death}. If the model may crash its process, pass isolated=True to Model: a crash is "
             "then one failed point, which the error shows. If a block may not fit in memory, try "
@@ -185,7 +185,7 @@ class Scheduler:
         except distributed.KilledWorker as error:
             self._require_no_timeout(error.last_worker)
             death = f"Every worker that took one task died{self._last_words(error.last_worker)}"
-            raise WorkersDied(death, error.task) from error
+            raise WorkersDied(death, error.last_worker.pid) from error
         except NoWorkerError as error:
             raise RareError(
                 f"The cluster had no workers for {error.timeout:g} s, its no-workers-timeout."

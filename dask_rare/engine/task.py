@@ -132,7 +132,7 @@ class Task:
         self._launch, self.subject, self.index, self._site = launch, subject, index, here
         self.start = int(launch.ends[index - 1]) if index else 0
         self.size, self.total = int(launch.ends[index]) - self.start, int(launch.ends[-1])
-        self.blocks = len(launch.ends)
+        self.blocks, self.run = len(launch.ends), launch.run
         self.wants_fingerprint, self.usage, self.last_error = index == 0, Usage(), ""
         self.failures, self.negligible = self.usage.failures, launch.calling.negligible
         self.allowance = math.inf if launch.allowance == math.inf else self.share(launch.allowance)

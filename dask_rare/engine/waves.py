@@ -18,10 +18,10 @@ import numpy as np
 from distributed import futures_of
 
 from dask_rare.arrays import Array, Floats
-from dask_rare.engine import site
+from dask_rare.engine import last_calls, site
 from dask_rare.engine.calls import Answer, unknown_rows
 from dask_rare.engine.payload import Payload
-from dask_rare.engine.scheduler import Scheduler, WorkersDied
+from dask_rare.engine.scheduler import Scheduler, WorkersDied, is_in_a_task
 from dask_rare.engine.task import Block, Launch, Task, Usage, execute
 from dask_rare.models.scoring import Request
 
@@ -116,7 +116,6 @@ class Waves:
         alone = Payload((_answer, (), None))
         launch = replace(launch, call=alone, ends=np.ones(1), allowance=math.inf, calling=calling)
         futures: list[Any] = []
-        parts: list[Request] = []
         results: dict[int, tuple[Answer, Usage]] = {}
         done: queue.SimpleQueue[int] = queue.SimpleQueue()
         left, pace = rows, math.inf if len(rows) <= _FEW_CALLS else self.pace
@@ -127,7 +126,6 @@ class Waves:
                     each, count = _slice(pace, len(rows), len(left), threads, waiting)
                     now, left = left[: each * count], left[each * count :]
                     new = [request.part(now[i : i + each]) for i in range(0, len(now), each)]
-                    parts += new
                     for future in scheduler.submit(_call, new, launch, self._sent) if new else ():
                         future.add_done_callback(partial(_report, done, len(futures)))
                         futures.append(future)
@@ -136,10 +134,9 @@ class Waves:
                     self.note([results[index][1] for index in ended])
                     pace = self.pace if results else math.inf
         except WorkersDied as death:
-            for future, part in zip(futures, parts, strict=True):
-                if future.key == death.key and part.size == 1:
-                    solver = self._subject.solvers[request.solver]
-                    raise death.at(solver.spell(part.rows(0))) from None
+            found = scheduler.on_workers(last_calls.left_by, launch.run, death.pid)
+            if points := sorted({x for one in found if isinstance(one, list) for x in one}):
+                raise death.at(" or at ".join(points)) from None
             raise
         return [results[index] for index in range(len(futures))]
 
@@ -169,7 +166,11 @@ def _drain(done: "queue.SimpleQueue[int]", timeout: float | None) -> list[int]:
 
 
 def _answer(task: Task, asked: Block) -> Answer:
-    return task.answer(asked.report)
+    request = asked.report
+    if request.size > 1 or not is_in_a_task():
+        return task.answer(request)
+    with last_calls.noted(task.run, task.subject.solvers[request.solver].spell(request.rows(0))):
+        return task.answer(request)
 
 
 def _call(request: Request, launch: Launch, subject: Payload) -> tuple[Answer, Usage]:
