@@ -1,6 +1,6 @@
 """Particle steps a second at n = 100,000: against a bare NumPy loop, and on one and two workers.
 
-Usage: python benchmarks/process_speed.py [thread | workers]
+Usage: python benchmarks/process_speed.py [thread workers auto]
 """
 
 import sys
@@ -54,18 +54,41 @@ def thread():
             print(f"| {name} | {ours:.3g} | {ours / bare:.2f} |", flush=True)
 
 
+def _on_one_and_two(jobs):
+    print("| Run | Seconds on one worker | Two workers over one |\n|---|---|---|")
+    with local_cluster(1) as one, local_cluster(2) as two:
+        for name, job in {"": _warm_up, **jobs, "independent bare loops": _bare_loops}.items():
+            seconds = []
+            for client in one, two:
+                with dask.config.set(scheduler=client):
+                    started = time.perf_counter()
+                    job(client)
+                    seconds.append(time.perf_counter() - started)
+            if name:
+                print(f"| {name} | {seconds[0]:.0f} | {seconds[0] / seconds[1]:.2f} |", flush=True)
+
+
+def _warm_up(client):
+    dr.estimate(examples.brownian_bridge(10) >= 1, dr.PathSplitting(N))
+
+
+def _bare_loops(client):
+    client.run(bare_rate, examples.brownian_bridge(2000) >= 2, 1998 // len(client.nthreads()))
+
+
 def workers():
-    rates = []
-    for count in (1, 2):
-        with local_cluster(count) as client:
-            dr.estimate(examples.brownian_bridge(10) >= 1, dr.PathSplitting(N))  # imports
-            bare = sum(client.run(bare_rate, examples.brownian_bridge(1000) >= 2, 500).values())
-            rates.append(np.array([*(rate(*case) for case in CASES.values()), bare]))
-    print("| Process | Two workers over one |\n|---|---|")
-    for name, ratio in zip([*CASES, "independent bare loops"], rates[1] / rates[0], strict=True):
-        print(f"| {name} | {ratio:.2f} |")
+    _on_one_and_two({name: lambda _, case=case: rate(*case) for name, case in CASES.items()})
+
+
+def auto():
+    def job(event, calls):
+        return lambda _: dr.estimate(event, max_calls=calls, seed=0)
+
+    bridge, queue = examples.bridge_crossing, examples.queue_overflow
+    _on_one_and_two({"bridge": job(bridge, 200_000_000), "queues": job(queue, 150_000_000)})
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("thread", "workers"):
-        {"thread": thread, "workers": workers}[part]()
+    parts = {part.__name__: part for part in (thread, workers, auto)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

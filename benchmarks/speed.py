@@ -1,6 +1,6 @@
 """The engine's speed, as ratios within one run.
 
-    python benchmarks/speed.py [numpy workers ceiling scalar small checkpoint]
+    python benchmarks/speed.py [numpy workers long ceiling scalar small checkpoint]
 
 The two sides of a ratio alternate, and the figure is the ratio of their median times.
 """
@@ -37,9 +37,9 @@ def burn(x):
     return x[0]
 
 
-def large(scheduler, **options):
+def large(scheduler, n=LARGE, **options):
     with dask.config.set(scheduler=scheduler):
-        return dr.estimate(plane(10), dr.Splitting(LARGE), seed=1, progress=False, **options)
+        return dr.estimate(plane(10), dr.Splitting(n), seed=1, progress=False, **options)
 
 
 def medians(*jobs, repeats=3):
@@ -66,7 +66,7 @@ def bare(rows):
 def numpy():
     calls = large("synchronous").calls
     loop, ours = medians(lambda: bare(calls), lambda: large("synchronous"))
-    show("Rows per second over a bare NumPy loop's", loop / ours, "at least 0.6", loop, ours)
+    show("Rows per second over a bare NumPy loop's", loop / ours, "at least 0.75", loop, ours)
 
 
 def _one_and_two(what, job, repeats):
@@ -75,11 +75,15 @@ def _one_and_two(what, job, repeats):
             with dask.config.set(scheduler=client):
                 dr.estimate(plane(10), dr.Splitting(100_000), progress=False)
         alone, together = medians(lambda: job(one), lambda: job(two), repeats=repeats)
-    show(f"Two workers over one, {what}", alone / together, "at least 1.8", alone, together)
+    show(f"Two workers over one, {what}", alone / together, "at least 1.75", alone, together)
 
 
 def workers():
     _one_and_two("4,000,000 particles", large, 5)
+
+
+def long():
+    _one_and_two("16,000,000 particles", lambda client: large(client, 4 * LARGE), 1)
 
 
 def ceiling():
@@ -127,7 +131,7 @@ def checkpoint():
         )
         shutil.rmtree(folder)
         what = f"Time with a checkpoint over time without, {where}"
-        show(what, saved / plain, "at most 1.15", saved, plain)
+        show(what, saved / plain, "at most 1.1 on two workers", saved, plain)
 
     compare("one thread", "synchronous")
     with local_cluster(2) as client:
@@ -135,6 +139,6 @@ def checkpoint():
 
 
 if __name__ == "__main__":
-    rows = {row.__name__: row for row in (numpy, workers, ceiling, scalar, small, checkpoint)}
+    rows = {row.__name__: row for row in (numpy, workers, long, ceiling, scalar, small, checkpoint)}
     for name in sys.argv[1:] or rows:
         rows[name]()

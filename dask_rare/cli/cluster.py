@@ -1,5 +1,6 @@
 """Clusters for the command line and the demo."""
 
+import gc
 import logging
 import multiprocessing
 import signal
@@ -76,6 +77,7 @@ def local_cluster(workers: int) -> Iterator[Client]:
         Client(cluster) as client,
     ):
         client.register_plugin(_QuietWorker())
+        gc.freeze()  # or the scheduler's collections search every imported module, again and again
         try:
             yield client
         except BaseException:
@@ -84,6 +86,8 @@ def local_cluster(workers: int) -> Iterator[Client]:
             for process in set(multiprocessing.active_children()) - others:
                 process.kill()
             raise
+        finally:
+            gc.unfreeze()
 
 
 @contextmanager

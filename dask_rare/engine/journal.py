@@ -2,7 +2,7 @@
 
 Workers write and read their own blocks. A saved population is replaced by one that reads from the
 store, which drops the task graph behind it: after a lost worker only the step under way is
-computed again.
+computed again. A large generation is flushed to disk and committed while the next step runs.
 """
 
 import socket
@@ -30,6 +30,8 @@ from dask_rare.storage.checkpoint import Checkpoint, Generation, read_owner
 from dask_rare.storage.files import Files
 from dask_rare.storage.upgrade import FORMAT
 
+_LARGE_BYTES = 2**23  # a smaller population is on disk in milliseconds, so its step waits for that
+
 
 class Journal:
     """The checkpoint of one question and one method."""
@@ -37,6 +39,7 @@ class Journal:
     def __init__(self, location: Any, question: Question, method: Choice) -> None:
         self._checkpoint = Checkpoint(location)
         self._files = Payload(self._checkpoint.files, lasting=True)
+        self._unflushed = Payload(self._checkpoint.files.unflushed(), lasting=True)
         self.files = self._checkpoint.files
         self._identity = identity.of(question, method)
         self._notes_warned = 0
@@ -71,8 +74,9 @@ class Journal:
                 if "population" not in leaf:
                     return found.read_array(leaf)
                 population = self._reading(leaf)
-                boxes = [1] * len(population.sizes)
-                run.scheduler.gather(population.per_block("restore", _count, boxes))
+                run.scheduler.gather(
+                    population.each("restore", [(_count,)] * len(population.sizes))
+                )
                 return population
 
             result = found.decode("result")
@@ -92,8 +96,13 @@ class Journal:
 
     def can_fall_back(self, damage: Damaged) -> bool:
         """Whether to try `restore` again after a task met damage in mid-run."""
+        self.wait()
         self._checkpoint.require_ownership()
         return self._checkpoint.claimed and not damage.final
+
+    def wait(self) -> None:
+        """Until all that was saved is on disk."""
+        self._checkpoint.wait()
 
     def claim(self, run: Run) -> None:
         """Become the store's one writer."""
@@ -135,12 +144,12 @@ class Journal:
             sizes = population.sizes
             if sizes != split(len(population), sizes[0]):
                 raise ValueError(f"A population in a state needs equal blocks, not {sizes}")
+            if population.nbytes >= _LARGE_BYTES and not run.subject.is_costly:
+                generation.defer()
             arrays = generation.create_population(population.schema, len(population), sizes[0])
-            target = Payload(arrays)
-            boxes = [1] * len(sizes)
-            digests, _ = run.scheduler.gather(
-                population.per_block("checkpoint", _write, boxes, self._files, target)
-            )
+            sent = self._unflushed if generation.is_deferred else self._files, Payload(arrays)
+            calls = [(_write, *sent, index) for index in range(len(sizes))]
+            digests, _ = run.scheduler.gather(population.each("checkpoint", calls))
             for array in arrays.values():
                 generation.files.flush(array.path)
             fields = {name: x.reference([d[name] for d in digests]) for name, x in arrays.items()}
@@ -182,12 +191,12 @@ def _owner_seen(files: Payload) -> str | None:
     return read_owner(files.open())
 
 
-def _write(files: Payload, arrays: Payload, block: Block, block_id: tuple[int, ...]) -> Array:
+def _write(files: Payload, arrays: Payload, index: int, block: Block) -> Array:
     if block.usage.exhausted:
         raise CheckpointError("max_time passed while a lost block was being computed again.")
     targets = arrays.open().items()
     with _opened(files) as store:
-        return boxed({name: x.write(store, block_id[0], block[name]) for name, x in targets})
+        return boxed({name: x.write(store, index, block[name]) for name, x in targets})
 
 
 def _read(files: Payload, arrays: Payload, index: int, digests: tuple[str, ...]) -> Block:

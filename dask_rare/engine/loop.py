@@ -72,7 +72,11 @@ def solve(
         blas.one_thread(),
         _memory_explained(),
     ):
-        result = loop.finish()
+        try:
+            result = loop.finish()
+        finally:
+            if journal:
+                journal.wait()
     loop.logs.compact(finished=True)
     for message in result.warnings:
         if message not in loop.announced:

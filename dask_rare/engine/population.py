@@ -1,5 +1,6 @@
 """Particles, sharded over a Dask array."""
 
+import math
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task as Node
+from dask.task_spec import TaskRef
 
 from dask_rare.engine.task import Block
 
@@ -65,24 +67,36 @@ class Population:
     def per_block(
         self, name: str, function: Callable[..., Any], sizes: Sequence[int], *arguments: Any
     ) -> da.Array:
-        """``function(*arguments, block)`` on each block.
+        """``map_blocks`` of ``function(*arguments, block)``.
 
         The making of a lazy block becomes part of that task. The scheduler then sees the real work
         when it chooses a worker; it would place a small task of its own by its inputs alone, and
         level after level that piles the population onto a few workers.
         """
-        mapped = per_block(name, function, sizes, *arguments, self.blocks)
+        return self._inlined(per_block(name, function, sizes, *arguments, self.blocks))
+
+    def each(self, name: str, calls: Sequence[tuple[Any, ...]]) -> da.Array:
+        """An entry a block, ``function(*arguments, block)``, where each has a call of its own."""
+        calls = [(*call, TaskRef((self.blocks.name, index))) for index, call in enumerate(calls)]
+        return self._inlined(from_nodes(name, calls, [1] * len(calls), self.blocks))
+
+    def _inlined(self, mapped: da.Array) -> da.Array:
         if not self.lazy:
             return mapped
         graph = dict(mapped.__dask_graph__())
-        for index in range(len(sizes)):
-            making, using = graph.pop((self.blocks.name, index)), (mapped.name, index)
-            graph[using] = Node.fuse(making, graph[using], key=using)
+        for index in range(mapped.npartitions):
+            making, using = (self.blocks.name, index), (mapped.name, index)
+            graph[using] = graph[using].substitute({making: graph.pop(making)}, key=using)
         return da.Array(graph, mapped.name, mapped.chunks, meta=META)
 
     @property
     def sizes(self) -> tuple[int, ...]:
         return self.blocks.chunks[0]
+
+    @property
+    def nbytes(self) -> int:
+        fields = self.schema.values()
+        return len(self) * sum(np.dtype(dtype).itemsize * math.prod(x) for dtype, x in fields)
 
     def __len__(self) -> int:
         return sum(self.sizes)

@@ -6,6 +6,7 @@ block fills. A block picks its own rows, and each output block reads only the pi
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import dask.array as da
@@ -30,26 +31,20 @@ def log_total(weights: Array) -> float:
     return float(top + np.log(np.exp(weights - top).sum())) if top > -np.inf else -math.inf
 
 
-class _Plan:
-    """Where each input block's weight lies along the output: row ``k`` sits at ``k + offset``."""
+def _pick(
+    weigh: Payload, span: tuple[int, int], edges: tuple[float, float], offset: float, block: Block
+) -> tuple[Block, Array]:
+    """The block's chosen rows, once each, and the output row at which the copies of each end.
 
-    def __init__(self, weigh: Weigh, log_totals: Floats, n: int, offset: float) -> None:
-        totals = np.cumsum(np.exp(log_totals - log_totals.max()))
-        self.weigh, self.offset = Payload(weigh), offset
-        self.edges = np.append(0.0, totals / totals[-1] * n)
-        self.firsts = np.clip(np.ceil(self.edges - offset), 0, n).astype(np.int64)
-        self.firsts[self.edges == n] = n
-
-
-def _pick(plan: _Plan, block: Block, block_id: tuple[int, ...]) -> tuple[Block, Array]:
-    """The block's chosen rows, once each, and the output row at which the copies of each end."""
-    (index,) = block_id
-    first, last = plan.firsts[index : index + 2]
+    Its weight lies between ``edges`` along the output, where row ``k`` sits at ``k + offset``. So
+    it fills the rows of ``span``.
+    """
+    (first, last), (start, stop) = span, edges
     if first == last or block.usage.exhausted:
         nothing = Block()
         nothing.usage = block.usage
         return nothing, np.empty(0, dtype=np.int64)
-    weights = plan.weigh.open()(block)
+    weights = weigh.open()(block)
     if weights.dtype == bool:
         rows = np.flatnonzero(weights)
         totals = np.arange(1.0, len(rows) + 1)
@@ -57,8 +52,7 @@ def _pick(plan: _Plan, block: Block, block_id: tuple[int, ...]) -> tuple[Block, 
         linear = np.exp(weights - weights.max())
         rows = np.flatnonzero(linear)
         totals = np.cumsum(linear[rows])
-    start, stop = plan.edges[index : index + 2]
-    places = start - plan.offset + totals * ((stop - start) / totals[-1])
+    places = start - offset + totals * ((stop - start) / totals[-1])
     ends = np.clip(np.ceil(places).astype(np.int64), first, last)
     ends[-1] = last
     chosen = np.diff(ends, prepend=first) > 0
@@ -89,11 +83,14 @@ def resample(
     persist: Callable[[da.Array], Sequence[da.Array]],
 ) -> Population:
     """A lazy population in blocks of ``sizes``, with row ``k`` drawn at ``(k + offset) / n``."""
-    plan = _Plan(weigh, log_totals, sum(sizes), offset)
+    n, totals, sent = sum(sizes), np.cumsum(np.exp(log_totals - log_totals.max())), Payload(weigh)
+    edges = np.append(0.0, totals / totals[-1] * n)
+    rows = np.where(edges == n, n, np.clip(np.ceil(edges - offset), 0, n)).astype(np.int64)
+    places = zip(pairwise(rows.tolist()), pairwise(edges.tolist()), strict=True)
     # Picking now lets the old population go, while the driver gets on with the next step.
-    (picks,) = persist(population.per_block("resample", _pick, population.sizes, plan))
-    sources = np.flatnonzero(np.diff(plan.firsts))
-    firsts, lasts = plan.firsts[sources], plan.firsts[sources + 1]
+    (picks,) = persist(population.each("resample", [(_pick, sent, *x, offset) for x in places]))
+    sources = np.flatnonzero(np.diff(rows))
+    firsts, lasts = rows[sources], rows[sources + 1]
     calls = []
     for stop, size in zip(np.cumsum(sizes).tolist(), sizes, strict=True):
         start = stop - size

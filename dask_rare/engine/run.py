@@ -16,9 +16,10 @@ import numpy as np
 
 from dask_rare import checks
 from dask_rare.arrays import Array
-from dask_rare.engine import resampling, selection
+from dask_rare.engine import receipts, resampling, selection
+from dask_rare.engine.calls import Answer
 from dask_rare.engine.payload import Payload
-from dask_rare.engine.population import Population, from_nodes, per_block, schema_of, split, unique
+from dask_rare.engine.population import Population, from_nodes, per_block, split, unique
 from dask_rare.engine.scheduler import Scheduler, boxed
 from dask_rare.engine.task import Block, Calling, Launch, OutOfBudget, Task, Usage, execute, stream
 from dask_rare.engine.waves import Unfinished, Waves
@@ -197,8 +198,8 @@ class Run:
         ``source`` is only the blocks' sizes. ``sizes`` are the new blocks' sizes, if they change.
         """
         name = "mutate" if isinstance(source, Population) else "draw"
-        receipts, (blocks,) = self._launch(name, function, source, arguments, sizes, keep=True)
-        return Population(blocks, receipts[0][2]), [receipt[0] for receipt in receipts]
+        found, blocks = self._launch(name, function, source, arguments, sizes, keep=True)
+        return Population(blocks, found[0].schema), [receipt.report for receipt in found]
 
     def collect(
         self, function: Callable[..., Any], source: Population | Sequence[int], *arguments: Any
@@ -206,8 +207,8 @@ class Run:
         """Like `map`, but the function returns just its small report, and nothing is kept."""
         name = "summarise" if isinstance(source, Population) else "weigh"
         name = "select" if function is _bracket else name
-        receipts, _ = self._launch(name, function, source, arguments, None, keep=False)
-        return [receipt[0] for receipt in receipts]
+        found, _ = self._launch(name, function, source, arguments, None, keep=False)
+        return [receipt.report for receipt in found]
 
     def select(
         self,
@@ -250,7 +251,9 @@ class Run:
         if not np.isfinite(totals.max()):
             raise ValueError(f"Cannot resample weights whose logarithms add up to {totals.max()}")
         offset = self.rng().random() if offset is None else offset
-        return resampling.resample(population, weigh, totals, sizes, offset, self.scheduler.persist)
+        # A pick that waited behind its worker's long tasks would hold up another worker.
+        persist = partial(self.scheduler.persist, priority=1)
+        return resampling.resample(population, weigh, totals, sizes, offset, persist)
 
     def subsample(self, population: Population, most: int, names: Sequence[str] = ()) -> Block:
         """At most ``most`` particles, evenly spread over the population, on the driver.
@@ -273,8 +276,8 @@ class Run:
         sizes: Sequence[int] | None,
         *,
         keep: bool,
-    ) -> tuple[list[tuple[Any, Usage, Any]], list[Any]]:
-        """Each block's report, usage and schema; and with ``keep``, the array of the blocks."""
+    ) -> tuple[list[receipts.Receipt], Any]:
+        """Each block's receipt; and with ``keep``, the array of the blocks."""
         sizes = tuple(sizes or (source.sizes if isinstance(source, Population) else source))
         call, position = Payload((function, arguments, self._view)), self._next_position()
         if self.scheduler.client:
@@ -282,25 +285,29 @@ class Run:
         ends, sent = np.cumsum(sizes), self.scheduler.time_to_send()
         launch = Launch(call, self.token, position, ends, self.remaining, self._deadline, sent=sent)
         each = source.per_block if isinstance(source, Population) else per_block
-        ones, answers = [1] * len(sizes), None
+        ones, answers, blocks = [1] * len(sizes), None, None
         for passes in itertools.count():
             most = self._waves.most_in_a_row(len(sizes), passes)
-            given: Any = replace(launch, calling=replace(self.calling, most_in_a_row=most))
-            launch = given
+            launch = replace(launch, calling=replace(self.calling, most_in_a_row=most))
+            given: Any = Payload(
+                launch
+            )  # opaque, so that Dask need not search it or pickle it anew
+            posted_as = None
             if answers:
-                given = from_nodes(
-                    "answers", [(partial(replace, launch, answers=x),) for x in answers], ones
-                )
+                calls = [(partial(_answered, given, x),) for x in answers]
+                given = from_nodes("answers", calls, ones)
+            elif keep and self.scheduler.client and len(sizes) >= receipts.LEAST_POSTED:
+                posted_as = given.token
             if keep:
-                blocks = each(name, execute, sizes, given, self._sent)
-                receipts, kept = self.scheduler.gather(
-                    per_block("select", _report, ones, blocks), blocks
+                blocks = each(
+                    name, _execute_and_post if posted_as else _execute, sizes, given, self._sent
                 )
+                found, blocks = receipts.persist(self.scheduler, blocks, posted_as)
             else:
-                receipts, kept = self.scheduler.gather(
+                found, _ = self.scheduler.gather(
                     each(name, _execute_and_report, ones, given, self._sent)
                 )
-            usages = [receipt[1] for receipt in receipts]
+            usages = [receipt.usage for receipt in found]
             self._waves.note(usages)
             if not any(usage.deferred for usage in usages):
                 break
@@ -310,7 +317,7 @@ class Run:
                 usages.append(Usage(wave.calls, exhausted=True))
                 break
         self._account(usages, sum(sizes))
-        return receipts, kept
+        return found, blocks
 
     def _account(self, usages: list[Usage], rows: int) -> None:
         self.ledger.enter(usages)
@@ -327,12 +334,22 @@ class Run:
             warnings.warn(self.advice[-1], RareWarning, stacklevel=2)
 
 
-def _report(block: Block) -> Array:
-    return boxed((block.report, block.usage, schema_of(block)))
+def _answered(launch: Payload, answers: tuple[Answer, ...]) -> Payload:
+    return Payload(replace(launch.open(), answers=answers))
+
+
+def _execute(launch: Payload, *arguments: Any, block_id: tuple[int, ...]) -> Block:
+    return execute(launch.open(), *arguments, block_id=block_id)
+
+
+def _execute_and_post(launch: Payload, *arguments: Any, block_id: tuple[int, ...]) -> Block:
+    block = _execute(launch, *arguments, block_id=block_id)
+    receipts.post(launch.token, block_id[0], block)
+    return block
 
 
 def _execute_and_report(*arguments: Any, block_id: tuple[int, ...]) -> Array:
-    return _report(execute(*arguments, block_id=block_id))
+    return boxed(receipts.of(_execute(*arguments, block_id=block_id)))
 
 
 def _bracket(task: Task, block: Block, name: str, low: float, high: float) -> selection.Sketch:

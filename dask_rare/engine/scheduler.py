@@ -27,6 +27,7 @@ from dask_rare.models.groups import ending
 
 _WATCH_SECONDS = 2.0  # between checks for workers: prompt, yet little load on the scheduler
 _WATCH_REST = 20  # times as long as the last check took, which on a large cluster is longer
+_FAILURE_SECONDS = 0.25  # between looks for a failed task among those awaited
 _PATIENCE_SECONDS = 10.0  # for an answer from workers that the run can do without
 _THREADS, _PROCESSES = ("threads", "threading"), ("processes", "multiprocessing")
 _LOCAL = (*_THREADS, *_PROCESSES, "sync", "synchronous", "single-threaded")
@@ -61,6 +62,16 @@ def is_in_a_task() -> bool:
     except ValueError:
         return False
     return True
+
+
+def _wait(futures: list[Any]) -> None:
+    """Until all have finished, or one fails. To wake for each would cost the scheduler's thread."""
+    while futures := [future for future in futures if future.status != "finished"]:
+        for future in futures:
+            if future.status in ("error", "cancelled"):
+                future.result()
+        with suppress(TimeoutError):
+            futures[-1].exception(timeout=_FAILURE_SECONDS)
 
 
 def _client_of(configured: Any) -> Any:
@@ -125,10 +136,10 @@ class Scheduler:
                 self._local["pool"] = dask.config.get("pool", None) or pool
             yield
 
-    def persist(self, *arrays: da.Array) -> tuple[da.Array, ...]:
+    def persist(self, *arrays: da.Array, priority: int = 0) -> tuple[da.Array, ...]:
         """Start computing, and keep the results where they are made."""
         if self.client:
-            return tuple(self.client.persist(list(arrays), optimize_graph=False))
+            return tuple(self.client.persist(list(arrays), optimize_graph=False, priority=priority))
         try:
             return dask.persist(*arrays, scheduler=self._configured, **self._local)
         except BrokenExecutor as error:
@@ -146,11 +157,17 @@ class Scheduler:
             return list(boxes.compute(optimize_graph=False, scheduler="sync")), kept
         futures = sorted(distributed.futures_of(boxes), key=lambda future: future.key)
         with self.awaiting(distributed.futures_of([boxes, *kept])):
-            # `gather` alone would wait too, but it logs tracebacks when it is interrupted.
-            for future in distributed.as_completed(futures, loop=self.client.loop):
-                if future.status == "error":
-                    future.result()
+            _wait(futures)  # `gather` would too, but it logs tracebacks when it is interrupted
             return [box[0] for box in self.client.gather(futures)], kept
+
+    def on_holders(self, array: da.Array, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Wait for a persisted array. Then what a function gives on the workers that hold it."""
+        futures = sorted(distributed.futures_of(array), key=lambda future: future.key)
+        with self.awaiting(futures):
+            _wait(futures)
+            holders = {x for some in self.client.who_has(futures).values() for x in some}
+            found = self.client.run(function, *arguments, workers=[*holders], on_error="ignore")
+        return found.values()
 
     def submit(self, function: Callable[..., Any], items: list[Any], *shared: Any) -> list[Any]:
         """A future of ``function(item, *shared)`` for each item, where `starts_tasks_cheaply`."""

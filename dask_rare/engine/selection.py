@@ -16,7 +16,7 @@ from dask_rare.arrays import Array, Floats
 
 MARKS = 256  # order statistics in a block's report: each pass narrows the bracket about this much
 MOST_GATHERED = 4096  # a block sends all its values in a bracket if they are this few, to end there
-MOST_DENSE = 2**16  # the most that all blocks together report densely, which bounds the traffic
+MOST_DENSE = 2**21  # the most that all blocks together report densely: 25 MB, to save a pass
 _TRIAL = 4096  # a subsample of this size finds the cut roughly, and is quick to sort
 # Half-widths, in binomial standard deviations, that leave room for blocks to differ: of the share
 # of a block that is sorted (as for one draw), and of the ranks that are reported densely.

@@ -22,7 +22,7 @@ from dask_rare.models.subject import Fingerprint
 from dask_rare.results.sample import Sample, capacity
 from dask_rare.stats.genealogy import MOST_FAMILIES
 
-_TILE_VALUES = 2**15  # few enough numbers to stay in the processor's cache
+_TILE_VALUES = 2**16  # few enough numbers to stay in the processor's cache
 _LEAST_TILE = 1024  # rows; with fewer, Python's cost for each call outweighs the cache
 
 

@@ -35,7 +35,7 @@ Columns = dict[int, Floats]
 def signed(values: Floats, sign: float) -> Floats:
     """``sign * values``, with infinities made the largest floats to keep ``> inf`` impossible."""
     values = values * sign
-    return np.clip(values, -LARGEST, LARGEST, out=values)
+    return values.clip(-LARGEST, LARGEST, out=values)
 
 
 def least_score(relation: str, threshold: float) -> tuple[float, float]:

@@ -8,6 +8,7 @@ import json
 import re
 import uuid
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
@@ -51,7 +52,8 @@ class Generation:
     """One saved state: a manifest, and the arrays that it names."""
 
     def __init__(self, files: Files, name: str) -> None:
-        self.files, self.name = files, name
+        self.files, self.name, self._flushed = files, name, files
+        self.is_deferred = False
         self.manifest: dict[str, Any] = {}
         self._counts = {"array": 0, "population": 0}
 
@@ -76,13 +78,18 @@ class Generation:
         """A part of the manifest as today's records."""
         return upgrade.decode(self.manifest[part], self.format, load or self.read_array)
 
+    def defer(self) -> None:
+        """From now on, leave the wait for the disk to `commit`."""
+        self.files, self.is_deferred = self._flushed.unflushed(), True
+
     def commit(self) -> None:
-        self.manifest["format"] = FORMAT
+        if self.is_deferred:
+            self._flushed.settle(self.name)
         attributes = {"digest": self._digest(), "manifest": self.manifest}
-        self.files.flush(self.name)
-        self.files.write(f"{self.name}/zarr.json", _group({"dask_rare": attributes}))
-        self.files.flush(self.name)
-        self.files.flush("")
+        self._flushed.flush(self.name)
+        self._flushed.write(f"{self.name}/zarr.json", _group({"dask_rare": attributes}))
+        self._flushed.flush(self.name)
+        self._flushed.flush("")
 
     def write_array(self, values: Array) -> dict[str, Any]:
         """Store one of the driver's arrays, and return its entry for the manifest."""
@@ -140,6 +147,7 @@ class Checkpoint:
         self.notes: list[str] = []
         self._token = uuid.uuid4().hex[:8]
         self._current: str | None = None
+        self._committing: Future[None] | None = None
         self._require_ours()
 
     def newest(self, read: Callable[[Generation], T]) -> T | None:
@@ -195,25 +203,51 @@ class Checkpoint:
 
     @contextmanager
     def writing(self) -> Iterator[Generation]:
-        """A new generation. On leaving, commit it and delete all before the previous one."""
+        """A new generation. On leaving, commit it and delete all before the previous one.
+
+        If it was told to `Generation.defer`, a thread does that, and `wait` raises its error.
+        """
+        self.wait()
         self.require_ownership()
         before = self._generations()
         number = _number(before[-1]) + 1 if before else 0
         generation = Generation(self.files, f"generation-{number:06d}-{self._token}")
-        try:
+        with self._removed_on_error(generation):
             self.files.make(generation.name)
             yield generation
+        generation.manifest["format"] = FORMAT
+        if generation.is_deferred:
+            thread = ThreadPoolExecutor(1)
+            self._committing = thread.submit(self._commit, generation, before)
+            thread.shutdown(wait=False)
+        else:
+            self._commit(generation, before)
+
+    def wait(self) -> None:
+        """Until the last generation is committed."""
+        if committing := self._committing:
+            wait([committing])
+            self._committing = None
+            committing.result()
+
+    def _commit(self, generation: Generation, before: list[str]) -> None:
+        with self._removed_on_error(generation):
             self.require_ownership()
             generation.commit()
-        except Exception:
-            self.files.remove(generation.name)
-            self.require_ownership()
-            raise
         self.require_ownership()
         for name in before:
             if name != self._current:
                 self.files.remove(name)
         self._current = generation.name
+
+    @contextmanager
+    def _removed_on_error(self, generation: Generation) -> Iterator[None]:
+        try:
+            yield
+        except Exception:
+            self.files.remove(generation.name)
+            self.require_ownership()
+            raise
 
     def _generations(self) -> list[str]:
         names = filter(_GENERATION.fullmatch, self.files.names())

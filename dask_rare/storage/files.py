@@ -1,10 +1,12 @@
 """Bytes under keys: in a local folder, flushed to disk, or in any other zarr store."""
 
 import asyncio
+import copy
 import glob
 import os
 import re
 import shutil
+import socket
 import uuid
 import zipfile
 from abc import ABC, abstractmethod
@@ -66,6 +68,13 @@ class Files(ABC):
     def flush(self, folder: str) -> None:  # noqa: B027
         """Make the names in a folder survive a power cut."""
 
+    def unflushed(self) -> "Files":
+        """The same files, whose writes on this machine do not wait for the disk: see `settle`."""
+        return self
+
+    def settle(self, folder: str) -> None:  # noqa: B027
+        """Make all that `unflushed` has written in a folder survive a power cut."""
+
     @contextmanager
     def _explained(self, action: str) -> Iterator[None]:
         try:
@@ -78,6 +87,9 @@ class Files(ABC):
 
 
 class Folder(Files):
+    #: The machine that will `settle` what is written. Any other must flush its own writes.
+    _settled_by: str | None = None
+
     def __init__(self, path: Path) -> None:
         self.name, self.root = str(path), path.expanduser().absolute()
         self.address = os.path.realpath(self.root)
@@ -97,8 +109,9 @@ class Folder(Files):
             try:
                 with open(partial, "wb") as file:
                     file.write(data)
-                    file.flush()
-                    os.fsync(file.fileno())
+                    if self._settled_by != socket.gethostname():
+                        file.flush()
+                        os.fsync(file.fileno())
                 os.replace(partial, path)
             except BaseException:
                 with suppress(OSError):
@@ -127,7 +140,21 @@ class Folder(Files):
         with self._explained("write"):
             (self.root / folder).mkdir(parents=True, exist_ok=True)
 
+    def unflushed(self) -> Files:
+        other = copy.copy(self)
+        other._settled_by = socket.gethostname()
+        return other
+
+    def settle(self, folder: str) -> None:
+        for place, _, names in os.walk(self.root / folder, topdown=False):
+            for name in (name for name in names if not name.endswith(PARTIAL)):
+                with self._explained("write"), open(Path(place, name), "r+b") as file:
+                    os.fsync(file.fileno())
+            self.flush(place)
+
     def flush(self, folder: str) -> None:
+        if self._settled_by:
+            return
         with suppress(OSError):  # Windows and some network file systems cannot flush a folder
             descriptor = os.open(self.root / folder, os.O_RDONLY)
             try:

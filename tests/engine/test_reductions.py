@@ -135,5 +135,5 @@ def test_tasks_per_level_are_linear_in_the_blocks(blocks):
     with Counter() as counter:
         result = dr.estimate(EVENT, dr.Splitting(300 * blocks), chunks=300, seed=0)
     work = blocks * len(result.levels)
-    assert 2 * work <= counter.tasks <= 4 * work
+    assert work <= counter.tasks <= 3 * work
     assert counter.reads <= 6 * work

@@ -222,6 +222,7 @@ def _sizes(run: Run, state: EnsembleState, n: int) -> tuple[int, ...]:
     most = max(particles.BLOCK_VALUES // run.subject.width, particles.LEAST_BLOCK)
     most = int(min(most, max(particles.BLOCK_ROWS, least)))
     count = max(-(-n // most), min(int(n / least), tuning.REPLICATES))
+    count += count % 2 * (count > 1)  # an odd one would run alone at the end
     if run.chunks:
         count = max(min(-(-n // run.chunks), n // tuning.SMALLEST_REPLICATE), 1)
     return split(n, -(-n // min(count, particles.MOST_BLOCKS)))

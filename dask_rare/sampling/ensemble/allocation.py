@@ -71,9 +71,22 @@ def tail_weights(
 
 def _both_tails(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """The weight at or above each value, and that at or below it."""
-    distinct, which = np.unique(values, return_inverse=True)
-    mass: Array = np.bincount(which, weights, len(distinct))
-    return np.cumsum(mass[::-1])[::-1][which], np.cumsum(mass)[which]
+    ranks = _ranks(values)
+    mass: Array = np.bincount(ranks, weights)
+    return mass[::-1].cumsum()[::-1].take(ranks), mass.cumsum().take(ranks)
+
+
+def _ranks(values: Floats) -> Array:
+    """Small whole numbers in the order of the values, with ties alike. Counts need no sorting."""
+    least, most = float(values.min()), float(values.max())
+    if most - least < len(values) and least.is_integer() and most.is_integer():
+        ranks = (values - least).astype(np.intp)
+        if (ranks + least == values).all():
+            return ranks
+    order, ranks = values.argsort(), np.zeros(len(values), dtype=np.intp)
+    ordered = values.take(order)
+    ranks[order[1:]] = (ordered[1:] != ordered[:-1]).cumsum()
+    return ranks
 
 
 @record("ensemble_lessons")
@@ -169,4 +182,4 @@ class Allocation:
         return replace(self, density=density, directions=directions, draws=draws, jumps=jumps)
 
     def bins(self, depths: Floats) -> Array:
-        return np.clip(depths / self.bin_width, 0, tuning.DEPTH_BINS - 1).astype(np.intp)
+        return (depths / self.bin_width).clip(0, tuning.DEPTH_BINS - 1).astype(np.intp)

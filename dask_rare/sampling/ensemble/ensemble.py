@@ -168,8 +168,9 @@ class Ensemble:
         self._schedule(slot, float(is_off.mean()))
         copies = np.where(is_off, np.minimum(copies, tuning.MOST_COPIES), 1.0)
         copies *= min(self._affordable() / (copies.sum() or 1.0), 1.0)
-        counts = np.diff(np.floor(self.task.rng.random() + np.cumsum(copies)), prepend=0.0)
-        rows = np.repeat(np.arange(len(copies)), counts.astype(np.intp))
+        counts = (self.task.rng.random() + copies.cumsum()).astype(np.intp)
+        counts[1:] -= counts[:-1].copy()
+        rows = np.arange(len(copies)).repeat(counts)
         is_alive = self._take(rows)
         self.weights /= copies[rows]
         return is_alive
@@ -186,7 +187,7 @@ class Ensemble:
         shares[0] = thinness.max(axis=0)
         if plan.density is not None:
             for feature, depth, thin in zip(features, depths, thinness, strict=True):
-                shares[1] += plan.density[slot, feature][plan.bins(depth)] * thin
+                shares[1] += plan.density[slot, feature].take(plan.bins(depth)) * thin
         if slot == len(self._snapshots):
             deepest = depths.max(axis=0)
             cells = features[depths.argmax(axis=0)] * tuning.DEPTH_BINS + plan.bins(deepest)
