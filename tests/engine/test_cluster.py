@@ -11,9 +11,12 @@ from contextlib import suppress
 import dask
 import numpy as np
 import pytest
+from dask.utils import key_split
+from distributed import get_task_stream
 from scipy import stats
 
 import dask_rare as dr
+from dask_rare.engine.scheduler import Scheduler
 from tests.conftest import start_client
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")
@@ -25,6 +28,17 @@ def same_on(client, event):
     with dask.config.set(scheduler=client):
         remote = dr.estimate(event, METHOD, seed=0, chunks=300)
     return remote == dr.estimate(event, METHOD, seed=0, chunks=300)
+
+
+@pytest.mark.parametrize("is_lost", [False, True])
+def test_reports_need_no_tasks_unless_they_are_lost(two_workers, monkeypatch, is_lost):
+    event, on_holders = dr.Model(lambda x: x[:, 0], 1) > 3, Scheduler.on_holders
+    if is_lost:
+        monkeypatch.setattr(Scheduler, "on_holders", lambda *given: [*on_holders(*given)][1:])
+    with dask.config.set(scheduler=two_workers), get_task_stream(two_workers) as stream:
+        result = dr.estimate(event, METHOD, seed=0, chunks=100)
+    assert result == dr.estimate(event, METHOD, seed=0, chunks=100)
+    assert any(key_split(task["key"]) == "select" for task in stream.data) == is_lost
 
 
 def test_modules_that_workers_cannot_import_travel_by_value(two_workers, tmp_path, monkeypatch):
@@ -112,7 +126,11 @@ def logged(folder):
 def test_workers_die_in_mid_level(tmp_path, saved):
     """One, and later all. Their nannies start new ones."""
     event = logged(tmp_path)
-    options = {"method": METHOD, "seed": 0, "chunks": 300}
+    options = {
+        "method": METHOD,
+        "seed": 0,
+        "chunks": 300 if saved else 100,
+    }  # 12 blocks post receipts
 
     def strike(result):
         if len(result.levels) in (2, 5):

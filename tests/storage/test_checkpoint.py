@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import shutil
+import threading
 from pathlib import Path
 
 import dask
@@ -14,6 +15,7 @@ import zarr
 from scipy import stats
 
 import dask_rare as dr
+from dask_rare.engine import journal
 from tests.harness import Interruption, interrupt_after
 
 
@@ -124,6 +126,13 @@ def test_a_torn_root_costs_nothing(store, expected):
     assert run(store) == expected
 
 
+@pytest.fixture(params=["small", "large"])
+def any_size(request, monkeypatch):
+    if request.param == "large":
+        monkeypatch.setattr(journal, "_LARGE_BYTES", 0)
+
+
+@pytest.mark.usefixtures("any_size")
 @pytest.mark.parametrize("room", [0, 1, 4, 12, 17, 18])
 def test_a_full_disk_leaves_the_last_checkpoint_good(store, expected, monkeypatch, room):
     so_far, writes, fsync = dr.load(store), iter(range(99)), os.fsync
@@ -142,6 +151,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_good(store, expected, monkeypatc
     assert run(store) == expected
 
 
+@pytest.mark.usefixtures("any_size")
 def test_files_are_flushed_before_a_manifest_names_them(tmp_path, monkeypatch):
     flushed, checked, replace = set(), [], os.replace
 
@@ -149,8 +159,8 @@ def test_files_are_flushed_before_a_manifest_names_them(tmp_path, monkeypatch):
         flushed.add(os.fstat(descriptor).st_ino)
 
     def check(source, target):
-        assert source.stat().st_ino in flushed
         if target.parent.name.startswith("generation"):
+            assert source.stat().st_ino in flushed
             checked.extend(target.parent.rglob("*"))
             assert {path.stat().st_ino for path in target.parent.rglob("*")} <= flushed
             flushed.clear()
@@ -160,6 +170,41 @@ def test_files_are_flushed_before_a_manifest_names_them(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "replace", check)
     run(tmp_path)
     assert len(checked) > 50
+
+
+def test_the_next_level_runs_while_a_large_checkpoint_is_flushed(tmp_path, expected, monkeypatch):
+    called, overlaps, fsync = threading.Event(), [], os.fsync
+
+    def score(x):
+        called.set()
+        return total(x)
+
+    def await_a_call(descriptor):
+        if threading.current_thread() is not threading.main_thread() and not overlaps:
+            overlaps.append(called.wait(30))
+        fsync(descriptor)
+
+    monkeypatch.setattr(journal, "_LARGE_BYTES", 0)
+    monkeypatch.setattr(os, "fsync", await_a_call)
+    with dask.config.set(scheduler="synchronous"):
+        result = run(tmp_path, dr.Model(score, 3) > 8, progress=lambda _: called.clear())
+    assert overlaps == [True]
+    assert result.value == expected.value == dr.load(tmp_path).value
+
+
+@pytest.mark.usefixtures("any_size")
+def test_an_interrupted_run_has_committed_what_it_showed(tmp_path, expected):
+    shown = []
+
+    def stop(result):
+        shown.append(result.calls)
+        if len(shown) == 3:
+            raise Interruption
+
+    with pytest.raises(Interruption):
+        run(tmp_path, progress=stop)
+    assert dr.load(tmp_path).calls == shown[-1] > 0
+    assert run(tmp_path) == expected
 
 
 def test_an_unwritable_path_is_found_before_any_model_call(tmp_path):

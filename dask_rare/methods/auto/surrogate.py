@@ -149,9 +149,12 @@ class SurrogateFirst(Method):
         summary = _other(run).summarise(_viewed(run, state), state.inner)
         levels = (*(entry | {"counted": False} for entry in before.levels), *summary.levels)
         reason = f"The surrogate was given up, since {state.surrogate.misfit}."
+        # A surrogate's error says nothing of a mode that it missed, however small that error is.
+        has_missed = state.surrogate.misfit == audit.MISSED
         is_worse = before.estimate.relative_error() < summary.estimate.relative_error()
+        is_worse &= not (has_missed and summary.estimate.seen())
         if is_worse and not exceeds(summary.estimate, before.estimate):
-            kept = self.summarise(run, replace(state.surrogate, misfit=""))
+            kept = self.summarise(run, replace(state.surrogate, misfit=audit.MISSED * has_missed))
             return replace(kept, settled=summary.settled, obstacle=summary.obstacle)
         warnings, details = (
             (*before.warnings, *summary.warnings),

@@ -22,6 +22,8 @@ from dask_rare.sampling.surrogate.emulator import Emulator
 from dask_rare.sampling.surrogate.state import SurrogateState
 from dask_rare.stats.geometry import squared_norms
 
+MISSED = "it had missed a failure mode"
+
 
 def draws(run: Run, state: SurrogateState, emulator: Emulator, n: int) -> tuple[ModeSearch, Floats]:
     """The search with a round of ``n`` wide draws on its record, and those worth a call."""
@@ -111,5 +113,5 @@ def followed_up(
     search = multistart.searched(view, search, len(starts), calls - len(starts), is_foreseen)
     held = state.held[np.delete(np.arange(len(state.held)), first)]
     if log_total(search.modes) > state.log_guess + math.log(tuning.MISSED_SHARE):
-        state = replace(state, misfit="it had missed a failure mode")
+        state = replace(state, misfit=MISSED)
     return replace(state, search=search, held=held)

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,10 +9,12 @@ from scipy import stats
 import dask_rare as dr
 from dask_rare.engine.run import Goal, Run
 from dask_rare.examples import static
+from dask_rare.methods.auto.stages import AdaptiveMixture
+from dask_rare.methods.auto.surrogate import HandedOver
 from dask_rare.models.subject import Question
 from dask_rare.proposals.gaussian import Gaussian
 from dask_rare.proposals.refining import Mode
-from dask_rare.sampling.surrogate import choosing, method, terms, tuning
+from dask_rare.sampling.surrogate import audit, choosing, method, terms, tuning
 from dask_rare.sampling.surrogate.locating import Region
 from tests.harness import assert_agrees, assert_covers
 
@@ -110,6 +113,27 @@ def test_where_it_does_not_fit_it_says_so_and_hands_over():
     assert_agrees(result, problem.probability, 0.1)
     assert result.details["chosen"] == "importance sampling"
     assert "surrogate was given up" in result.details["reason"]
+
+
+def test_a_surrogate_that_missed_a_mode_never_has_the_last_word_in_silence():
+    run = Run(
+        Question("probability", dr.Model(lambda x: x[:, 0], 2) > 4), Goal(max_calls=60), 0, None
+    )
+    method = dr.Surrogate().resolve(run.question)
+    state = method.start(run)
+    while not method.summarise(run, state).settled:
+        run.begin_step()
+        state = method.step(run, state)
+        run.ledger.steps += 1
+
+    def warns(misfit):
+        handed = HandedOver(replace(state, misfit=misfit), AdaptiveMixture().start(run))
+        summary = method.summarise(run, handed)
+        assert summary.estimate == state.found
+        return any("may lack a failure mode" in str(text) for text in summary.warnings)
+
+    assert warns(audit.MISSED)
+    assert not warns("the budget has outgrown it")
 
 
 def test_with_no_calls_for_another_method_it_warns():
