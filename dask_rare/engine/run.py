@@ -289,9 +289,7 @@ class Run:
         for passes in itertools.count():
             most = self._waves.most_in_a_row(len(sizes), passes)
             launch = replace(launch, calling=replace(self.calling, most_in_a_row=most))
-            given: Any = Payload(
-                launch
-            )  # opaque, so that Dask need not search it or pickle it anew
+            given: Any = Payload(launch)  # opaque, so that Dask neither searches nor repickles it
             posted_as = None
             if answers:
                 calls = [(partial(_answered, given, x),) for x in answers]

@@ -55,9 +55,7 @@ class Waves:
         if not self.are_possible:
             return math.inf
         threads = self._threads()
-        if (
-            passes and blocks >= threads
-        ):  # its chains fill the cluster, and waves would hold them up
+        if passes and blocks >= threads:  # its chains fill the cluster; waves would hold them up
             return math.inf
         if self.pace is None or self.pace > _SLOW_SECONDS:
             return 1

@@ -27,9 +27,7 @@ from dask_rare.sampling.subset.tuning import LOG_PATIENCE
 
 Favour = float | Callable[..., Any] | None
 
-_LOG_FLAT_PATIENCE = -100 * math.log(
-    10
-)  # a score that has never moved shows no stall, down to this
+_LOG_FLAT_PATIENCE = -100 * math.log(10)  # a score that never moved shows no stall, down to this
 _WINDOWS, _SLOWING = 3, 2  # gains that halve from one third of the levels to the next converge
 
 

@@ -22,15 +22,11 @@ from dask_rare.arrays import Array, Floats
 
 JITTER = 1e-10  # of the largest variance: what a Cholesky factor in doubles can bear
 _TILE = 2**16  # kernel values at a time, which stay in the processor's cache
-_LENGTH_PRIOR_SD, _VARIANCE_PRIOR_SD = (
-    1.5,
-    6.0,
-)  # of the logarithms: weak, to settle flat directions
+# Of the logarithms: weak, to settle flat directions.
+_LENGTH_PRIOR_SD, _VARIANCE_PRIOR_SD = 1.5, 6.0
 _BOUNDS = 4.0  # prior deviations
-_DIRECTION_UNIT, _DIRECTION_PRIOR_SD = (
-    0.1,
-    10.0,
-)  # puts their entries on the scale of the logarithms
+# Puts their entries on the scale of the logarithms.
+_DIRECTION_UNIT, _DIRECTION_PRIOR_SD = 0.1, 10.0
 
 
 @dataclass(frozen=True)

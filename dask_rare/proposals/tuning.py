@@ -38,10 +38,8 @@ SHELL_MARGIN, SHELL_NOISE = 1.4, 20  # a shell's variance is widened by 1.4 + 20
 LEAST_SHARPNESS = 1.3  # a blunter shell is close enough to a normal law
 
 # Many half-spaces
-RAY_SD, ROUND_SHARE = (
-    0.45,
-    0.3,
-)  # their distances are known only roughly; the defensive copy's share
+# Their distances are known only roughly; the defensive copy's share.
+RAY_SD, ROUND_SHARE = 0.45, 0.3
 
 # Histograms
 BIN_WIDTH, HALF_BINS = 0.25, 56  # the bins cover 14 sd on each side

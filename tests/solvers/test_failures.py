@@ -137,6 +137,9 @@ def test_exit_is_a_failure_of_the_model(vectorized):
     assert dr.estimate(model > 0, dr.MonteCarlo(50), seed=1).failures
 
 
+STUDY = [pytest.mark.slow, pytest.mark.study]
+
+
 def oscillator(seen):
     """The nonlinear oscillator of Echard, Gayton and Lemaire, with a probability of 1.5e-8."""
     means, deviations = (
@@ -154,9 +157,13 @@ def oscillator(seen):
     return dr.Model(margin, stats.norm(means, deviations)) <= 0
 
 
-@pytest.mark.parametrize("budget", [300, pytest.param(2000, marks=pytest.mark.slow), 3000])
-def test_a_solver_is_not_sent_where_it_cannot_matter(budget):
-    for seed in range(2):
+@pytest.mark.parametrize(
+    ("budget", "seeds"),
+    [(300, 2), pytest.param(2000, 2, marks=pytest.mark.slow), (3000, 2)]
+    + [pytest.param(budget, 10, marks=STUDY) for budget in (300, 500, 1000, 2000)],
+)
+def test_a_solver_is_not_sent_where_it_cannot_matter(budget, seeds):
+    for seed in range(seeds):
         seen = []
         result = dr.estimate(oscillator(seen), max_calls=budget, seed=seed)
         assert result.status != "running" and (budget < 1000 or max(seen) < 9.5)

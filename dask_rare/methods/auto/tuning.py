@@ -29,15 +29,10 @@ LEAST_POWER, WEAK_ERROR = 0.9, 0.1  # an error above a tenth hardly claims to ho
 # The pilot
 PILOT_SCALE, PILOT_END = 20_000, 0.7  # it is cheap from here; it ends by this share of the budget
 KEEP, CALLS_PER_PARTICLE, PARTICLES = 0.1, 40, (100, 600)  # it need only be right to a few times
-MOST_SURVIVORS, CORRELATION, FEWEST_HITS = (
-    100,
-    5,
-    4,
-)  # its points are correlated; fewer show no mode
-LAST_LOOK, FAR_LEVELS = (
-    {True: 100_000, False: 10_000},
-    20,
-)  # calls to leave a plateau, by vectorized
+# Its points are correlated; fewer show no mode.
+MOST_SURVIVORS, CORRELATION, FEWEST_HITS = 100, 5, 4
+# Calls to leave a plateau, by vectorized.
+LAST_LOOK, FAR_LEVELS = {True: 100_000, False: 10_000}, 20
 NOTABLE_LOSS, MOSTLY_LOST = 0.01, 0.5  # its mass outside the mixture: an alarm; a failed search
 TRIAL_BATCHES = 4  # a mixture that is still poor after so many calls for a pilot
 
@@ -60,10 +55,8 @@ PROVEN_ESS, PROVEN_WORK = 1500, 3  # a mixture this good on this many draws has 
 # The start of the estimation phase
 READY_ESS, LEAST_READY_ESS, CALLS_PER_ESS = 50, 10, 400  # a batch's work is unreliable below this
 GOOD_WORK, STALLED, BATCHES_AHEAD = 5, 0.7, 2  # stop fitting if good, no longer gaining, or late
-RESTART_GAIN, RESTART_DIVISOR = (
-    1.2,
-    10,
-)  # draws are discarded only for a clear gain, with calls left
+# Draws are discarded only for a clear gain, with calls left.
+RESTART_GAIN, RESTART_DIVISOR = 1.2, 10
 
 # Which estimate to report, and when to give up
 LEAST_EFFECTIVE = 8  # fewer effective draws say nothing reliable, even about their own error
@@ -80,10 +73,8 @@ ROUNDS, LEAST_ROUND = 4, 5000  # about four rounds, so that the last overshoots 
 FEWEST_PARTICLES, MOST_PARTICLES, MOST_VALUES = 20, 1_000_000, 2**24  # the caps bound memory
 
 # Expectations
-BASELINE_DRAWS, MEAN_SEARCHES = (
-    200,
-    10,
-)  # for a median and a deviation; the least scale, in searches
+# For a median and a deviation; the least scale, in searches.
+BASELINE_DRAWS, MEAN_SEARCHES = 200, 10
 OUTLYING = 30.0  # deviations: a nearer value that is rarer than 1e-3 adds less than the variance
 MEAN_SEARCH_SHARE, MEAN_EXPLORING = 0.3, 1500  # of the scale; the most wide draws
 MEAN_FAR = 1e-4  # a failure of the search's calls this far out does not stop the run

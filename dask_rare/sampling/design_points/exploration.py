@@ -49,7 +49,7 @@ def explored(run: Run, state: ModeSearch, size: int) -> ModeSearch:
     if size >= state.size:
         densities = [-Gaussian.scaled(dim, scale).log_weights(hits) for scale in scales]
         log_weights = -log_sum(np.array(densities)) - math.log(each)
-        kept = np.argsort(-log_weights, kind="stable")[: tuning.MOST_VALUES // 32 // dim]
+        kept = np.argsort(-log_weights, kind="stable")[: tuning.MOST_KEPT // dim]
         after = replace(after, strays=hits[kept], log_weights=log_weights[kept])
     return after
 
@@ -81,17 +81,18 @@ def _clipped_deviations(scales: Floats, limit: float) -> Floats:
 
 def _held(state: ModeSearch, size: int, rng: np.random.Generator) -> Floats:
     """An anchor that faces away from the known modes, and draws across their directions."""
-    span, scales = state.span, rng.choice(tuning.SCALES[2:-1], (size, 1)) * state.beta
+    span, scales = state.span, rng.choice(tuning.HELD_SCALES, (size, 1)) * state.beta
     directed = [x for x in state.modes if not isinstance(x.component, Shell)]
     anchor = -sum((x.component.centre for x in directed), np.zeros(span.shape[1])) @ span.T @ span
     anchor *= min(1.0, 2 * state.beta / max(float(np.linalg.norm(anchor)), 1e-9)) / 2
-    while state.explains(2 * anchor[None])[0] and np.linalg.norm(anchor) > 0.1:
+    while state.explains(2 * anchor[None])[0] and np.linalg.norm(anchor) > tuning.LEAST_ANCHOR:
         anchor /= 2
     moves = scales * rng.standard_normal((size, span.shape[1]))
     moves -= moves @ span.T @ span
     moves[0] = 0
+    inner = tuning.HELD_REACH * state.limit
     for _ in range(3):  # bring them within the limit, without moving them in the span
-        excess = anchor + moves - (anchor + moves).clip(-0.9 * state.limit, 0.9 * state.limit)
+        excess = anchor + moves - (anchor + moves).clip(-inner, inner)
         moves -= excess - excess @ span.T @ span
     room = (state.limit - np.sign(moves) * anchor) / np.maximum(np.abs(moves), 1e-9)
     return anchor + moves * np.minimum(room.min(axis=1), 1.0)[:, None]

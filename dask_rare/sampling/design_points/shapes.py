@@ -61,7 +61,7 @@ def _active_directions(
 
 def _shifted(search: Search, hit: Floats) -> Asking[Mode]:
     """The inputs' own law, moved along the ray until about half of its draws are in the event."""
-    strides, limit = np.linspace(0.8, 1.6, 3 * tuning.NEARBY_POINTS), search.limit
+    strides, limit = np.linspace(*tuning.SHIFTS, 3 * tuning.NEARBY_POINTS), search.limit
     noise = search.gradients.rng.standard_normal((len(strides), len(hit)))
     inside = np.mean((yield (np.outer(strides, hit) + noise).clip(-limit, limit)) >= 0)
     centre, basis = hit * np.quantile(strides, 1 - inside) if inside else hit, unit_rows(hit[None])
@@ -106,7 +106,7 @@ def _fitted(search: Search, found: Outcome, basis: Floats) -> Asking[tuple[Mode,
         offsets = np.multiply.outer([*tuning.WIDTHS, *np.negative(tuning.WIDTHS)], across)
         probes = (centre + offsets).reshape(-1, len(hit)).clip(-search.limit, search.limit)
         inside = ((yield probes) >= 0).reshape(-1, len(across)).mean(axis=0)
-        widths = np.interp(inside, [0, 1 / 3, 2 / 3, 1], [0.2, 0.4, 0.7, 1.0])
+        widths = np.interp(inside, np.linspace(0, 1, len(tuning.DEVIATIONS)), tuning.DEVIATIONS)
     root = np.hstack([to_point * tuning.SPREAD_MARGIN * depths, across.T * widths])
     axes, spreads = np.linalg.svd(root, full_matrices=False)[:2]
     volume = np.log(np.linalg.svd(to_point * depths, compute_uv=False) / math.sqrt(2 * math.pi))
@@ -126,7 +126,11 @@ def _faces(found: Outcome) -> tuple[Floats, Floats]:
     faces: list[Floats] = []
     for index in np.argsort(-nearest[1]) if nearest else ():
         normal, rate = found.normals[index], nearest[1][index]  # type: ignore[index]
-        same = [i for i, face in enumerate(faces) if face @ normal > 0.6 * np.linalg.norm(face)]
+        same = [
+            i
+            for i, face in enumerate(faces)
+            if face @ normal > tuning.ONE_FACE * np.linalg.norm(face)
+        ]
         if same:
             faces[same[0]] = faces[same[0]] + rate * normal
         elif rate > 0:

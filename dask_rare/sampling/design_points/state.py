@@ -129,7 +129,7 @@ class ModeSearch:
         return -math.expm1(sum(n * special.log_ndtr(beta / scale) for scale, n in self.draws))
 
     def with_starts(self, points: Floats, margins: Floats) -> "ModeSearch":
-        most = tuning.MOST_VALUES // 32 // points.shape[1]
+        most = tuning.MOST_KEPT // points.shape[1]
         starts, margins = np.vstack([points, self.starts]), np.append(margins, self.margins)
         return replace(self, starts=starts[:most], margins=margins[:most], repeats=0)
 

@@ -21,6 +21,9 @@ INSET = 0.02  # a step aims this far inside the event, so that rounding does not
 NEARBY, NEARBY_POINTS, MOST_AXES = 0.3, 8, 7  # gradients this far apart show a mode's directions
 WIDTHS = (0.3, 0.7, 1.4)  # at which a mode is probed across
 SELDOM, SHRINKS = 0.1, (1.5, 0.9, 0.5, 0.3, 0.15, 0.07)  # with fewer hits, these sizes are tried
+DEVIATIONS = (0.2, 0.4, 0.7, 1.0)  # of a component, as none, one, two or all of those widths hit
+SHIFTS = (0.8, 1.6)  # of the design point: a curved mode's mass lies between them along its ray
+ONE_FACE = 0.6  # a cosine: faces nearer than this make a curved surface rather than a corner
 SPREAD_MARGIN = 1.3  # an exponential tail is heavier than a normal one of the same deviation
 
 # Exploration, for a reliability index of 1. A half-space is hit most by the widest scale, a small
@@ -31,27 +34,17 @@ MARGIN = 2.0  # the most by which a coordinate passes the index: beyond lies 1e-
 FIRST_DRAWS, DRAW_GROWTH = 64, 3.0  # rounds stay small while they keep finding modes
 NEARLY = 0.8  # of the draws wanted: the rest is not worth a round and its searches
 HELD_SHARE, TAIL_SHARE = 0.4, 0.1  # of a round: held still in known directions; single far inputs
-CLUES, ASIDE = (
-    2,
-    0.3,
-)  # the best misses of a round are searched from; a cosine away from known modes
+HELD_SCALES = SCALES[2:-1]  # narrower ones would seldom change the score
+HELD_REACH, LEAST_ANCHOR = 0.9, 0.1  # of the limit, to leave room; a shorter anchor is the origin
+CLUES, ASIDE = 2, 0.3  # a round's best misses are searched from; a cosine away from known modes
 PATIENCE, MANY = 2, 4  # searches in a row that may find nothing new; twice that among many modes
 IN_VAIN = 6  # after so many since the last new mode, a round gets one search only
 SIGNIFICANT, MAJOR = 1e-3, 0.03  # the share that makes a mode new, for each known one; and a cap
 COVERED = 10  # nor is it new if its weights are within so many times the mean already
-MOST_VALUES = 2**22  # in a wave, all of which come to the driver; the starts keep a 32nd
+MOST_VALUES, MOST_KEPT = 2**22, 2**17  # in a wave, which comes to the driver; and in a checkpoint
 WIDTH, SCALAR_WIDTH = 4, 2  # searches at a time where calls are ample; the least for a solver
 SEARCH_CALLS, SEARCH_PER_INPUT = 100, 4  # about what one search costs
 IMAGES_FROM, IMAGE_TRIALS = 3, 8  # modes that suggest a symmetry; images tried before all of them
-IMAGE_STRIDES = (
-    0.8,
-    0.88,
-    0.94,
-    0.98,
-    1.001,
-    1.04,
-    1.1,
-    1.2,
-)  # one further out holds next to nothing
+IMAGE_STRIDES = (0.8, 0.88, 0.94, 0.98, 1.001, 1.04, 1.1, 1.2)  # one further holds next to nothing
 SAME_IMAGE = 0.98  # a cosine: the gaps between images are then within a deviation
 SOUGHT_SHARE = 0.1  # of the value: the mode for which the power of the search is stated
