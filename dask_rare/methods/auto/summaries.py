@@ -25,6 +25,10 @@ _WEAK = (
     "The search for failure modes was too short for this error bar: it had only a {:.0%} chance "
     "to hit a flat mode that holds a tenth of the value. Raise max_calls."
 )
+_UNEXPLORED = (
+    "The budget ended before any search for further failure modes, so the value may be too low. "
+    "The interval's top was raised for that. Raise max_calls."
+)
 _DISAGREE = (
     "A pilot run of splitting gave {:.3g}, more than the errors of the two explain. The value may "
     "lack a failure mode. Raise max_calls, or compare with Splitting."
@@ -119,8 +123,10 @@ def doubts(draws: Draws, search: ModeSearch, missing: float) -> tuple[str | Diag
     is_weak = power < tuning.LEAST_POWER and error < tuning.WEAK_ERROR and search.searches > 0
     is_weak &= found.point() < tuning.COMMON
     is_lacking = missing > tuning.NOTABLE_ALLOWANCE * error
+    is_unexplored = search.unsearched > 0 and not search.called and found.point() < tuning.COMMON
     return (
         *draws.diagnoses(defended=True),
         *[_UNEXPLAINED] * bool(is_lacking),
         *[_WEAK.format(power)] * bool(is_weak),
+        *[_UNEXPLORED] * bool(is_unexplored and not (is_lacking or is_weak)),
     )
