@@ -135,5 +135,6 @@ def _faces(found: Outcome) -> tuple[Floats, Floats]:
             faces[same[0]] = faces[same[0]] + rate * normal
         elif rate > 0:
             faces.append(rate * normal)
-    pushes = np.array(faces if len(faces) > 1 else [found.hit])
+    # The hit's own direction is only near the normal, and a thin band would slip past that.
+    pushes = np.array(faces or [found.hit])
     return unit_rows(pushes), np.linalg.norm(pushes, axis=1)

@@ -10,11 +10,12 @@ import dask_rare as dr
 from dask_rare.engine import stopping
 from dask_rare.engine.run import Goal, Run
 from dask_rare.examples import static
-from dask_rare.methods.auto import tuning
+from dask_rare.methods.auto import summaries, tuning
 from dask_rare.models.subject import Question
 from dask_rare.sampling.design_points import exploration, multistart
 from dask_rare.sampling.design_points.lockstep import margins_at
 from dask_rare.sampling.design_points.state import ModeSearch
+from dask_rare.stats.weighted_mean import Draws
 from tests.harness import assert_agrees
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_rare.RareWarning")
@@ -156,3 +157,20 @@ def test_a_weak_search_is_shown_on_the_card_and_warned_of(monkeypatch):
 def test_a_model_that_is_singular_at_its_medians():
     model = dr.Model(lambda x: x[:, 0] ** 2 / np.abs(x[:, 0]) + 0 / (x[:, 1] - x[:, 2]), 3)
     assert_agrees(dr.estimate(model > 4, rel_error=0.05, seed=0), 2 * TAIL(4), 0.05)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_first_component_of_a_thin_band_lies_along_it(seed):
+    event = dr.Model(lambda x: 0.001 - np.abs(x.sum(axis=1) / 2 - 2), 4) > 0
+    run = Run(Question("probability", event), Goal(), seed, None)
+    (mode,) = multistart.advance(run, ModeSearch.begin(4), 1000, 0).modes
+    points = mode.component.draw(500, run.rng())
+    assert np.mean(margins_at(run, points) >= 0) > 0.3
+
+
+def test_a_budget_that_leaves_no_exploration_is_warned_of():
+    run = Run(Question("probability", static.plane().event), Goal(), 0, None)
+    search = multistart.advance(run, ModeSearch.begin(run.subject.inputs.dim), 1000, 0)
+    draws = Draws.of(100, np.full(30, search.log_mass))
+    assert "before any search for further" in summaries.doubts(draws, search, 0.0)[-1]
+    assert not summaries.doubts(draws, exploration.explored(run, search, 200), 0.0)
