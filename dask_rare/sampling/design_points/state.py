@@ -126,7 +126,8 @@ class ModeSearch:
         way it faces.
         """
         beta = reliability_index(log_value + math.log(tuning.SOUGHT_SHARE))
-        return -math.expm1(sum(n * special.log_ndtr(beta / scale) for scale, n in self.draws))
+        log_missed = sum(n * special.log_ndtr(beta / scale) for scale, n in self.draws)
+        return abs(math.expm1(log_missed))  # never -0.0, which would print as "-0%"
 
     def with_starts(self, points: Floats, margins: Floats) -> "ModeSearch":
         most = tuning.MOST_KEPT // points.shape[1]

@@ -171,6 +171,8 @@ def test_the_first_component_of_a_thin_band_lies_along_it(seed):
 def test_a_budget_that_leaves_no_exploration_is_warned_of():
     run = Run(Question("probability", static.plane().event), Goal(), 0, None)
     search = multistart.advance(run, ModeSearch.begin(run.subject.inputs.dim), 1000, 0)
-    draws = Draws.of(300, np.full(100, search.log_mass))
+    precise = Draws.of(300, np.full(100, search.log_mass))
+    assert "only a 0% chance" in summaries.doubts(precise, search, 0.0)[-1]
+    draws = Draws.of(1000, np.full(70, search.log_mass))
     assert "before any search for further" in summaries.doubts(draws, search, 0.0)[-1]
     assert not summaries.doubts(draws, exploration.explored(run, search, 200), 0.0)
