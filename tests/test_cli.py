@@ -135,6 +135,7 @@ def test_installed_outside_the_checkout(tmp_path, monkeypatch):
         return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
     monkeypatch.delenv("PYTHONPATH", raising=False)
+    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)  # or each process compiles SciPy
     project, scripts = Path(__file__).parent.parent, tmp_path / "env" / "bin"
     call(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, project)
     venv.create(tmp_path / "env", with_pip=True)
