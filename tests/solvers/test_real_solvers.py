@@ -73,7 +73,7 @@ def killed_and_resumed(folder, source, calls):
 
     with command_line(folder, line) as process:
         try:
-            wait_until(lambda: logged() > calls // 3 or process.poll() is not None, 200)
+            wait_until(lambda: logged() > calls // 3 or process.poll() is not None, 200, 0.2)
         finally:
             os.killpg(process.pid, signal.SIGKILL)
     before, saved = logged(), dr.load(folder / "run")

@@ -36,11 +36,11 @@ class Tally:
         return count
 
 
-def wait_until(condition, seconds=90):
+def wait_until(condition, seconds=90, pause=0.01):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline
-        time.sleep(0.01)
+        time.sleep(pause)
 
 
 def is_gone(pid):
