@@ -55,7 +55,7 @@ class Estimate(ABC):
 
     def details(self) -> dict[str, Any]:
         """The interval's name, and the two parts whose squares add up to the relative error's."""
-        error, share = self.relative_error(), self.allowance_share
+        error, share = float(self.relative_error()), float(self.allowance_share)
         parts = {"sampling_error": error * (1 - share) ** 0.5, "allowance": error * share**0.5}
         return {"interval": self.name, **(parts if error < math.inf else {})}
 

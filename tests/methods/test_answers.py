@@ -10,6 +10,7 @@ from scipy import stats
 import dask_rare as dr
 from dask_rare.display import page, report
 from dask_rare.results.sample import Sample
+from dask_rare.sampling.answers.modes import failure_modes
 from dask_rare.stats.event_means import event_means
 from tests import answers
 
@@ -128,3 +129,21 @@ def test_bad_conditions():
         dr.expectation(PLANE, given=PLANE)
     with pytest.raises(TypeError, match="FORM gives no mean in an event"):
         dr.expectation(PLANE, dr.FORM(), given=PLANE > 3)
+
+
+def test_terms_that_cancel_do_not_hide_a_mode(rng):
+    """A few real hits, each foreseen by the surrogate, outweigh thousands of predicted ones."""
+    points = rng.standard_normal((2000, 3))
+    points[:, 0] = stats.truncnorm(3, np.inf).rvs(2000, random_state=rng)
+    points[:600, 0] *= -1
+    called = np.array([[-3.1, 2.5, -2.0], [-3.2, -2.5, 2.0], [3.1, 0.0, 0.0]])
+    points = np.vstack([called, called, points])
+    sample = Sample(
+        points,
+        np.log(np.repeat([500.0, 1.0], [6, 2000])),
+        families=np.append([0, 1, 2], np.arange(2003)),
+        signs=np.repeat([1.0, -1.0, 1.0], [3, 3, 2000]),
+    )
+    modes = failure_modes(dr.Model(np.sum, 3).inputs, sample, points, None, None)
+    assert modes.shares == pytest.approx([0.7, 0.3])
+    assert modes.physical[:, 0] == pytest.approx([3, -3], abs=0.2)

@@ -43,7 +43,7 @@ def failure_modes(
 
     ``points`` are the sample's in standard normal space; ``searched`` holds design points.
     """
-    weights = np.maximum(sample.weights, 1e-300)
+    weights, own_weights = np.maximum([_net_weights(sample), sample.weights], 1e-300)
     searched = points[:0] if searched is None else searched
     rng = np.random.default_rng(0)
     rows, counts = np.unique(systematic(np.log(weights), _MOST_POINTS, rng), return_counts=True)
@@ -64,7 +64,7 @@ def failure_modes(
         modes = _distinct(modes)
         owners = _owners(points, modes)
         modes = [
-            _located(mode, points[own], weights[own], None if margins is None else margins[own])
+            _located(mode, points[own], own_weights[own], None if margins is None else margins[own])
             for i, mode in enumerate(modes)
             if weights[own := owners == i].sum()
             > min(_LEAST_SHARE, 1 / len(modes) / 2) * (mode.found_by != "search")
@@ -100,6 +100,14 @@ def described(
     physical = np.ascontiguousarray(inputs.to_physical(points, unheard))
     indices = np.sqrt(squared_norms(points))
     return FailureModes(shares, errors, indices, physical, importance, found_by, comparisons)
+
+
+def _net_weights(sample: Sample) -> Floats:
+    """A real hit that a surrogate foresaw has two large terms that cancel: they make no cluster."""
+    if sample.signs is None or sample.families is None:
+        return sample.weights
+    _, first, owners = np.unique(sample.families, return_index=True, return_inverse=True)
+    return np.bincount(first[owners], sample.weights, len(owners)).astype(float)
 
 
 def _is_clear(points: Floats, weights: Floats, families: Array) -> bool:
