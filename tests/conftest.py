@@ -1,3 +1,4 @@
+import gc
 import signal
 
 import dask
@@ -11,6 +12,11 @@ SECRET = "a-secret-that-must-not-be-stored"
 # not inherited, so with one the tests' children can be interrupted however the tests were started.
 if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_collection_finish():
+    """Spare every later garbage collection a walk through the modules and the collected tests."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -58,6 +58,7 @@ def test_result_describes_every_attribute():
     assert entries(sections(dr.Result)["Attributes"]) == public
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_examples_run_with_nothing_imported(name):
     text = attrgetter(name)(dr).__doc__

@@ -141,6 +141,7 @@ def test_a_polite_signal(start, tmp_path, number, workers):
     assert dr.load(tmp_path / "run.zarr").calls == (0 if workers else N)
 
 
+@pytest.mark.slow
 def test_two_drivers_at_once(start, tmp_path, monkeypatch):
     monkeypatch.setenv("NOISY", "1")
     first = start(0, 0.1)

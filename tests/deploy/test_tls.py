@@ -46,6 +46,7 @@ def run(machines, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_a_run_over_tls_gives_the_local_bits(machines, address, run):
     worker = f"dask worker tls://{address} --nthreads 1 {files('worker')}"
     machines.start(worker.split() + LOOPBACK)

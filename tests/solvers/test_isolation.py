@@ -68,7 +68,9 @@ def test_a_crash_in_a_batch_is_traced_to_its_row():
     assert plain(dr.Model(score, 1, isolated=True, on_failure="safe")).failures == 1
 
 
-@pytest.mark.parametrize("scheduler", ["threads", "two_workers"])
+@pytest.mark.parametrize(
+    "scheduler", ["threads", pytest.param("two_workers", marks=pytest.mark.slow)]
+)
 def test_children_are_reused_and_need_no_thread_safety(tally, request, scheduler):
     shared = {}
 

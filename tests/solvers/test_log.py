@@ -221,6 +221,7 @@ def test_an_object_store_keeps_few_segments():
     assert logged(log) == list(range(200)) and len(log.files.names()) < 10
 
 
+@pytest.mark.slow
 def test_a_log_on_s3(tally, s3_options, two_workers):
     def store(name):
         return FsspecStore.from_url(f"s3://runs/{name}", storage_options=s3_options)

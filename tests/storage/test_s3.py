@@ -22,6 +22,7 @@ def test_workers_write_and_resume_a_store(s3_options, two_workers):
     assert not any(SECRET.encode() in data for data in files.values())
 
 
+@pytest.mark.slow
 def test_a_url_falls_back_from_a_lost_chunk(s3_options, monkeypatch):
     monkeypatch.setitem(fsspec.config.conf, "s3", s3_options)
     url, files = stop_early("s3://runs/url.zarr"), s3fs.S3FileSystem(use_listings_cache=False)
